@@ -1,0 +1,55 @@
+//! Least attained service: the rank grows with the bytes that a flow has sent.
+//!
+//! ```text
+//! 65535 |            ______ bulk
+//!       |          /
+//!     0 |________/
+//!       0      YOUNG  BULK    bytes sent
+//! ```
+//!
+//! Both ends are flat because the rule sees only a rank's place in the current range. Were young
+//! flows to differ, the oldest of them would be treated as bulk whenever no real bulk was about.
+//! Were bulk flows to differ, the youngest of them could fill the buffer.
+
+use super::{Flow, Tick};
+use crate::rank::saturate;
+
+/// A flow has rank 0 until it has sent this many bytes.
+pub const YOUNG: u32 = 48 << 10;
+/// A flow has the top rank once it has sent this many bytes.
+pub const BULK: u32 = YOUNG + (64 << 10);
+/// The count stops here, which bounds the time that a flow needs to live down its past.
+const CEILING: u32 = 2 * BULK;
+
+impl Flow {
+    /// Counts a packet of `length` bytes, and returns the bytes that came before it.
+    ///
+    /// While a flow has nothing in the queue its count drains by `sparse_rate` bytes a tick, so a
+    /// call or a terminal session stays young for ever. A backlogged flow gets no such credit:
+    /// among hundreds of bulk flows each is slow, and none is sparse.
+    #[inline(always)]
+    pub fn attain(&mut self, now: Tick, held: u32, length: u32, sparse_rate: u32) -> u32 {
+        let mut before = self.attained;
+        if held == 0 {
+            // Cannot wrap: silence is below `IDLE`, and the loader bounds the rate.
+            before = before.saturating_sub(self.silence(now).wrapping_mul(sparse_rate));
+        }
+        self.seen = now;
+        self.attained = before.wrapping_add(length).min(CEILING);
+        before
+    }
+}
+
+/// The rank of a packet whose flow sent `attained` bytes before it. `sequence` is any number that
+/// goes up by one with each packet on the interface.
+///
+/// One bulk packet in eight is ranked a step lower. Otherwise bulk flows on their own would make
+/// `Min` equal `Max`, fill the buffer unopposed, and leave no room for the next short flow.
+#[inline(always)]
+#[must_use]
+pub fn rank(attained: u32, sequence: u32) -> u16 {
+    match saturate(attained.saturating_sub(YOUNG)) {
+        u16::MAX if sequence.is_multiple_of(8) => u16::MAX - 1,
+        rank => rank,
+    }
+}

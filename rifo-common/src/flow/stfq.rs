@@ -1,0 +1,49 @@
+//! Start-time fair queueing.
+//!
+//! A packet starts, in virtual time, when its flow's previous packet finishes, or now if that is
+//! past. Its rank is how far ahead of now that start lies. Virtual time is the start tag of the
+//! packet in service; since the egress hook sees no packet leave, the clock follows one admitted
+//! packet at a time and moves to its tag when the queue has drained past it.
+
+use super::{Fifo, Flow};
+use crate::rank::saturate;
+
+/// One rank is 64 bytes of virtual time, so ranks saturate 4 MiB ahead.
+const RANK_SHIFT: u32 = 6;
+
+/// The virtual time of one queue. All tags count bytes, and wrap.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[repr(C)]
+pub struct Clock {
+    now: u32,
+    followed_start: u32,
+    followed_position: u32,
+}
+
+impl Clock {
+    /// The start tag and the rank of a flow's next packet.
+    #[inline(always)]
+    pub fn start(&mut self, flow: &mut Flow, new: bool, fifo: Fifo) -> (u32, u16) {
+        if fifo.ahead_of(self.followed_position) == 0 {
+            self.now = self.followed_start;
+        }
+        let now = self.now;
+        // A tag that is behind wraps to a huge lead. Pulling it up at once keeps a flow that is
+        // never admitted from falling half the number space behind.
+        if new || flow.finish.wrapping_sub(now).cast_signed() < 0 {
+            flow.finish = now;
+        }
+        let start = flow.finish;
+        (start, saturate(start.wrapping_sub(now) >> RANK_SHIFT))
+    }
+
+    /// Charges the flow for a packet that joined the queue. Dropped packets cost it nothing.
+    #[inline(always)]
+    pub fn charge(&mut self, flow: &mut Flow, start: u32, fifo: Fifo, length: u32) {
+        flow.finish = start.wrapping_add(length);
+        if fifo.ahead_of(self.followed_position) == 0 {
+            self.followed_start = start;
+            self.followed_position = fifo.enqueued.wrapping_add(length);
+        }
+    }
+}

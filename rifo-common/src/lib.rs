@@ -1,0 +1,19 @@
+//! Everything that RIFO decides, as pure functions.
+//!
+//! The eBPF program and the user-space tools compile this same code. It does no I/O, allocates
+//! nothing, and has no path that can panic, because the kernel's verifier accepts none.
+
+#![no_std]
+#![forbid(unsafe_code)]
+#![expect(
+    clippy::inline_always,
+    reason = "the verifier loses track of constants and packet bounds across eBPF calls"
+)]
+
+pub mod config;
+pub mod flow;
+pub mod maps;
+pub mod packet;
+pub mod queue;
+pub mod rank;
+pub mod rule;

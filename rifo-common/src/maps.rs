@@ -1,0 +1,174 @@
+//! The values of the maps that outlive a loaded program.
+//!
+//! A newer release takes these maps over from an older one, so their layout is a stored format.
+//! Fields and reasons may be added in the reserved room; anything else needs a new [`FORMAT`] and a
+//! migration.
+
+use crate::flow::stfq::Clock;
+
+/// The version of the maps and of the record beside them.
+pub const FORMAT: u32 = 1;
+
+/// The one entry of the map `rifo_state`.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[repr(C)]
+pub struct State {
+    /// `Min`, `Max` and `Counter`: see [`crate::rule::Registers::to_word`].
+    pub registers: u64,
+    /// The queue length that the latest ranked packet found.
+    pub last_length: u32,
+    /// See [`crate::flow::Fifo::enqueued`].
+    pub enqueued: u32,
+    /// Virtual time, for `stfq`.
+    pub clock: Clock,
+    /// The time, in units of 256 ns, up to which [`Self::sum`] stands in for a new sum.
+    pub sum_expiry: u32,
+    /// The latest sum over many transmit queues or CPUs.
+    pub sum: crate::queue::Backlog,
+    /// Room for later fields.
+    pub reserved: [u64; 3],
+}
+
+/// An entry of the per-CPU map `rifo_counters`, whose key is a [`Reason`] or [`CONTENDED`].
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[repr(C)]
+pub struct Tally {
+    /// Packets as they will be on the wire.
+    pub packets: u64,
+    /// Their bytes.
+    pub bytes: u64,
+}
+
+/// The number of entries in `rifo_counters`.
+pub const TALLIES: u32 = 16;
+
+/// The entry for packets that were judged without being entered in the registers, because other
+/// CPUs won every attempt to swap them. These packets also count under their [`Reason`].
+pub const CONTENDED: u32 = TALLIES - 1;
+
+/// What became of a packet.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Outcome {
+    /// Ranked and passed on.
+    Admitted,
+    /// Ranked and dropped, or counted as such while observing.
+    Dropped,
+    /// Ranked, and passed on with a CE mark.
+    Marked,
+    /// Passed on without a rank.
+    Unranked,
+}
+
+/// Why a packet had its [`Outcome`]. Each packet counts under exactly one.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[repr(u32)]
+pub enum Reason {
+    /// The rule admitted it.
+    Rule = 0,
+    /// The rule would have dropped it: see [`crate::flow::spare`].
+    Spared = 1,
+    /// There was no queue to read.
+    NoQueue = 2,
+    /// The queue had reached `B`.
+    Full = 3,
+    /// It failed the score test.
+    Rank = 4,
+    /// As [`Self::Full`], but passed on because RIFO only observes.
+    ObservedFull = 5,
+    /// As [`Self::Rank`], but passed on because RIFO only observes.
+    ObservedRank = 6,
+    /// It failed the score test and was marked.
+    Ecn = 7,
+    /// The rank source has no rank for it.
+    NoRank = 8,
+    /// ARP or neighbour discovery.
+    Control = 9,
+    /// Its headers could not be read.
+    Malformed = 10,
+}
+
+impl Reason {
+    /// Every reason, in the order of their numbers.
+    pub const ALL: [Self; 11] = [
+        Self::Rule,
+        Self::Spared,
+        Self::NoQueue,
+        Self::Full,
+        Self::Rank,
+        Self::ObservedFull,
+        Self::ObservedRank,
+        Self::Ecn,
+        Self::NoRank,
+        Self::Control,
+        Self::Malformed,
+    ];
+
+    /// The outcome that this reason counts towards.
+    #[must_use]
+    pub const fn outcome(self) -> Outcome {
+        match self {
+            Self::Rule | Self::Spared | Self::NoQueue => Outcome::Admitted,
+            Self::Full | Self::Rank | Self::ObservedFull | Self::ObservedRank => Outcome::Dropped,
+            Self::Ecn => Outcome::Marked,
+            Self::NoRank | Self::Control | Self::Malformed => Outcome::Unranked,
+        }
+    }
+
+    /// The name in statistics.
+    #[must_use]
+    pub const fn name(self) -> &'static str {
+        match self {
+            Self::Rule => "rule",
+            Self::Spared => "spared",
+            Self::NoQueue => "no_queue",
+            Self::Full => "full",
+            Self::Rank => "rank",
+            Self::ObservedFull => "observed_full",
+            Self::ObservedRank => "observed_rank",
+            Self::Ecn => "ecn",
+            Self::NoRank => "no_rank",
+            Self::Control => "control",
+            Self::Malformed => "malformed",
+        }
+    }
+
+    /// Whether the packet is really discarded.
+    #[inline(always)]
+    #[must_use]
+    pub const fn discards(self) -> bool {
+        matches!(self, Self::Full | Self::Rank)
+    }
+}
+
+/// The one entry of the map `rifo_lease`: a tracer's permission to log, which it must keep
+/// renewing. The map belongs to one loaded program and is never taken over.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[repr(C)]
+pub struct TraceLease {
+    /// When logging stops, in nanoseconds of the monotonic clock.
+    pub expiry: u64,
+    /// The lines that may still be logged.
+    pub budget: u32,
+    /// One decision in this many is logged.
+    pub sample: u32,
+    /// The decisions since the last one that was logged.
+    pub skipped: u64,
+}
+
+impl TraceLease {
+    /// Whether to log a decision made at `now`.
+    #[inline(always)]
+    pub fn take(&mut self, now: u64) -> bool {
+        let budget = self.budget;
+        if now >= self.expiry || budget == 0 {
+            return false;
+        }
+        self.skipped += 1;
+        if self.skipped < u64::from(self.sample) {
+            return false;
+        }
+        self.skipped = 0;
+        self.budget = budget - 1;
+        true
+    }
+}

@@ -1,0 +1,163 @@
+//! The life of one packet, from top to bottom.
+//!
+//! There are three ways in, by where the rank comes from, and they meet in [`judge`]. Each is a
+//! program of its own: the verifier would remove the code that a setting does not need, but not the
+//! registers that the compiler spilled for it.
+//!
+//! An `Err` is a packet that passes without a verdict. An `Option` that lives across a helper call
+//! is avoided throughout: the compiler may copy its undefined half, which the verifier forbids.
+
+use aya_ebpf::bindings::{TC_ACT_SHOT, TC_ACT_UNSPEC};
+use rifo_common::config::{Config, Source, Switch};
+use rifo_common::flow::spare::Scope;
+use rifo_common::maps::{CONTENDED, Reason, State};
+use rifo_common::packet::{Datagram, Skip};
+use rifo_common::rank;
+use rifo_common::rule::{Registers, Verdict};
+
+use crate::flows::{Ledger, Untracked, Visit};
+use crate::queue::Reading;
+use crate::skb::Skb;
+use crate::{headers, maps, queue, trace};
+
+pub type Fate = Result<Reason, Reason>;
+
+/// Counts the packet and tells the kernel what to do with it.
+#[inline(always)]
+pub fn conclude(skb: Skb, fate: Fate) -> i32 {
+    let (Ok(reason) | Err(reason)) = fate;
+    maps::count(reason as u32, skb.segments(), skb.wire_length());
+    if reason.discards() {
+        TC_ACT_SHOT
+    } else {
+        // Not TC_ACT_OK, which would skip every later program and filter, a firewall included.
+        TC_ACT_UNSPEC
+    }
+}
+
+/// `mark` and `priority`, without sparing.
+#[inline(always)]
+pub fn by_field<const TRACED: bool>(skb: Skb, config: &Config) -> Fate {
+    let rank = field_rank(skb, config)?;
+    if headers::is_control(skb, config) {
+        return Err(Reason::Control);
+    }
+    let (state, queue) = look(skb, config)?;
+    Ok(judge::<TRACED>(skb, rank, queue, Untracked, config, state))
+}
+
+/// `las` and `stfq`.
+#[inline(always)]
+pub fn by_history<const TRACED: bool>(skb: Skb, config: &Config) -> Fate {
+    let datagram = headers::parse(skb, config, None).map_err(unranked)?;
+    let (state, queue) = look(skb, config)?;
+    let visit = Visit::begin(skb, &datagram, queue, config, state).ok_or(Reason::NoRank)?;
+    Ok(judge::<TRACED>(skb, visit.rank, queue, visit, config, state))
+}
+
+/// `dscp` and `header`; and `mark` and `priority` when sparing needs to know the flow.
+#[inline(always)]
+#[expect(clippy::cast_possible_truncation, reason = "the port has 16 bits")]
+pub fn by_contents<const TRACED: bool>(skb: Skb, config: &Config) -> Fate {
+    let in_field = matches!(config.source, Source::Mark | Source::Priority);
+    let port = (config.source == Source::Header).then_some(config.header_port as u16);
+    let datagram = match headers::parse(skb, config, port) {
+        Err(Skip::NotIp | Skip::Malformed) if in_field => Datagram::default(),
+        parsed => parsed.map_err(unranked)?,
+    };
+    let rank = if in_field {
+        field_rank(skb, config)?
+    } else if config.source == Source::Dscp {
+        rank::from_dscp(datagram.dscp)
+    } else {
+        datagram.header_rank().ok_or(Reason::NoRank)?
+    };
+    let (state, queue) = look(skb, config)?;
+    if config.spare != Scope::Nothing
+        && datagram.tcp
+        && let Some(visit) = Visit::begin(skb, &datagram, queue, config, state)
+    {
+        return Ok(judge::<TRACED>(skb, rank, queue, visit, config, state));
+    }
+    Ok(judge::<TRACED>(skb, rank, queue, Untracked, config, state))
+}
+
+#[inline(always)]
+fn judge<const TRACED: bool>(
+    skb: Skb,
+    rank: u16,
+    queue: Reading,
+    mut flow: impl Ledger,
+    config: &Config,
+    state: &mut State,
+) -> Reason {
+    let registers = track(skb, rank, config, state);
+    state.last_length = queue.length;
+
+    let observe = config.observe == Switch::On;
+    let reason = match registers.judge(rank, queue.length, &config.rule) {
+        Verdict::Admit => Reason::Rule,
+        Verdict::DropFull if observe => Reason::ObservedFull,
+        Verdict::DropFull => Reason::Full,
+        Verdict::DropRank if flow.spare(queue.length, config) => Reason::Spared,
+        Verdict::DropRank if observe => Reason::ObservedRank,
+        Verdict::DropRank if config.ecn == Switch::On && skb.mark_congestion() => Reason::Ecn,
+        Verdict::DropRank => Reason::Rank,
+    };
+    if !reason.discards() {
+        flow.enqueue(skb, config, state);
+    }
+    if TRACED {
+        trace::decision(skb, rank, queue.length, registers, reason);
+    }
+    reason
+}
+
+/// Enters the packet in the registers in one indivisible step, and returns their new value.
+///
+/// A swap fails only because another CPU's succeeded. If they all fail, the packet is judged on the
+/// latest registers widened by its own rank: the verdict is the rule's, and only the update is lost.
+#[inline(always)]
+fn track(skb: Skb, rank: u16, config: &Config, state: &mut State) -> Registers {
+    let mut word = state.registers;
+    let mut attempts = config.swap_attempts;
+    loop {
+        let next = Registers::from_word(word).track(rank, &config.rule);
+        if attempts == 0 {
+            maps::count(CONTENDED, skb.segments(), skb.wire_length());
+            return next;
+        }
+        let found = maps::compare_and_swap(&mut state.registers, word, next.to_word());
+        if found == word {
+            return next;
+        }
+        word = found;
+        attempts -= 1;
+    }
+}
+
+#[inline(always)]
+fn look(skb: Skb, config: &Config) -> Result<(&'static mut State, Reading), Reason> {
+    let state = maps::state().ok_or(Reason::NoQueue)?;
+    let queue = queue::read(skb, config, state).ok_or(Reason::NoQueue)?;
+    Ok((state, queue))
+}
+
+#[inline(always)]
+fn field_rank(skb: Skb, config: &Config) -> Result<u16, Reason> {
+    let field = if config.source == Source::Mark {
+        skb.mark()
+    } else {
+        skb.priority()
+    };
+    rank::from_field(field, config.field_mask, config.field_shift).ok_or(Reason::NoRank)
+}
+
+#[inline(always)]
+fn unranked(skip: Skip) -> Reason {
+    match skip {
+        Skip::Control => Reason::Control,
+        Skip::NotIp => Reason::NoRank,
+        Skip::Malformed => Reason::Malformed,
+    }
+}

@@ -1,0 +1,106 @@
+//! One packet's visit to its flow's slot.
+
+use aya_ebpf::helpers::generated::bpf_ktime_get_coarse_ns;
+use rifo_common::config::{Config, Source};
+use rifo_common::flow::spare::Scope;
+use rifo_common::flow::{Bucket, Fifo, Flow, TICK_SHIFT, las};
+use rifo_common::maps::State;
+use rifo_common::packet::Datagram;
+use rifo_common::rule::Registers;
+
+use crate::maps;
+use crate::queue::Reading;
+use crate::skb::Skb;
+
+/// What is kept of a packet's flow.
+pub trait Ledger {
+    /// Whether to let the packet through although the rule would drop it for its rank.
+    fn spare(&mut self, queue_length: u32, config: &Config) -> bool;
+    /// Records that the packet goes on to the queue.
+    fn enqueue(self, skb: Skb, config: &Config, state: &mut State);
+}
+
+/// Nothing is.
+pub struct Untracked;
+
+impl Ledger for Untracked {
+    #[inline(always)]
+    fn spare(&mut self, _: u32, _: &Config) -> bool {
+        false
+    }
+
+    #[inline(always)]
+    fn enqueue(self, skb: Skb, config: &Config, state: &mut State) {
+        // The flows that are tracked still need to know what is queued behind them.
+        if config.spare != Scope::Nothing {
+            state.enqueued = state.enqueued.wrapping_add(skb.wire_length());
+        }
+    }
+}
+
+pub struct Visit {
+    flow: &'static mut Flow,
+    fifo: Fifo,
+    held: u32,
+    start: u32,
+    /// The rank by the flow's history, for the sources that use it.
+    pub rank: u16,
+}
+
+impl Visit {
+    #[inline(always)]
+    #[expect(clippy::cast_possible_truncation, reason = "ticks are meant to wrap")]
+    pub fn begin(
+        skb: Skb,
+        datagram: &Datagram,
+        queue: Reading,
+        config: &Config,
+        state: &mut State,
+    ) -> Option<Self> {
+        // SAFETY: the helper takes no arguments. It reads no hardware clock, unlike the precise one.
+        let now = (unsafe { bpf_ktime_get_coarse_ns() } >> TICK_SHIFT) as u32;
+        let bucket = maps::bucket(Bucket::index(datagram.flow, config.flow_mask))?;
+        let (flow, new) = bucket.claim(datagram.flow, now);
+        let fifo = Fifo {
+            bytes: queue.bytes,
+            enqueued: state.enqueued,
+        };
+        let held = flow.holding(fifo);
+        // Acknowledgements follow the other direction's data, however many there are.
+        let weight = if datagram.bare_ack { 0 } else { skb.wire_length() };
+        let attained = flow.attain(now, held, weight, config.sparse_rate);
+        flow.earn_slack(fifo, &config.spare_limits);
+
+        let (start, rank) = if config.source == Source::Stfq {
+            state.clock.start(flow, new, fifo)
+        } else {
+            let sequence = Registers::from_word(state.registers).counter;
+            (0, las::rank(attained, sequence))
+        };
+        Some(Self {
+            flow,
+            fifo,
+            held,
+            start,
+            rank,
+        })
+    }
+}
+
+impl Ledger for Visit {
+    #[inline(always)]
+    fn spare(&mut self, queue_length: u32, config: &Config) -> bool {
+        config.spare != Scope::Nothing
+            && self.flow.spare(self.held, queue_length, &config.spare_limits)
+    }
+
+    #[inline(always)]
+    fn enqueue(self, skb: Skb, config: &Config, state: &mut State) {
+        let length = skb.wire_length();
+        state.enqueued = state.enqueued.wrapping_add(length);
+        self.flow.enqueue(self.fifo, self.held, length);
+        if config.source == Source::Stfq {
+            state.clock.charge(self.flow, self.start, self.fifo, length);
+        }
+    }
+}

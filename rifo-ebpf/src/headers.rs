@@ -1,0 +1,40 @@
+//! Runs the parser on a socket buffer: in place if it can, and through a helper if it must.
+
+use rifo_common::config::Config;
+use rifo_common::packet::{self, Datagram, Skip};
+
+use crate::maps;
+use crate::skb::Skb;
+
+#[inline(always)]
+pub fn parse(skb: Skb, config: &Config, port: Option<u16>) -> Result<Datagram, Skip> {
+    match packet::parse(&skb.head(), config.framing, config.flow_key.into(), port) {
+        // The head may merely have ended.
+        Err(Skip::Malformed) => {
+            let mut datagram = Datagram::default();
+            parse_pages(skb, &mut datagram).map_or(Ok(datagram), Err)
+        }
+        parsed => parsed,
+    }
+}
+
+#[inline(always)]
+pub fn is_control(skb: Skb, config: &Config) -> bool {
+    let skip = match packet::screen(&skb.head(), config.framing) {
+        Err(Skip::Malformed) => parse_pages(skb, &mut Datagram::default()),
+        screened => screened.err(),
+    };
+    skip == Some(Skip::Control)
+}
+
+/// Not `#[cold]`: that means a section of its own, and aya confuses functions at the same offset in
+/// two sections.
+#[inline(never)]
+#[expect(clippy::cast_possible_truncation, reason = "the port has 16 bits")]
+fn parse_pages(skb: Skb, datagram: &mut Datagram) -> Option<Skip> {
+    let config = maps::config();
+    let port = (config.header_port != 0).then_some(config.header_port as u16);
+    packet::parse(&skb, config.framing, config.flow_key.into(), port)
+        .map(|parsed| *datagram = parsed)
+        .err()
+}

@@ -1,0 +1,133 @@
+//! Reads of the kernel's own structures, in two ways.
+//!
+//! Neither can fault: a bad address reads as zero. Neither can read freed memory either, as long as
+//! every address is reached from the packet in hand and none is kept. The hook runs inside an RCU
+//! read-side section, and the kernel frees a qdisc only after a grace period.
+
+use core::arch::asm;
+use core::ffi::c_void;
+
+use aya_ebpf::helpers::generated::{bpf_loop, bpf_probe_read_kernel};
+use rifo_common::config::{CALL_CAST_TO_KERN_CTX, CALL_RDONLY_CAST};
+
+use crate::maps::opaque;
+use crate::skb::Skb;
+
+pub trait Memory {
+    /// The kernel's `sk_buff` behind the program's context.
+    fn sk_buff(skb: Skb) -> usize;
+    /// Declares that a computed address holds the structure with this BTF number.
+    fn cast(address: usize, btf_type: u32) -> usize;
+    /// Reads an integer or a pointer from a structure.
+    fn read<T: Copy + Default>(object: usize, offset: u32) -> T;
+}
+
+/// Plain loads, checked against the kernel's BTF when the program is verified.
+pub struct Direct;
+
+impl Memory for Direct {
+    #[inline(always)]
+    fn sk_buff(skb: Skb) -> usize {
+        call::<CALL_CAST_TO_KERN_CTX>(skb.address(), 0)
+    }
+
+    #[inline(always)]
+    fn cast(address: usize, btf_type: u32) -> usize {
+        call::<CALL_RDONLY_CAST>(address, btf_type as usize)
+    }
+
+    #[inline(always)]
+    fn read<T: Copy + Default>(object: usize, offset: u32) -> T {
+        // SAFETY: the verifier proves that this is a field of `object`'s type, and guards the load.
+        unsafe { (opaque(object + offset as usize) as *const T).read_volatile() }
+    }
+}
+
+/// The verifier replaces both kernel functions with a register move.
+#[inline(always)]
+fn call<const FUNCTION: u32>(first: usize, second: usize) -> usize {
+    let result;
+    // SAFETY: both functions return their first argument, and every clobbered register is named.
+    unsafe {
+        asm!(
+            "call {function}",
+            function = const FUNCTION,
+            inout("r1") first => _,
+            inout("r2") second => _,
+            out("r0") result,
+            out("r3") _,
+            out("r4") _,
+            out("r5") _,
+            options(nomem, nostack),
+        );
+    }
+    result
+}
+
+/// A helper call for each read, for kernels before 6.2.
+pub struct Probe;
+
+impl Memory for Probe {
+    #[inline(always)]
+    fn sk_buff(skb: Skb) -> usize {
+        skb.address()
+    }
+
+    #[inline(always)]
+    fn cast(address: usize, _: u32) -> usize {
+        address
+    }
+
+    #[inline(always)]
+    #[expect(clippy::cast_possible_truncation, reason = "`T` has at most 8 bytes")]
+    fn read<T: Copy + Default>(object: usize, offset: u32) -> T {
+        let mut value = T::default();
+        // SAFETY: the helper writes exactly one `T`, zeroed on failure, and `T` is an integer.
+        unsafe {
+            bpf_probe_read_kernel(
+                (&raw mut value).cast(),
+                size_of::<T>() as u32,
+                (object + offset as usize) as *const c_void,
+            );
+        }
+        value
+    }
+}
+
+/// A pointer's bits as a plain number, on which the verifier allows any arithmetic.
+#[inline(always)]
+pub fn number(pointer: usize) -> usize {
+    Probe::read(&raw const pointer as usize, 0)
+}
+
+/// The distance between two pointers, which the verifier also treats as a plain number.
+#[inline(always)]
+pub fn distance(mut pointer: usize, origin: usize) -> usize {
+    // SAFETY: a subtraction, which the compiler must not merge with the arithmetic around it.
+    unsafe {
+        asm!("{0} -= {1}", inout(reg) pointer, in(reg) origin, options(pure, nomem, nostack));
+    }
+    pointer
+}
+
+/// The body of a loop that is too long for the verifier to unroll.
+pub trait Step {
+    /// Returns whether the loop is finished.
+    fn step(&mut self, index: u32) -> bool;
+}
+
+#[inline(always)]
+pub fn repeat<S: Step>(times: u32, state: &mut S) {
+    extern "C" fn callback<S: Step>(index: u32, state: &mut S) -> u64 {
+        u64::from(state.step(index))
+    }
+    // SAFETY: the helper calls `callback` with `state`, and keeps neither.
+    unsafe {
+        bpf_loop(
+            times,
+            callback::<S> as *mut c_void,
+            core::ptr::from_mut(state).cast(),
+            0,
+        );
+    }
+}

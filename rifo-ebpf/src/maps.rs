@@ -1,0 +1,81 @@
+//! The program's constants and maps.
+
+use core::arch::asm;
+use core::mem::MaybeUninit;
+
+use aya_ebpf::macros::map;
+use aya_ebpf::maps::{Array, PerCpuArray};
+use rifo_common::config::Config;
+use rifo_common::flow::Bucket;
+use rifo_common::maps::{State, TALLIES, Tally};
+
+#[unsafe(no_mangle)]
+static RIFO_CONFIG: MaybeUninit<Config> = MaybeUninit::zeroed();
+
+#[map(name = "rifo_state")]
+static STATE: Array<State> = Array::with_max_entries(1, 0);
+
+/// The loader sets the size.
+#[map(name = "rifo_flows")]
+static FLOWS: Array<Bucket> = Array::with_max_entries(1, 0);
+
+#[map(name = "rifo_counters")]
+pub static COUNTERS: PerCpuArray<Tally> = PerCpuArray::with_max_entries(TALLIES, 0);
+
+/// Hides a value's origin from the compiler. The verifier still sees it.
+#[inline(always)]
+pub fn opaque(mut value: usize) -> usize {
+    // SAFETY: the instruction does nothing. It is there because the kernel rejects a source line
+    // that has no instruction of its own.
+    unsafe { asm!("{0} = {0}", inout(reg) value, options(pure, nomem, nostack)) };
+    value
+}
+
+#[inline(always)]
+pub fn config() -> &'static Config {
+    // SAFETY: the loader writes a valid `Config` here and freezes it. `opaque` keeps the compiler
+    // from using the zeros that it knows of.
+    unsafe { &*(opaque(RIFO_CONFIG.as_ptr() as usize) as *const Config) }
+}
+
+/// The interface's state. Other CPUs write it too: the registers are only ever swapped whole, and
+/// the other fields are word-sized estimates that tolerate a lost update.
+#[inline(always)]
+pub fn state() -> Option<&'static mut State> {
+    // SAFETY: the value lives as long as the program, and any bits are a valid `State`.
+    STATE.get_ptr_mut(0).map(|state| unsafe { &mut *state })
+}
+
+/// A bucket of the flow table, shared between CPUs on the same terms as [`state`].
+#[inline(always)]
+pub fn bucket(index: u32) -> Option<&'static mut Bucket> {
+    // SAFETY: the value lives as long as the program, and any bits are a valid `Bucket`.
+    FLOWS.get_ptr_mut(index).map(|entry| unsafe { &mut *entry })
+}
+
+#[inline(always)]
+pub fn count(index: u32, packets: u32, bytes: u32) {
+    if let Some(tally) = COUNTERS.get_ptr_mut(index) {
+        // SAFETY: the entry is this CPU's own, and the hook runs with bottom halves off.
+        let tally = unsafe { &mut *tally };
+        tally.packets += u64::from(packets);
+        tally.bytes += u64::from(bytes);
+    }
+}
+
+/// Stores `new` if `word` holds `old`, indivisibly. Returns what it held.
+#[inline(always)]
+pub fn compare_and_swap(word: &mut u64, old: u64, new: u64) -> u64 {
+    let found;
+    // SAFETY: the reference is valid and aligned. `core` offers no such atomic on this target.
+    unsafe {
+        asm!(
+            "r0 = cmpxchg_64({word} + 0, r0, {new})",
+            word = in(reg) word,
+            new = in(reg) new,
+            inout("r0") old => found,
+            options(nostack),
+        );
+    }
+    found
+}

@@ -1,0 +1,275 @@
+//! Finds the packet's qdisc and reads what it holds.
+//!
+//! The walk starts from the packet every time, so it follows a qdisc that is replaced and a number
+//! of queues that changes.
+
+use core::marker::PhantomData;
+
+use aya_ebpf::helpers::generated::{bpf_ktime_get_ns, bpf_map_lookup_percpu_elem};
+use rifo_common::config::{Access, Config};
+use rifo_common::maps::State;
+use rifo_common::queue::Backlog;
+
+use crate::kernel::{Direct, Memory, Probe, Step, distance, number, repeat};
+use crate::maps::{COUNTERS, config};
+use crate::skb::Skb;
+
+// `Qdisc.flags`. They are macros, so BTF does not have them; they have never been renumbered.
+/// The stand-in on a device that is down.
+const TCQ_F_BUILTIN: u32 = 0x01;
+/// The qdisc holds nothing itself: each transmit queue has one of its own.
+const TCQ_F_MQROOT: u32 = 0x08;
+/// The qdisc is lockless and counts on each CPU.
+const TCQ_F_CPUSTATS: u32 = 0x20;
+
+/// A sum of up to this many counters is made anew for every packet.
+const ALWAYS_SUM: u32 = 8;
+/// One of 16 hash chains, so this finds a qdisc among some 60,000.
+const MAX_CHAIN: u32 = 4096;
+
+#[derive(Clone, Copy, Default)]
+pub struct Reading {
+    /// In the unit of `B`.
+    pub length: u32,
+    pub bytes: u32,
+}
+
+/// `None` if the interface has no queue, or the chosen qdisc is gone.
+#[inline(always)]
+pub fn read(skb: Skb, config: &Config, state: &mut State) -> Option<Reading> {
+    if config.access == Access::Direct {
+        read_with::<Direct>(skb, config, state)
+    } else if config.access == Access::Probe {
+        let mut reading = Reading::default();
+        read_by_probes(skb, state, &mut reading).then_some(reading)
+    } else {
+        let length = skb.control_word();
+        Some(Reading {
+            length,
+            bytes: length,
+        })
+    }
+}
+
+/// Apart, so that its helper calls cost the direct path no registers.
+#[inline(never)]
+fn read_by_probes(skb: Skb, state: &mut State, reading: &mut Reading) -> bool {
+    let found = read_with::<Probe>(skb, config(), state);
+    found.map(|found| *reading = found).is_some()
+}
+
+#[inline(always)]
+fn read_with<M: Memory>(skb: Skb, config: &Config, state: &mut State) -> Option<Reading> {
+    let layout = &config.layout;
+    let dev = non_null(M::read(M::sk_buff(skb), layout.skb_dev))?;
+    let mut qdisc = non_null(M::read(dev, layout.dev_qdisc))?;
+    if config.qdisc != 0 && M::read::<u32>(qdisc, layout.qdisc_handle) != config.qdisc {
+        qdisc = M::cast(non_null(find::<M>(dev))?, layout.qdisc_type);
+    }
+
+    let flags: u32 = M::read(qdisc, layout.qdisc_flags);
+    let backlog = if flags & (TCQ_F_BUILTIN | TCQ_F_MQROOT | TCQ_F_CPUSTATS) == 0 {
+        let backlog = own_backlog::<M>(qdisc, config);
+        // noqueue looks like an empty queue, but has no way to enqueue.
+        if backlog.buffers == 0 {
+            non_null(M::read(qdisc, layout.qdisc_enqueue))?;
+        }
+        backlog
+    } else if flags & TCQ_F_BUILTIN == 0 {
+        spread_backlog::<M>(dev, qdisc, flags, state);
+        state.sum
+    } else {
+        return None;
+    };
+
+    let frame = || {
+        M::read::<u32>(dev, layout.dev_mtu)
+            + u32::from(M::read::<u16>(dev, layout.dev_hard_header_len))
+    };
+    Some(Reading {
+        length: backlog.length(config.unit, frame),
+        bytes: backlog.bytes,
+    })
+}
+
+#[inline(always)]
+fn non_null(pointer: usize) -> Option<usize> {
+    (pointer != 0).then_some(pointer)
+}
+
+#[inline(always)]
+fn own_backlog<M: Memory>(qdisc: usize, config: &Config) -> Backlog {
+    Backlog {
+        buffers: M::read(qdisc, config.layout.qdisc_qlen),
+        bytes: M::read(qdisc, config.layout.qdisc_backlog),
+    }
+}
+
+/// Looks the chosen handle up in the device's table of qdiscs, as the kernel does. 0 if not there.
+#[inline(never)]
+fn find<M: Memory>(dev: usize) -> usize {
+    struct Walk<M> {
+        node: usize,
+        found: usize,
+        memory: PhantomData<M>,
+    }
+    impl<M: Memory> Step for Walk<M> {
+        #[inline(always)]
+        fn step(&mut self, _: u32) -> bool {
+            let config = config();
+            if self.node == 0 {
+                return true;
+            }
+            let address = self.node - config.layout.qdisc_hash as usize;
+            let qdisc = M::cast(address, config.layout.qdisc_type);
+            if M::read::<u32>(qdisc, config.layout.qdisc_handle) == config.qdisc {
+                self.found = address;
+                return true;
+            }
+            // A probe read gives a plain number, from which the next step can subtract.
+            self.node = Probe::read(self.node, 0);
+            false
+        }
+    }
+    let mut walk = Walk::<M> {
+        node: Probe::read(dev, config().layout.dev_qdisc_bucket),
+        found: 0,
+        memory: PhantomData,
+    };
+    repeat(MAX_CHAIN, &mut walk);
+    walk.found
+}
+
+/// Brings `state.sum` up to date for a qdisc whose length is spread over queues or CPUs.
+///
+/// A long sum touches many cache lines that other CPUs write. So all CPUs share its result for
+/// 128 ns a counter (8 us at 64 queues), which bounds the work however fast packets come.
+#[inline(never)]
+#[expect(clippy::cast_possible_truncation, reason = "the time is meant to wrap")]
+fn spread_backlog<M: Memory>(dev: usize, qdisc: usize, flags: u32, state: &mut State) {
+    /// No sum is trusted for longer (4 ms), so that an old expiry cannot wrap into the future.
+    const LONGEST: u32 = 1 << 14;
+    // SAFETY: the helper takes no arguments.
+    let now = || (unsafe { bpf_ktime_get_ns() } >> 8) as u32;
+    if state.sum_expiry != 0 && state.sum_expiry.wrapping_sub(now()) <= LONGEST {
+        return;
+    }
+
+    let layout = &config().layout;
+    let mut sum = Sum::<M> {
+        queues: 0,
+        total: Backlog::default(),
+        counters: 0,
+        bias: 0,
+        memory: PhantomData,
+    };
+    if flags & TCQ_F_MQROOT == 0 {
+        sum.add(qdisc, flags);
+    } else {
+        sum.queues = Probe::read(dev, layout.dev_tx);
+        repeat(M::read(dev, layout.dev_real_num_tx_queues), &mut sum);
+    }
+    state.sum = sum.total;
+    state.sum_expiry = if sum.counters > ALWAYS_SUM {
+        now().wrapping_add((sum.counters / 2).min(LONGEST))
+    } else {
+        0
+    };
+}
+
+struct Sum<M> {
+    /// The device's array of transmit queues.
+    queues: usize,
+    /// See [`per_cpu_bias`]; 0 until it is needed.
+    bias: usize,
+    total: Backlog,
+    counters: u32,
+    memory: PhantomData<M>,
+}
+
+impl<M: Memory> Sum<M> {
+    #[inline(always)]
+    fn add(&mut self, qdisc: usize, flags: u32) {
+        let config = config();
+        let part = if flags & TCQ_F_CPUSTATS == 0 {
+            self.counters += 1;
+            own_backlog::<M>(qdisc, config)
+        } else {
+            self.counters += config.cpus;
+            if self.bias == 0 {
+                self.bias = per_cpu_bias();
+            }
+            let counters: usize = Probe::read(qdisc, config.layout.qdisc_cpu_qstats);
+            let mut cpus = CpuSum::<M> {
+                base: counters.wrapping_add(self.bias),
+                total: Backlog::default(),
+                memory: PhantomData,
+            };
+            repeat(config.cpus, &mut cpus);
+            // A packet counts up on one CPU and down on another, so a sum made while it moves can
+            // come out just below zero.
+            let clamp = |value: u32| value.cast_signed().max(0).cast_unsigned();
+            Backlog {
+                buffers: clamp(cpus.total.buffers),
+                bytes: clamp(cpus.total.bytes),
+            }
+        };
+        self.total.buffers += part.buffers;
+        self.total.bytes += part.bytes;
+    }
+}
+
+impl<M: Memory> Step for Sum<M> {
+    #[inline(always)]
+    fn step(&mut self, index: u32) -> bool {
+        let layout = &config().layout;
+        let address = self.queues + index as usize * layout.txq_size as usize;
+        let qdisc: usize = M::read(M::cast(address, layout.txq_type), layout.txq_qdisc);
+        if qdisc != 0 {
+            self.add(qdisc, M::read(qdisc, layout.qdisc_flags));
+        }
+        false
+    }
+}
+
+/// What turns a CPU's entry in [`COUNTERS`], measured from the map, into that CPU's offset.
+///
+/// A per-CPU pointer becomes an address by adding the CPU's offset, which no helper reveals. But
+/// our own per-CPU map has both: the pointer in its header, and the address from a lookup.
+#[inline(always)]
+fn per_cpu_bias() -> usize {
+    let map = number(&raw const COUNTERS as usize);
+    map.wrapping_sub(Probe::read(map, config().layout.array_pptrs))
+}
+
+struct CpuSum<M> {
+    base: usize,
+    total: Backlog,
+    memory: PhantomData<M>,
+}
+
+impl<M: Memory> Step for CpuSum<M> {
+    #[inline(always)]
+    fn step(&mut self, cpu: u32) -> bool {
+        let layout = &config().layout;
+        let map = (&raw const COUNTERS).cast_mut();
+        let key = 0u32;
+        // SAFETY: the map is a per-CPU array with 32-bit keys.
+        let entry = unsafe { bpf_map_lookup_percpu_elem(map.cast(), (&raw const key).cast(), cpu) };
+        if entry.is_null() {
+            return true;
+        }
+        let address = self
+            .base
+            .wrapping_add(distance(entry as usize, map as usize));
+        let stats = M::cast(address, layout.qstats_type);
+        let total = &mut self.total;
+        total.buffers = total
+            .buffers
+            .wrapping_add(M::read(stats, layout.qstats_qlen));
+        total.bytes = total
+            .bytes
+            .wrapping_add(M::read(stats, layout.qstats_backlog));
+        false
+    }
+}

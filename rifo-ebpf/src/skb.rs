@@ -1,0 +1,154 @@
+//! Access to the packet and to what the kernel knows of it.
+
+use core::arch::asm;
+use core::mem::{MaybeUninit, offset_of};
+
+use aya_ebpf::bindings::__sk_buff;
+use aya_ebpf::helpers::generated::{bpf_skb_ecn_set_ce, bpf_skb_load_bytes, bpf_skb_pull_data};
+use aya_ebpf::programs::TcContext;
+use rifo_common::packet::Frame;
+
+use crate::maps::opaque;
+
+/// The verifier wants a bound on offsets into a packet. No header that we read lies beyond it.
+const MAX_OFFSET: usize = 0x3fff;
+
+#[derive(Clone, Copy)]
+pub struct Skb(*mut __sk_buff);
+
+/// Reads a field of the context. The verifier allows only a load at a fixed offset from the
+/// unmodified pointer, and the compiler would merge or narrow loads that it could see.
+macro_rules! field {
+    ($skb:expr, $name:ident) => {{
+        let value: usize;
+        // SAFETY: the pointer is the program's context, and the offset is that of a 32-bit field.
+        unsafe {
+            asm!(
+                "{value} = *(u32 *)({skb} + {offset})",
+                value = lateout(reg) value,
+                skb = in(reg) $skb.0,
+                offset = const offset_of!(__sk_buff, $name),
+                options(pure, readonly, nostack),
+            );
+        }
+        value
+    }};
+}
+
+#[expect(clippy::cast_possible_truncation, reason = "the fields have 32 bits")]
+impl Skb {
+    #[inline(always)]
+    pub fn new(ctx: &TcContext) -> Self {
+        Self(ctx.skb.skb)
+    }
+
+    #[inline(always)]
+    pub fn address(self) -> usize {
+        self.0 as usize
+    }
+
+    #[inline(always)]
+    pub fn mark(self) -> u32 {
+        field!(self, mark) as u32
+    }
+
+    #[inline(always)]
+    pub fn priority(self) -> u32 {
+        field!(self, priority) as u32
+    }
+
+    #[inline(always)]
+    pub fn control_word(self) -> u32 {
+        field!(self, cb) as u32
+    }
+
+    /// The length as the qdisc will count it, with the headers of every segment.
+    #[inline(always)]
+    pub fn wire_length(self) -> u32 {
+        field!(self, wire_len) as u32
+    }
+
+    /// The packets that this buffer will become.
+    #[inline(always)]
+    pub fn segments(self) -> u32 {
+        (field!(self, gso_segs) as u32).max(1)
+    }
+
+    /// Sets CE if the packet is ECN-capable.
+    #[inline(always)]
+    pub fn mark_congestion(self) -> bool {
+        let headers = (field!(self, len) as u32).min(64);
+        // The helper also refuses a header that is paged, or shared as when a packet capture is
+        // running. Pulling gives us one of our own.
+        // SAFETY: the pointer is the program's context, and no `Head` is used afterwards.
+        unsafe {
+            bpf_skb_ecn_set_ce(self.0) != 0
+                || bpf_skb_pull_data(self.0, headers) == 0 && bpf_skb_ecn_set_ce(self.0) != 0
+        }
+    }
+
+    /// The part of the packet that can be read in place. It nearly always has all the headers.
+    #[inline(always)]
+    pub fn head(self) -> Head {
+        Head {
+            start: field!(self, data),
+            end: field!(self, data_end),
+        }
+    }
+
+    /// Reads from anywhere in the packet, at the price of a helper call.
+    #[inline(always)]
+    fn read<T: Copy>(self, offset: usize) -> Option<T> {
+        let mut value = MaybeUninit::<T>::uninit();
+        let size = size_of::<T>() as u32;
+        // SAFETY: the helper fills `size` bytes if it succeeds, and `T` is an integer.
+        unsafe {
+            (bpf_skb_load_bytes(self.0.cast(), offset as u32, value.as_mut_ptr().cast(), size) == 0)
+                .then(|| value.assume_init())
+        }
+    }
+}
+
+#[derive(Clone, Copy)]
+pub struct Head {
+    start: usize,
+    end: usize,
+}
+
+impl Head {
+    #[inline(always)]
+    fn read<T: Copy>(self, offset: usize) -> Option<T> {
+        // The verifier credits a bounds check only to the very registers that were compared.
+        let offset = opaque(offset);
+        if offset > MAX_OFFSET {
+            return None;
+        }
+        let at = opaque(self.start + offset);
+        // SAFETY: the bytes are inside the packet, `T` is an integer, and the verifier checks that
+        // the machine can load it at any alignment.
+        (at + size_of::<T>() <= self.end).then(|| unsafe { (at as *const T).read_volatile() })
+    }
+}
+
+macro_rules! impl_frame {
+    ($($reader:ty),*) => {$(
+        impl Frame for $reader {
+            #[inline(always)]
+            fn be16(&self, offset: usize) -> Option<u16> {
+                self.read(offset).map(u16::from_be)
+            }
+
+            #[inline(always)]
+            fn be32(&self, offset: usize) -> Option<u32> {
+                self.read(offset).map(u32::from_be)
+            }
+
+            #[inline(always)]
+            fn be64(&self, offset: usize) -> Option<u64> {
+                self.read(offset).map(u64::from_be)
+            }
+        }
+    )*};
+}
+
+impl_frame!(Head, Skb);

@@ -1,0 +1,77 @@
+//! From settings to the program's constants.
+
+use rifo_common::config::{Access, Config, Layout, Source};
+use rifo_common::flow::{IDLE, TICK_SHIFT, spare};
+use rifo_common::packet::Framing;
+
+use crate::error::During;
+use crate::settings::{LinkFacts, Rank, Settings};
+
+/// 32,768 flows in 1 MiB.
+const RANKING_BUCKETS: u32 = 1 << 14;
+/// Sparing alone needs to know only the flows that have packets in the queue: 512 in 16 KiB.
+const SPARING_BUCKETS: u32 = 1 << 8;
+/// A swap fails only when another CPU's succeeds in the few nanoseconds between load and store.
+const SWAP_ATTEMPTS: u32 = 8;
+
+/// The constants for these settings. What depends on the kernel is left for the loader.
+pub fn build(settings: &Settings, link: &LinkFacts, framing: Framing) -> crate::Result<Config> {
+    let (source, field_mask, header_port) = match settings.rank {
+        Rank::Las => (Source::Las, 0, 0),
+        Rank::Stfq => (Source::Stfq, 0, 0),
+        Rank::Mark(mask) => (Source::Mark, mask, 0),
+        Rank::Priority => (Source::Priority, u32::MAX, 0),
+        Rank::Dscp => (Source::Dscp, 0, 0),
+        Rank::Header(port) => (Source::Header, 0, port),
+    };
+    let (spare, buckets) = match (source, settings.spare) {
+        (Source::Las | Source::Stfq, true) => (spare::Scope::Everything, RANKING_BUCKETS),
+        (Source::Las | Source::Stfq, false) => (spare::Scope::Nothing, RANKING_BUCKETS),
+        (_, true) => (spare::Scope::Tcp, SPARING_BUCKETS),
+        (_, false) => (spare::Scope::Nothing, 1),
+    };
+    let rule = settings.rule();
+    let cpus = aya::util::nr_cpus().map_err(|(_, error)| error).during("count the CPUs")?;
+    Ok(Config {
+        rule,
+        unit: settings.buffer.unit,
+        source,
+        field_mask,
+        field_shift: settings.rank_shift.into(),
+        header_port: header_port.into(),
+        framing,
+        ecn: settings.ecn.into(),
+        observe: settings.observe.into(),
+        spare,
+        spare_limits: spare_limits(link, rule.buffer),
+        sparse_rate: sparse_rate(link),
+        flow_key: 0,
+        flow_mask: buckets - 1,
+        swap_attempts: SWAP_ATTEMPTS,
+        access: Access::Given,
+        qdisc: 0,
+        cpus: cpus.try_into().unwrap_or(u32::MAX),
+        layout: Layout::default(),
+    })
+}
+
+fn spare_limits(link: &LinkFacts, buffer: u32) -> spare::Limits {
+    let frame = u64::from(link.frame);
+    spare::Limits {
+        // A receiver acknowledges at once when it has more than one full segment.
+        floor: bounded(frame * 3 / 2, 1 << 30),
+        // CUBIC needs a quarter of its round trip in the queue to keep the link 98% busy.
+        slack: bounded(link.rate.bytes_in(6_000), 1 << 30),
+        length: buffer / 2,
+    }
+}
+
+/// A thirty-second of the link, and always enough for a voice call.
+fn sparse_rate(link: &LinkFacts) -> u32 {
+    let bytes_a_second = (link.rate.bits() / 32).max(256_000) / 8;
+    bounded((bytes_a_second << TICK_SHIFT) / 1_000_000_000, u32::MAX / IDLE)
+}
+
+fn bounded(value: u64, most: u32) -> u32 {
+    u32::try_from(value).map_or(most, |value| value.min(most))
+}

@@ -1,0 +1,86 @@
+//! Typed access to a loaded program's maps.
+
+use std::collections::HashMap;
+use std::os::fd::AsFd;
+
+use aya::Pod;
+use aya::maps::{Array, Map, MapData, PerCpuArray};
+use rifo_common::config::Config;
+use rifo_common::maps::{State, Tally, TraceLease};
+
+use crate::error::During;
+use crate::{Error, Result};
+
+pub const STATE: &str = "rifo_state";
+pub const FLOWS: &str = "rifo_flows";
+pub const COUNTERS: &str = "rifo_counters";
+pub const RECORD: &str = "rifo_record";
+pub const LEASE: &str = "rifo_lease";
+
+/// Lets a type of `rifo-common`, which knows nothing of aya, cross into the kernel.
+#[derive(Clone, Copy)]
+#[repr(transparent)]
+pub struct Raw<T>(pub T);
+
+// SAFETY: `repr(C)` integers with no padding.
+unsafe impl Pod for Raw<State> {}
+// SAFETY: as above.
+unsafe impl Pod for Raw<Tally> {}
+// SAFETY: as above.
+unsafe impl Pod for Raw<TraceLease> {}
+// SAFETY: `repr(C)` 32-bit words with no padding. Some are enums, but it is only ever written.
+unsafe impl Pod for Raw<Config> {}
+
+/// Every map of one program, by name.
+pub struct Maps(HashMap<String, MapData>);
+
+impl Maps {
+    pub fn open_all(ids: &[u32]) -> Result<Self> {
+        const ACTION: &str = "open the program's maps";
+        let open = |id| {
+            let map = MapData::from_id(id).during(ACTION)?;
+            let name = map.info().during(ACTION)?.name_as_str().map(str::to_owned);
+            Ok((name.unwrap_or_default(), map))
+        };
+        ids.iter().copied().map(open).collect::<Result<_>>().map(Self)
+    }
+
+    pub fn get(&self, name: &str) -> Option<&MapData> {
+        self.0.get(name)
+    }
+
+    /// aya's typed maps want to own their descriptor.
+    pub fn open(&self, name: &str) -> Result<Map> {
+        const ACTION: &str = "open a map";
+        let map = self.get(name).ok_or_else(|| {
+            Error::Refused(format!("the attached program has no map {name}; attach it again"))
+        })?;
+        let fd = map.fd().as_fd().try_clone_to_owned().during(ACTION)?;
+        Map::from_map_data(MapData::from_fd(fd).during(ACTION)?).during(ACTION)
+    }
+
+    pub fn array<T>(&self, name: &str) -> Result<Array<MapData, Raw<T>>>
+    where
+        Raw<T>: Pod,
+    {
+        self.open(name)?.try_into().during("open a map")
+    }
+
+    pub fn state(&self) -> Result<State> {
+        Ok(self.array(STATE)?.get(&0, 0).during("read the registers")?.0)
+    }
+
+    /// Every counter, summed over the CPUs.
+    pub fn tallies(&self) -> Result<Vec<Tally>> {
+        const ACTION: &str = "read the counters";
+        let counters: PerCpuArray<_, Raw<Tally>> = self.open(COUNTERS)?.try_into().during(ACTION)?;
+        let add = |sum: Tally, Raw(part): &Raw<Tally>| Tally {
+            packets: sum.packets + part.packets,
+            bytes: sum.bytes + part.bytes,
+        };
+        counters
+            .iter()
+            .map(|cpus| Ok(cpus.during(ACTION)?.iter().fold(Tally::default(), add)))
+            .collect()
+    }
+}

@@ -1,0 +1,8 @@
+//! Loading the eBPF program, and reading its maps.
+
+mod btf;
+pub mod config;
+pub mod maps;
+mod object;
+pub mod program;
+pub mod sys;

@@ -1,0 +1,46 @@
+//! The embedded object file, linked against the running kernel.
+
+use object::{Object, ObjectSection, SectionKind};
+use rifo_common::config::{CALL_CAST_TO_KERN_CTX, CALL_RDONLY_CAST};
+
+use super::btf::Casts;
+use crate::Result;
+use crate::error::During;
+
+static OBJECT: &[u8] = aya::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/rifo.o"));
+
+type Instruction = [u8; 8];
+
+const CALL: u8 = 0x85;
+/// The register byte of a call to a helper, and of a call to a kernel function.
+const HELPER: u8 = 0x00;
+const KERNEL_FUNCTION: u8 = 0x20;
+/// `r0 = r1`.
+const MOVE: Instruction = [0xbf, 0x10, 0, 0, 0, 0, 0, 0];
+
+fn call(kind: u8, number: u32) -> Instruction {
+    let [a, b, c, d] = number.to_le_bytes();
+    [CALL, kind, 0, 0, a, b, c, d]
+}
+
+/// The object with its placeholder calls resolved. Without `casts` they lie in dead code, but the
+/// kernel checks every call before it finds that out.
+pub fn linked(casts: Option<Casts>) -> Result<Vec<u8>> {
+    let resolve = |pick: fn(Casts) -> u32| casts.map_or(MOVE, |it| call(KERNEL_FUNCTION, pick(it)));
+    let patches = [
+        (call(HELPER, CALL_CAST_TO_KERN_CTX), resolve(|it| it.to_kern_ctx)),
+        (call(HELPER, CALL_RDONLY_CAST), resolve(|it| it.rdonly)),
+    ];
+    let mut bytes = OBJECT.to_vec();
+    let file = object::File::parse(OBJECT).during("parse the embedded program")?;
+    for section in file.sections().filter(|it| it.kind() == SectionKind::Text) {
+        let (start, size) = section.file_range().unwrap_or_default();
+        let [start, size] = [start, size].map(|it| usize::try_from(it).unwrap_or_default());
+        for instruction in bytes[start..start + size].as_chunks_mut().0 {
+            if let Some((_, resolved)) = patches.iter().find(|(from, _)| from == instruction) {
+                *instruction = *resolved;
+            }
+        }
+    }
+    Ok(bytes)
+}

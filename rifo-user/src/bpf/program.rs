@@ -1,0 +1,139 @@
+//! Loads one of the object's programs.
+
+use std::os::fd::{AsFd, BorrowedFd};
+
+use aya::maps::{Map, MapData};
+use aya::programs::{SchedClassifier, TestRun, TestRunOptions, TestRunResult};
+use aya::{Ebpf, EbpfLoader};
+use rifo_common::config::{Access, Config, Route};
+
+use super::btf::{Casts, Kernel};
+use super::maps::{self, Maps, Raw};
+use super::{object, sys};
+use crate::error::During;
+use crate::settings::{Handle, Read};
+use crate::{Error, Result};
+
+/// How every scheduler program's name starts.
+pub const PREFIX: &str = "rifo";
+
+/// A program of the object file.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Build {
+    Plain,
+    Traced,
+    /// Returns at once.
+    Empty,
+}
+
+/// What to load.
+#[derive(Clone, Copy)]
+pub struct Spec<'a> {
+    pub build: Build,
+    pub config: Config,
+    /// Maps to take over from a predecessor, by name.
+    pub inherit: &'a [(&'static str, &'a MapData)],
+}
+
+/// A program in the kernel. It goes when this is dropped, unless it has been attached.
+pub struct Program {
+    ebpf: Ebpf,
+    name: &'static str,
+}
+
+impl Program {
+    /// Loads a program that reads a real qdisc: directly if the kernel can, unless `forced`.
+    pub fn for_qdisc(
+        mut spec: Spec<'_>,
+        chosen: Option<Handle>,
+        forced: Option<Read>,
+    ) -> Result<(Self, Read)> {
+        let kernel = Kernel::open()?;
+        spec.config.layout = kernel.layout(chosen)?;
+        spec.config.qdisc = chosen.map_or(0, |Handle(handle)| handle);
+        let casts = kernel.casts().filter(|_| forced != Some(Read::Probe));
+        drop(kernel);
+
+        if casts.is_some() {
+            spec.config.access = Access::Direct;
+            match Self::load(spec, casts) {
+                // A verifier that disagrees with these loads still accepts the helper calls.
+                Err(error) if forced.is_none() && error.is(libc::EACCES) => {}
+                Err(error) if forced.is_none() && error.is(libc::EINVAL) => {}
+                loaded => return Ok((loaded?, Read::Direct)),
+            }
+        } else if forced == Some(Read::Direct) {
+            return Err(Error::Refused(
+                "direct reads need Linux 6.2 or later; leave out --read".into(),
+            ));
+        }
+        spec.config.access = Access::Probe;
+        Ok((Self::load(spec, None)?, Read::Probe))
+    }
+
+    /// Loads a program that is told the queue's length with each packet.
+    pub fn for_replay(spec: Spec<'_>) -> Result<Self> {
+        Self::load(spec, None)
+    }
+
+    fn load(spec: Spec<'_>, casts: Option<Casts>) -> Result<Self> {
+        let object = object::linked(casts)?;
+        let config = Raw(spec.config);
+        let mut loader = EbpfLoader::new();
+        loader
+            .btf(None)
+            .override_global("RIFO_CONFIG", &config, true)
+            .map_max_entries(maps::FLOWS, spec.config.flow_mask + 1);
+        let mut ebpf = loader.load(&object).during("create the eBPF maps")?;
+
+        // The instructions now name each map by its descriptor, so pointing that descriptor at the
+        // old map is all it takes to share it.
+        for (name, old) in spec.inherit {
+            if let Some(Map::Array(new) | Map::PerCpuArray(new)) = ebpf.map(name) {
+                sys::redirect(old.fd().as_fd(), new.fd().as_fd()).during("take over a map")?;
+            }
+        }
+        let name = match (spec.build, spec.config.route()) {
+            (Build::Plain, Route::Field) => "rifo_field",
+            (Build::Plain, Route::History) => "rifo_history",
+            (Build::Plain, Route::Contents) => "rifo_contents",
+            (Build::Traced, _) => "rifo_traced",
+            (Build::Empty, _) => "empty",
+        };
+        let program: &mut SchedClassifier = ebpf
+            .program_mut(name)
+            .expect("the object has every program that this module names")
+            .try_into()
+            .during("load the eBPF program")?;
+        program.load().during("load the eBPF program")?;
+        Ok(Self {
+            ebpf,
+            name,
+        })
+    }
+
+    fn classifier(&self) -> &SchedClassifier {
+        let program = self.ebpf.program(self.name).and_then(|it| it.try_into().ok());
+        program.expect("checked by `load`")
+    }
+
+    pub fn fd(&self) -> BorrowedFd<'_> {
+        self.classifier().fd().expect("loaded by `load`").as_fd()
+    }
+
+    pub fn maps(&self) -> Result<Maps> {
+        let (_, ids) = sys::describe_program(self.fd()).during("inspect the program")?;
+        Maps::open_all(&ids)
+    }
+
+    /// Stores a record that lives as long as the program.
+    pub fn bind_record(&self, record: &[u8]) -> Result<()> {
+        let map = sys::create_blob(maps::RECORD, record).during("store the settings")?;
+        sys::bind_map(self.fd(), map.fd().as_fd()).during("store the settings")
+    }
+
+    /// Runs the program in the kernel on a packet that goes nowhere.
+    pub fn test_run(&self, options: TestRunOptions<'_>) -> Result<TestRunResult> {
+        self.classifier().test_run(options).during("run the eBPF program")
+    }
+}

@@ -1,0 +1,65 @@
+//! `attach`, `set` and `detach`.
+
+use clap::Args;
+use rifo_user::control::{self, Applied, Request};
+use rifo_user::settings::{Rate, Tuning};
+use rifo_user::text::Plain;
+
+use super::output;
+
+#[derive(Args)]
+pub struct Attach {
+    /// The interface whose outgoing packets are scheduled
+    #[arg(value_name = "IFACE")]
+    interface: String,
+    #[command(flatten)]
+    request: Request,
+}
+
+impl Attach {
+    pub fn run(self) -> anyhow::Result<()> {
+        report(&self.interface, &control::attach(&self.interface, &self.request)?);
+        Ok(())
+    }
+}
+
+#[derive(Args)]
+pub struct Set {
+    /// The interface
+    #[arg(value_name = "IFACE")]
+    interface: String,
+    /// Shape to this rate; the defaults follow it
+    #[arg(long, allow_negative_numbers = true)]
+    rate: Option<Rate>,
+    #[command(flatten)]
+    tuning: Tuning,
+}
+
+impl Set {
+    pub fn run(self) -> anyhow::Result<()> {
+        report(&self.interface, &control::set(&self.interface, &self.tuning, self.rate)?);
+        Ok(())
+    }
+}
+
+#[derive(Args)]
+pub struct Detach {
+    /// The interface
+    #[arg(value_name = "IFACE")]
+    interface: String,
+}
+
+impl Detach {
+    pub fn run(self) -> anyhow::Result<()> {
+        output::warn(&control::detach(&self.interface)?);
+        output::tell(format_args!("{}: detached", Plain(&self.interface)));
+        Ok(())
+    }
+}
+
+fn report(interface: &str, applied: &Applied) {
+    output::warn(&applied.warnings);
+    let rate = applied.rate.map(|rate| format!(", shaped to {rate}"));
+    let summary = output::summary(&applied.settings);
+    output::tell(format_args!("{}: {summary}{}", Plain(interface), rate.unwrap_or_default()));
+}

@@ -1,0 +1,94 @@
+//! `demo`: the bandwidth-split experiment.
+
+use std::io::{self, Write};
+use std::process::ExitCode;
+use std::time::Duration;
+
+use rifo_user::control::{self, Request};
+use rifo_user::lab::Pair;
+use rifo_user::lab::udp::{FRAME, Flow, Traffic};
+use rifo_user::settings::{Rank, Rate, Tuning};
+use tokio::time::Instant;
+
+use super::signals;
+
+const LINK_BITS: u64 = 20_000_000;
+const RANKS: [u16; 4] = [40, 30, 20, 10];
+/// Each flow starts this long after the one before.
+const STAGE: Duration = Duration::from_secs(2);
+const BAR: f64 = 10.0;
+
+pub fn run() -> anyhow::Result<ExitCode> {
+    signals::run(async |mut stop| {
+        tokio::select! {
+            signal = stop.requested() => Ok(ExitCode::from(128 + signal)),
+            done = both() => done.map(|()| ExitCode::SUCCESS),
+        }
+    })
+}
+
+async fn both() -> anyhow::Result<()> {
+    let rate = Rate::from_bits(LINK_BITS);
+    let paper = Tuning::default().or_paper();
+    let request = Request {
+        rate: Some(rate),
+        tuning: Tuning {
+            tracking_range: Some(paper.tracking_range),
+            buffer: Some(paper.buffer),
+            guaranteed: Some(paper.guaranteed),
+            rank: Some(Rank::Mark(u32::MAX)),
+            ..Tuning::default()
+        },
+        ..Request::default()
+    };
+    // Both are set up first, so that a missing privilege or kernel feature shows at once.
+    let (fifo, rifo) = (Pair::new()?, Pair::new()?);
+    fifo.sender.plain_fifo(Pair::LINK, rate, paper.buffer.size.get())?;
+    rifo.sender.run(|| control::attach(Pair::LINK, &request))?;
+
+    let mut out = io::stdout();
+    writeln!(out, "Four UDP flows join a {rate} link one by one, each sending at {rate}.")?;
+    writeln!(out, "Each is more urgent than the last. Their measured shares of the link:")?;
+    let before = experiment("Plain FIFO", &fifo).await?;
+    let after = experiment("RIFO", &rifo).await?;
+    writeln!(out, "\nThe most urgent flow got {before:.0}% through the FIFO, and {after:.0}% through RIFO.")?;
+    Ok(())
+}
+
+/// Prints a line for each stage, and returns the last flow's last share in percent.
+#[expect(
+    clippy::cast_precision_loss,
+    clippy::cast_possible_truncation,
+    clippy::cast_sign_loss,
+    reason = "small counts, for display"
+)]
+async fn experiment(title: &str, pair: &Pair) -> anyhow::Result<f64> {
+    let flow = |(rank, index)| Flow {
+        rank,
+        rate: Rate::from_bits(LINK_BITS),
+        start: STAGE * index,
+    };
+    let flows: Vec<_> = RANKS.into_iter().zip(0..).map(flow).collect();
+    let mut out = io::stdout();
+    let headings = RANKS.map(|rank| format!("{:16}", format!("rank {rank}"))).concat();
+    writeln!(out, "\n{title:11}{}", headings.trim_end())?;
+
+    let traffic = Traffic::start(pair, Pair::RECEIVER[0], &flows, STAGE * 4)?;
+    let start = Instant::now();
+    let (mut then, mut before, mut share) = (start, traffic.received(), 0.0);
+    for (running, flow) in (1..).zip(&flows) {
+        tokio::time::sleep_until(start + flow.start + STAGE).await;
+        let (now, received) = (Instant::now(), traffic.received());
+        let capacity = LINK_BITS as f64 * (now - then).as_secs_f64() / f64::from(FRAME * 8);
+        let mut cells = Vec::new();
+        for (is, was) in received.iter().zip(&before).take(running) {
+            share = (is - was) as f64 / capacity;
+            let bar = "#".repeat((share.min(1.0) * BAR).round() as usize);
+            cells.push(format!("{:3.0}% {bar:11}", share * 100.0));
+        }
+        let (from, to) = (flow.start.as_secs(), (flow.start + STAGE).as_secs());
+        writeln!(out, "  {from}-{to} s    {}", cells.concat().trim_end())?;
+        (then, before) = (now, received);
+    }
+    Ok(share * 100.0)
+}

@@ -1,0 +1,39 @@
+//! Pieces of output that several commands share.
+
+use std::io::{self, Write};
+
+use rifo_user::settings::Settings;
+use serde::Serialize;
+
+/// A message for the operator. A closed standard error is no reason to fail a finished change.
+pub fn tell(message: impl std::fmt::Display) {
+    let _ = writeln!(io::stderr(), "{message}");
+}
+
+pub fn warn(warnings: &[String]) {
+    for warning in warnings {
+        tell(format_args!("warning: {warning}"));
+    }
+}
+
+/// One object on one line.
+pub fn json(value: &impl Serialize) -> anyhow::Result<()> {
+    Ok(writeln!(io::stdout(), "{}", serde_json::to_string(value)?)?)
+}
+
+/// The settings in one line, leaving out what is off.
+pub fn summary(settings: &Settings) -> String {
+    let rule = settings.rule();
+    let shift = (settings.rank_shift != 0).then(|| format!(" >> {}", settings.rank_shift));
+    let mut parts = vec![
+        format!("rank {}{}", settings.rank, shift.unwrap_or_default()),
+        format!("T {}", rule.tracking_range),
+        format!("B {} {}", rule.buffer, settings.buffer.unit_name()),
+        format!("k {} (G {})", settings.guaranteed, rule.guaranteed),
+        settings.arithmetic.to_string(),
+    ];
+    for (on, name) in [(settings.spare, "spare"), (settings.ecn, "ecn"), (settings.observe, "observe")] {
+        parts.extend(on.then(|| name.to_owned()));
+    }
+    parts.join(", ")
+}

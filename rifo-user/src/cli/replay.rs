@@ -1,0 +1,68 @@
+//! `replay`.
+
+use std::fs::File;
+use std::io::{self, BufWriter, Read, Write};
+use std::path::PathBuf;
+
+use anyhow::Context;
+use clap::{Args, ValueEnum};
+use rifo_common::rule::Registers;
+use rifo_user::replay::{Arrival, Engine, Kernel, Model, Step, Trace};
+use rifo_user::settings::Tuning;
+use rifo_user::text::Plain;
+
+pub const HEADER: &str = "rank,qlen,min,max,counter,verdict";
+
+#[derive(Clone, Copy, ValueEnum)]
+enum Which {
+    /// The rule, in this process
+    Model,
+    /// The eBPF program, in the kernel (needs root)
+    Kernel,
+}
+
+#[derive(Args)]
+#[command(after_help = "The defaults here are -T 500 -B 20 -k 0.1. Only they and --arithmetic \
+    bear on a verdict; the other tuning flags are accepted and have no effect.")]
+pub struct Replay {
+    /// CSV with the columns rank and qlen, or - for standard input
+    file: PathBuf,
+    /// What decides
+    #[arg(long, value_enum, default_value = "model")]
+    engine: Which,
+    #[command(flatten)]
+    tuning: Tuning,
+}
+
+impl Replay {
+    pub fn run(self) -> anyhow::Result<()> {
+        let (name, input): (_, Box<dyn Read>) = if self.file.as_os_str() == "-" {
+            ("standard input".into(), Box::new(io::stdin()))
+        } else {
+            let name = Plain(&self.file.to_string_lossy()).to_string();
+            let file = File::open(&self.file).with_context(|| format!("cannot open {name}"))?;
+            (name, Box::new(file))
+        };
+        let settings = self.tuning.or_paper();
+        let mut engine: Box<dyn Engine> = match self.engine {
+            Which::Model => Box::new(Model::new(&settings)),
+            Which::Kernel => Box::new(Kernel::new(&settings)?),
+        };
+        let trace = Trace::new(input).with_context(|| name.clone())?;
+        let mut out = BufWriter::new(io::stdout().lock());
+        writeln!(out, "{HEADER}")?;
+        for packet in trace {
+            let packet = packet.with_context(|| name.clone())?;
+            row(&mut out, packet, engine.offer(packet)?)?;
+            writeln!(out)?;
+        }
+        Ok(out.flush()?)
+    }
+}
+
+/// The columns of [`HEADER`].
+pub fn row(out: &mut impl Write, packet: Arrival, step: Step) -> io::Result<()> {
+    let Registers { min, max, counter } = step.registers;
+    let verdict = if step.admitted { "admit" } else { "drop" };
+    write!(out, "{},{},{min},{max},{counter},{verdict}", packet.rank, packet.length)
+}

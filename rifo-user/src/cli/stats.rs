@@ -1,0 +1,110 @@
+//! `stats`.
+
+use std::io::{self, Write};
+use std::time::{Duration, Instant};
+
+use clap::Args;
+use rifo_common::maps::{Outcome, Reason};
+use rifo_user::snapshot::Snapshot;
+use rifo_user::text::Plain;
+use tokio::time::MissedTickBehavior;
+
+use super::{output, signals};
+
+#[derive(Args)]
+pub struct Stats {
+    /// The interface
+    #[arg(value_name = "IFACE")]
+    interface: String,
+    /// Print one JSON object, or with --watch one a line
+    #[arg(long)]
+    json: bool,
+    /// Print a line of rates every second until interrupted
+    #[arg(long)]
+    watch: bool,
+}
+
+impl Stats {
+    pub fn run(self) -> anyhow::Result<()> {
+        let snapshot = Snapshot::take(&self.interface)?;
+        if self.json {
+            output::json(&snapshot)?;
+        } else {
+            output::warn(&snapshot.warnings);
+        }
+        if self.watch {
+            signals::run(async |stop| self.follow(snapshot, stop).await)
+        } else if self.json {
+            Ok(())
+        } else {
+            Ok(table(&snapshot)?)
+        }
+    }
+
+    async fn follow(&self, mut before: Snapshot, mut stop: signals::Stop) -> anyhow::Result<()> {
+        if !self.json {
+            writeln!(io::stdout(), "{WATCH_HEADER}")?;
+        }
+        let mut ticks = tokio::time::interval(Duration::from_secs(1));
+        ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
+        ticks.tick().await;
+        let mut then = Instant::now();
+        loop {
+            tokio::select! {
+                _ = stop.requested() => return Ok(()),
+                _ = ticks.tick() => {}
+            }
+            let now = Snapshot::take(&self.interface)?;
+            if self.json {
+                output::json(&now)?;
+            } else {
+                watch_line(&before, &now, then.elapsed())?;
+            }
+            (before, then) = (now, Instant::now());
+        }
+    }
+}
+
+const WATCH_HEADER: &str =
+    "    Mbit/s admitted/s  dropped/s   marked/s unranked/s      queue   min   max";
+
+#[expect(clippy::cast_precision_loss, reason = "rates are for reading")]
+fn watch_line(before: &Snapshot, now: &Snapshot, elapsed: Duration) -> io::Result<()> {
+    // Counters start again if someone detaches and attaches between two lines.
+    let rate = |was: u64, is: u64| is.saturating_sub(was) as f64 / elapsed.as_secs_f64();
+    let passed = |it: &Snapshot| it.bytes.admitted + it.bytes.marked + it.bytes.unranked;
+    let mut out = io::stdout().lock();
+    write!(out, "{:10.2}", rate(passed(before), passed(now)) * 8e-6)?;
+    for ((_, was), (_, is)) in before.packets.named().into_iter().zip(now.packets.named()) {
+        write!(out, " {:10.0}", rate(was, is))?;
+    }
+    writeln!(out, " {:10} {:5} {:5}", now.queue.length, now.registers.min, now.registers.max)
+}
+
+fn table(snapshot: &Snapshot) -> io::Result<()> {
+    let Snapshot { registers, queue, .. } = snapshot;
+    let mut out = io::stdout().lock();
+    writeln!(out, "{}: {}", Plain(&snapshot.interface), output::summary(&snapshot.settings))?;
+    writeln!(
+        out,
+        "registers  min {}, max {}, counter {}",
+        registers.min, registers.max, registers.counter
+    )?;
+    writeln!(out, "queue      {} {}\n", queue.length, snapshot.config.buffer_unit)?;
+    writeln!(out, "{:16} {:>14} {:>18}", "", "packets", "bytes")?;
+    let outcomes = [Outcome::Admitted, Outcome::Dropped, Outcome::Marked, Outcome::Unranked];
+    let totals = snapshot.packets.named().into_iter().zip(snapshot.bytes.named());
+    for (outcome, ((name, packets), (_, bytes))) in outcomes.into_iter().zip(totals) {
+        writeln!(out, "{name:16} {packets:14} {bytes:18}")?;
+        for reason in Reason::ALL.into_iter().filter(|it| it.outcome() == outcome) {
+            let count = snapshot.reasons[reason.name()];
+            if count.packets > 0 {
+                writeln!(out, "  {:14} {:14} {:18}", reason.name(), count.packets, count.bytes)?;
+            }
+        }
+    }
+    if snapshot.contended > 0 {
+        writeln!(out, "\n{} packets were judged without updating the registers", snapshot.contended)?;
+    }
+    Ok(())
+}

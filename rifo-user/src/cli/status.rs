@@ -1,0 +1,73 @@
+//! `status`.
+
+use std::io::{self, Write};
+
+use clap::Args;
+use rifo_user::settings::Rate;
+use rifo_user::snapshot::{SCHEMA, Snapshot};
+use rifo_user::text::Plain;
+use serde_json::json;
+
+use super::output;
+
+#[derive(Args)]
+pub struct Status {
+    /// The interface (default: every one that has RIFO)
+    #[arg(value_name = "IFACE")]
+    interface: Option<String>,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+}
+
+impl Status {
+    pub fn run(self) -> anyhow::Result<()> {
+        if let Some(interface) = &self.interface {
+            let snapshot = Snapshot::take(interface)?;
+            return if self.json { output::json(&snapshot) } else { Ok(print(&snapshot)?) };
+        }
+        let survey = Snapshot::survey()?;
+        let problems = survey.problems.into_iter().map(|(interface, error)| {
+            (interface, format!("{:#}", anyhow::Error::from(error)))
+        });
+        if self.json {
+            let problems: Vec<_> =
+                problems.map(|(name, problem)| json!({"interface": name, "problem": problem})).collect();
+            return output::json(
+                &json!({"schema": SCHEMA, "interfaces": survey.snapshots, "problems": problems}),
+            );
+        }
+        if survey.snapshots.is_empty() && problems.len() == 0 {
+            output::tell("RIFO is not attached to any interface in this network namespace");
+        }
+        survey.snapshots.iter().try_for_each(print)?;
+        for (interface, problem) in problems {
+            writeln!(io::stdout(), "{}: {problem}", Plain(&interface))?;
+        }
+        Ok(())
+    }
+}
+
+fn print(snapshot: &Snapshot) -> io::Result<()> {
+    let Snapshot { config, program, .. } = snapshot;
+    let mut out = io::stdout().lock();
+    writeln!(out, "{}: {}", Plain(&snapshot.interface), snapshot.state.name())?;
+    writeln!(out, "  settings  {}", output::summary(&snapshot.settings))?;
+    let kind = Plain(snapshot.queue.kind.as_deref().unwrap_or("none"));
+    let place = config.qdisc.map_or("root".into(), |handle| handle.to_string());
+    let rate = Rate::from_bits(config.link_rate);
+    writeln!(out, "  queue     {kind} ({place}), {rate} ({})", config.link_rate_source)?;
+    writeln!(
+        out,
+        "  program   id {}, release {}, {} hook, {} reads{}",
+        program.id,
+        Plain(&program.release),
+        program.hook,
+        program.read,
+        if program.tracing { ", being traced" } else { "" }
+    )?;
+    for warning in &snapshot.warnings {
+        writeln!(out, "  warning   {warning}")?;
+    }
+    Ok(())
+}

@@ -1,0 +1,102 @@
+//! Carries a plan out, and undoes the first step if the second fails.
+
+use rifo_common::packet::Framing;
+
+use super::plan::Plan;
+use super::{Applied, Session};
+use crate::bpf::program::{Build, Program, Spec};
+use crate::bpf::{config, maps};
+use crate::hook::Slot;
+use crate::record::Record;
+use crate::{Result, shaper};
+
+pub fn apply(session: &Session, plan: Plan) -> Result<Applied> {
+    let (new, record) = load(session, plan.record, Build::Plain)?;
+    let slot = Slot {
+        netlink: &session.netlink,
+        link: &session.link,
+        place: plan.place,
+        owns_clsact: record.owns_clsact,
+    };
+    let old = session.attached.as_ref().map(crate::attached::Attached::fd);
+    let mut warnings = plan.warnings;
+    if record.shaper.is_some() {
+        slot.fill(new.fd(), old)?;
+        if let Err(error) = install_shaper(session, &record) {
+            // Should this fail too, `status` describes what is left and `detach` removes it.
+            let _ = match old {
+                Some(old) => slot.fill(old, Some(new.fd())),
+                None => slot.vacate(new.fd()),
+            };
+            return Err(error);
+        }
+    } else {
+        warnings.extend(without_shaper(session, || slot.fill(new.fd(), old))?);
+    }
+    Ok(Applied {
+        settings: record.settings,
+        rate: record.shaper.map(|shaper| shaper.rate),
+        warnings,
+    })
+}
+
+/// Loads the program that a record describes, on the maps of the one attached.
+pub fn load(session: &Session, mut record: Record, build: Build) -> Result<(Program, Record)> {
+    // A link of unknown framing gets here only with ranks that need no headers.
+    let framing = session.link.framing().unwrap_or(Framing::Raw);
+    let mut config = config::build(&record.settings, &record.link, framing)?;
+    config.flow_key = record.flow_key;
+
+    let mut inherit = Vec::new();
+    if let Some(old) = &session.attached {
+        let (was, now) = (&old.record.settings, &record.settings);
+        // A range of one source's ranks says nothing of another's.
+        let same_ranks = (was.rank, was.rank_shift) == (now.rank, now.rank_shift);
+        let flows = old.maps.get(maps::FLOWS).and_then(|map| map.info().ok());
+        let same_table = flows.is_some_and(|info| info.max_entries() == config.flow_mask + 1);
+        for (map, keep) in [
+            (maps::COUNTERS, true),
+            (maps::STATE, same_ranks),
+            (maps::FLOWS, same_ranks && same_table),
+        ] {
+            inherit.extend(old.maps.get(map).filter(|_| keep).map(|data| (map, data)));
+        }
+    }
+    let spec = Spec {
+        build,
+        config,
+        inherit: &inherit,
+    };
+    let (program, read) = Program::for_qdisc(spec, record.qdisc, record.forced_read)?;
+    record.read = read;
+    program.bind_record(&record.encode()?)?;
+    Ok((program, record))
+}
+
+/// Removes our shaper if it is there, and then does `step`. Returns warnings.
+pub fn without_shaper(session: &Session, step: impl FnOnce() -> Result<()>) -> Result<Vec<String>> {
+    if !shaper::is_installed(&session.tree) {
+        return step().map(|()| Vec::new());
+    }
+    let restored = shaper::remove(&session.netlink, &session.link, &session.displaced())?;
+    if let Err(error) = step() {
+        if let Some(old) = &session.attached {
+            // Should this fail too, `status` describes what is left and `detach` removes it.
+            let _ = install_shaper(session, &old.record);
+        }
+        return Err(error);
+    }
+    let warning = restored.err().map(|error| {
+        let cause = anyhow::Error::from(error);
+        format!("{cause:#}; check `tc qdisc show dev {}`", session.link.shown())
+    });
+    Ok(warning.into_iter().collect())
+}
+
+fn install_shaper(session: &Session, record: &Record) -> Result<()> {
+    let Some(wanted) = &record.shaper else {
+        return Ok(());
+    };
+    let limit = shaper::limit_above(record.settings.buffer.bytes(record.link.frame));
+    shaper::install(&session.netlink, &session.link, wanted.rate, limit)
+}

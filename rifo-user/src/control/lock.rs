@@ -1,0 +1,64 @@
+//! Lets one command at a time change an interface.
+
+use std::fs::{DirBuilder, File, OpenOptions};
+use std::io::ErrorKind;
+use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt};
+use std::time::{Duration, Instant};
+
+use nix::errno::Errno;
+use nix::fcntl::{FcntlArg, fcntl};
+
+use crate::error::During;
+use crate::netlink::link::Link;
+use crate::{Error, Result};
+
+/// Only root can open the file, so no other user can hold RIFO up.
+const DIRECTORY: &str = "/run/rifo";
+const FILE: &str = "/run/rifo/lock";
+const PATIENCE: Duration = Duration::from_secs(60);
+
+/// A lock on one byte of the file, chosen by namespace and interface. The kernel releases it
+/// however the process ends.
+pub struct Lock {
+    _file: File,
+}
+
+impl Lock {
+    pub fn take(link: &Link) -> Result<Self> {
+        const ACTION: &str = "lock the interface through /run/rifo/lock";
+        let opened = DirBuilder::new().recursive(true).mode(0o700).create(DIRECTORY).and_then(|()| {
+            OpenOptions::new().write(true).create(true).truncate(false).mode(0o600).open(FILE)
+        });
+        let file = match opened {
+            Err(error) if error.kind() == ErrorKind::PermissionDenied => {
+                return Err(Error::Privileges {
+                    action: "change the interface",
+                });
+            }
+            file => file.during(ACTION)?,
+        };
+        let namespace = std::fs::metadata("/proc/thread-self/ns/net").during(ACTION)?.ino();
+        let byte = libc::flock {
+            l_type: libc::F_WRLCK.try_into().unwrap_or_default(),
+            l_whence: 0,
+            l_start: ((namespace & 0xffff_ffff) << 31 | u64::from(link.index)).cast_signed(),
+            l_len: 1,
+            l_pid: 0,
+        };
+        let start = Instant::now();
+        loop {
+            match fcntl(&file, FcntlArg::F_OFD_SETLK(&byte)) {
+                Err(Errno::EAGAIN) if start.elapsed() < PATIENCE => {
+                    std::thread::sleep(Duration::from_millis(5));
+                }
+                Err(Errno::EAGAIN) => {
+                    return Err(Error::Refused(format!(
+                        "another rifo-user has been changing {} for a minute; end it and try again",
+                        link.shown()
+                    )));
+                }
+                locked => return locked.map(|_| Self { _file: file }).during(ACTION),
+            }
+        }
+    }
+}

@@ -1,0 +1,164 @@
+//! Attaches, retunes and detaches.
+//!
+//! Each command checks and loads everything first, and then changes at most two things: the program
+//! on the hook, and the root qdisc. They change in an order that leaves, at every instant, a program
+//! whose record says how to undo the qdisc. So `detach` can clean up after a loader killed anywhere.
+
+mod commit;
+mod lock;
+mod plan;
+
+use self::lock::Lock;
+use self::plan::Plan;
+use crate::attached::Attached;
+use crate::bpf::program::Build;
+use crate::netlink::Netlink;
+use crate::netlink::link::Link;
+use crate::queue::Tree;
+use crate::settings::{Handle, Hook, Rate, Read, Settings, Tuning};
+use crate::{Error, Result, shaper};
+
+/// Everything that `attach` can be told.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::Args)]
+#[command(about = None, long_about = None)]
+pub struct Request {
+    /// Also shape the interface to this rate, such as 100mbit, so that the queue forms here
+    #[arg(long, allow_negative_numbers = true)]
+    pub rate: Option<Rate>,
+
+    /// Let --rate displace a qdisc that someone configured; detach puts it back
+    #[arg(long)]
+    pub replace_qdisc: bool,
+
+    /// Read the length of this qdisc, such as 10:, and not the root's
+    #[arg(long, value_name = "HANDLE", conflicts_with = "rate")]
+    pub qdisc: Option<Handle>,
+
+    /// Attach this way (default: the best that the kernel has)
+    #[arg(long, hide_short_help = true)]
+    pub hook: Option<Hook>,
+
+    /// Read the queue this way (default: the best that the kernel has)
+    #[arg(long, hide_short_help = true)]
+    pub read: Option<Read>,
+
+    /// The scheduler's settings.
+    #[command(flatten)]
+    pub tuning: Tuning,
+}
+
+/// What a command brought about.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Applied {
+    /// The settings in force.
+    pub settings: Settings,
+    /// The shaper's rate, if there is one.
+    pub rate: Option<Rate>,
+    /// What the operator should know.
+    pub warnings: Vec<String>,
+}
+
+/// One interface as it is, held still against other commands.
+struct Session {
+    netlink: Netlink,
+    link: Link,
+    tree: Tree,
+    attached: Option<Attached>,
+    _lock: Lock,
+}
+
+impl Session {
+    fn open(interface: &str) -> Result<Self> {
+        let netlink = Netlink::open()?;
+        let link = netlink.link(interface)?;
+        let lock = Lock::take(&link)?;
+        let link = netlink.refresh(&link)?;
+        Ok(Self {
+            tree: Tree::read(&netlink, &link)?,
+            attached: Attached::find(&netlink, &link)?,
+            netlink,
+            link,
+            _lock: lock,
+        })
+    }
+
+    fn require_attached(&self) -> Result<&Attached> {
+        let missing = || Error::NotAttached(self.link.shown());
+        self.attached.as_ref().ok_or_else(missing)
+    }
+
+    /// The qdiscs that our shaper displaced, as far as we know.
+    fn displaced(&self) -> Tree {
+        let shaper = self.attached.as_ref().and_then(|it| it.record.shaper.as_ref());
+        shaper.map(|it| it.displaced.clone()).unwrap_or_default()
+    }
+}
+
+/// Brings the interface to exactly these settings, whether or not RIFO is on it already. A program
+/// that is there is swapped with no gap, and its counters carry on.
+///
+/// # Errors
+///
+/// If the interface is missing, has no queue, or has a qdisc that `rate` may not displace; or if
+/// the kernel refuses a step. The interface is then as it was.
+pub fn attach(interface: &str, request: &Request) -> Result<Applied> {
+    let session = Session::open(interface)?;
+    commit::apply(&session, Plan::new(&session, request)?)
+}
+
+/// Changes the settings given and keeps the others. Defaults follow a new `rate`.
+///
+/// # Errors
+///
+/// As [`attach`], and if RIFO is not attached.
+pub fn set(interface: &str, tuning: &Tuning, rate: Option<Rate>) -> Result<Applied> {
+    let session = Session::open(interface)?;
+    let record = &session.require_attached()?.record;
+    // If someone has replaced our shaper, only a new --rate says that they want it back.
+    let shaper = record.shaper.as_ref().filter(|_| shaper::is_installed(&session.tree));
+    let request = Request {
+        rate: rate.or(shaper.map(|shaper| shaper.rate)),
+        replace_qdisc: false,
+        qdisc: record.qdisc,
+        hook: None,
+        read: record.forced_read,
+        tuning: tuning.over(record.tuning),
+    };
+    commit::apply(&session, Plan::new(&session, &request)?)
+}
+
+/// Removes the program and the shaper, and puts back what the shaper displaced. Returns warnings.
+///
+/// # Errors
+///
+/// If nothing of RIFO's is on the interface, or the kernel refuses a step.
+pub fn detach(interface: &str) -> Result<Vec<String>> {
+    let session = Session::open(interface)?;
+    if !shaper::is_installed(&session.tree) {
+        session.require_attached()?;
+    }
+    commit::without_shaper(&session, || match &session.attached {
+        Some(it) => it.slot(&session.netlink, &session.link).vacate(it.fd()),
+        None => Ok(()),
+    })
+}
+
+/// Swaps in the logging program, or the plain one, with nothing else changed. `check` sees what is
+/// attached first, and says whether to go ahead.
+pub(crate) fn swap_tracing(
+    interface: &str,
+    build: Build,
+    check: impl FnOnce(&Attached) -> Result<bool>,
+    then: impl FnOnce(&Attached) -> Result<()>,
+) -> Result<Attached> {
+    let session = Session::open(interface)?;
+    let old = session.require_attached()?;
+    if check(old)? {
+        let (new, _) = commit::load(&session, old.record.clone(), build)?;
+        old.slot(&session.netlink, &session.link).fill(new.fd(), Some(old.fd()))?;
+    }
+    let now = Attached::require(&session.netlink, &session.link)?;
+    then(&now)?;
+    Ok(now)
+}

@@ -1,0 +1,203 @@
+//! Works out what a request means for an interface, or why it cannot be done. Changes nothing.
+
+use rifo_common::maps::FORMAT;
+
+use super::{Request, Session};
+use crate::hook::{self, Place};
+use crate::queue::Tree;
+use crate::record::{RateSource, Record, Shaper};
+use crate::settings::{LinkFacts, Rank, Rate, Read, Settings};
+use crate::text::Plain;
+use crate::{Error, Result, shaper, snapshot};
+
+/// For a driver that reports no speed, as virtual ones often do not.
+const ASSUMED_BITS: u64 = 1_000_000_000;
+
+pub struct Plan {
+    pub record: Record,
+    pub place: Place,
+    pub warnings: Vec<String>,
+}
+
+impl Plan {
+    pub fn new(session: &Session, request: &Request) -> Result<Self> {
+        let mut warnings = Vec::new();
+        // The qdiscs as they would be without us.
+        let underlying = if shaper::is_installed(&session.tree) {
+            session.displaced()
+        } else {
+            session.tree.clone()
+        };
+        let (link, rate_source) = match request.rate {
+            Some(rate) => {
+                check_displacement(session, request, &mut warnings)?;
+                let frame = session.link.frame();
+                (LinkFacts { rate, frame, limit: None }, RateSource::Shaper)
+            }
+            None => survey(session, request, &underlying)?,
+        };
+        let settings = request.tuning.resolve(&link);
+        check_framing(session, &settings)?;
+        warnings.extend(snapshot::limit_warning(link.limit, &settings, link.frame));
+        warnings.extend(advice(request, &settings, &link));
+
+        let old = session.attached.as_ref();
+        let (place, owns_clsact) = match old {
+            Some(old) if request.hook.is_some_and(|hook| hook != old.place.hook()) => {
+                return Err(Error::Refused(format!(
+                    "RIFO is attached to {} through {}; detach it first to change the hook",
+                    session.link.shown(),
+                    old.place.hook()
+                )));
+            }
+            Some(old) => (old.place, old.record.owns_clsact),
+            None => hook::choose(&session.netlink, &session.link, request.hook)?,
+        };
+        let record = Record {
+            format: FORMAT,
+            release: env!("CARGO_PKG_VERSION").into(),
+            tuning: request.tuning,
+            settings,
+            link,
+            rate_source,
+            qdisc: request.qdisc,
+            hook: place.hook(),
+            // Until the loader knows better.
+            read: Read::Probe,
+            forced_read: request.read,
+            owns_clsact,
+            shaper: request.rate.map(|rate| Shaper {
+                rate,
+                displaced: underlying,
+            }),
+            flow_key: old.map_or_else(random_key, |old| old.record.flow_key),
+        };
+        Ok(Self {
+            record,
+            place,
+            warnings,
+        })
+    }
+}
+
+/// From the standard library's keys, which the kernel seeds: a sender must not be able to aim at
+/// another flow's slot.
+#[expect(clippy::cast_possible_truncation, reason = "any 32 bits will do")]
+fn random_key() -> u32 {
+    use std::hash::{BuildHasher, RandomState};
+    RandomState::new().hash_one(()) as u32
+}
+
+fn check_displacement(
+    session: &Session,
+    request: &Request,
+    warnings: &mut Vec<String>,
+) -> Result<()> {
+    let (tree, name) = (&session.tree, session.link.shown());
+    if let Some(handle) = request.qdisc {
+        return Err(Error::Refused(format!(
+            "--rate would replace the qdiscs of {name}, among them {handle}, which --qdisc names; \
+             attach with one or the other"
+        )));
+    }
+    if shaper::is_installed(tree) || !tree.is_configured() {
+        return Ok(());
+    }
+    if !request.replace_qdisc {
+        let kind = Plain(tree.root().map_or("", |root| &root.kind));
+        return Err(Error::Refused(format!(
+            "{name} has a {kind} qdisc that someone configured; leave out --rate to work on top of \
+             it, or attach with --replace-qdisc to displace it until detach"
+        )));
+    }
+    let mut filtered = false;
+    for node in tree.qdiscs.iter().chain(&tree.classes).filter(|node| node.handle != 0) {
+        filtered |= !session.netlink.filters(session.link.index, node.handle)?.is_empty();
+    }
+    if filtered || tree.qdiscs.iter().any(|qdisc| qdisc.size_table) {
+        warnings.push(
+            "detach will restore the displaced qdiscs and classes, but not their filters or size \
+             tables"
+                .into(),
+        );
+    }
+    Ok(())
+}
+
+/// The facts of the queue that is already there.
+fn survey(session: &Session, request: &Request, tree: &Tree) -> Result<(LinkFacts, RateSource)> {
+    let link = &session.link;
+    let name = link.shown();
+    let Some(qdisc) = tree.watched(request.qdisc) else {
+        return Err(Error::Refused(match request.qdisc {
+            Some(handle) => format!(
+                "{name} has no qdisc {handle} with a queue; `tc qdisc show dev {name}` lists them"
+            ),
+            None if shaper::is_installed(&session.tree) => format!(
+                "without --rate, {name} would lose its shaper and have no queue to read; give \
+                 --rate again, or use `rifo-user set` to change only some settings"
+            ),
+            None if tree.root().is_none() && !link.up => format!(
+                "{name} is down and has no queue yet; bring it up first, or give --rate to install \
+                 one"
+            ),
+            None => format!(
+                "{name} has no queue to read (its qdisc is noqueue); give --rate, such as --rate \
+                 100mbit, to install one, or attach to the device underneath"
+            ),
+        }));
+    };
+    let (rate, source) = (tree.rate(qdisc).map(|rate| (rate, RateSource::Qdisc)))
+        .or_else(|| Some((session.netlink.speed(link)?, RateSource::Driver)))
+        .unwrap_or((Rate::from_bits(ASSUMED_BITS), RateSource::Assumed));
+    let facts = LinkFacts {
+        rate,
+        frame: link.frame(),
+        limit: tree.limit(qdisc, link),
+    };
+    Ok((facts, source))
+}
+
+fn check_framing(session: &Session, settings: &Settings) -> Result<()> {
+    let link = &session.link;
+    if link.framing().is_none() && !matches!(settings.rank, Rank::Mark(_) | Rank::Priority) {
+        return Err(Error::Refused(format!(
+            "RIFO cannot find the IP header on {} (hardware type {}); use --rank mark or --rank \
+             priority",
+            link.shown(),
+            link.hardware_type
+        )));
+    }
+    Ok(())
+}
+
+/// Settings that are valid but unlikely to do what was meant.
+fn advice(request: &Request, settings: &Settings, link: &LinkFacts) -> Vec<String> {
+    let mut advice = Vec::new();
+    let shift = u32::from(settings.rank_shift);
+    match settings.rank {
+        Rank::Mark(mask) if mask.trailing_zeros() >= 16 + shift => advice.push(format!(
+            "every mark under the mask {mask:#x} saturates at rank 65535; add --rank-shift {}",
+            mask.trailing_zeros()
+        )),
+        Rank::Mark(_) | Rank::Priority => {}
+        rank if shift != 0 => {
+            advice.push(format!("--rank-shift applies to mark and priority, not to {rank}"));
+        }
+        _ => {}
+    }
+    if request.qdisc.is_some() && !matches!(settings.rank, Rank::Mark(_) | Rank::Header(_)) {
+        advice.push(
+            "RIFO runs before the qdisc classifies, so it judges every ranked packet by this one \
+             queue; use --rank mark to rank only the traffic that goes there"
+                .into(),
+        );
+    }
+    if settings.buffer.bytes(link.frame) < link.frame.into() {
+        advice.push(format!(
+            "B is {} bytes, less than one full packet; a number without a unit counts packets",
+            settings.buffer.size
+        ));
+    }
+    advice
+}

@@ -1,0 +1,10 @@
+//! Throwaway hosts, traffic and packets: what the demo, the tests and the benchmarks are made of.
+//!
+//! Nothing here touches the machine's own interfaces.
+
+pub mod frame;
+mod host;
+pub mod rig;
+pub mod udp;
+
+pub use host::{Host, Pair};

@@ -1,0 +1,35 @@
+//! Attach, tune and watch RIFO from Rust. The `rifo-user` command is a thin layer over this.
+//!
+//! Everything acts on the network namespace of the calling thread.
+//!
+//! ```no_run
+//! use rifo_user::control::{self, Request};
+//! use rifo_user::snapshot::Snapshot;
+//!
+//! let request = Request {
+//!     rate: Some("100mbit".parse()?),
+//!     ..Request::default()
+//! };
+//! control::attach("eth0", &request)?;
+//! println!("{} dropped", Snapshot::take("eth0")?.packets.dropped);
+//! control::detach("eth0")?;
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
+
+mod attached;
+mod bpf;
+pub mod control;
+mod error;
+mod hook;
+pub mod lab;
+mod netlink;
+mod queue;
+mod record;
+pub mod replay;
+pub mod settings;
+mod shaper;
+pub mod snapshot;
+pub mod text;
+pub mod trace;
+
+pub use error::{Error, Result};

@@ -1,0 +1,136 @@
+//! Network interfaces.
+
+use std::os::fd::AsRawFd;
+
+use netlink_packet_route::RouteNetlinkMessage::GetLink;
+use netlink_packet_route::link::{LinkAttribute, LinkMessage};
+use rifo_common::packet::Framing;
+
+use super::{Netlink, attribute, string, u32_at, u32_attribute};
+use crate::settings::Rate;
+use crate::text::Plain;
+use crate::{Error, Result};
+
+const ARPHRD_RAWIP: u16 = 519;
+const ARPHRD_IP6GRE: u16 = 823;
+/// The kernel's limits on a name and on an alternative name, with the final NUL.
+const IFNAMSIZ: usize = 16;
+const ALTIFNAMSIZ: usize = 128;
+
+#[derive(Clone, Debug)]
+pub struct Link {
+    pub index: u32,
+    pub name: String,
+    pub hardware_type: u16,
+    pub up: bool,
+    pub carrier: bool,
+    pub mtu: u32,
+    pub tx_queue_length: u32,
+}
+
+impl Link {
+    fn parse(message: &[u8]) -> Option<Self> {
+        let attributes = message.get(16..)?;
+        let flags = u32_at(message, 8)?.cast_signed();
+        Some(Self {
+            index: u32_at(message, 4)?,
+            name: string(attribute(attributes, libc::IFLA_IFNAME)?),
+            hardware_type: u16::from_ne_bytes([message[2], message[3]]),
+            up: flags & libc::IFF_UP != 0,
+            carrier: flags & libc::IFF_LOWER_UP != 0,
+            mtu: u32_attribute(attributes, libc::IFLA_MTU)?,
+            tx_queue_length: u32_attribute(attributes, libc::IFLA_TXQLEN).unwrap_or(0),
+        })
+    }
+
+    /// The name, safe to print.
+    pub fn shown(&self) -> String {
+        Plain(&self.name).to_string()
+    }
+
+    /// `None` for a link whose header we cannot step over.
+    pub fn framing(&self) -> Option<Framing> {
+        match self.hardware_type {
+            libc::ARPHRD_ETHER | libc::ARPHRD_LOOPBACK => Some(Framing::Ethernet),
+            libc::ARPHRD_NONE
+            | libc::ARPHRD_PPP
+            | libc::ARPHRD_TUNNEL
+            | libc::ARPHRD_TUNNEL6
+            | libc::ARPHRD_SIT
+            | libc::ARPHRD_IPGRE
+            | ARPHRD_IP6GRE
+            | ARPHRD_RAWIP => Some(Framing::Raw),
+            _ => None,
+        }
+    }
+
+    /// The size of the largest frame.
+    pub fn frame(&self) -> u32 {
+        match self.framing() {
+            Some(Framing::Ethernet) => self.mtu.saturating_add(14),
+            _ => self.mtu,
+        }
+    }
+}
+
+impl Netlink {
+    pub fn links(&self) -> Result<Vec<Link>> {
+        let replies = self.dump("list the interfaces", &GetLink(LinkMessage::default()))?;
+        Ok(replies.iter().filter_map(|reply| Link::parse(reply)).collect())
+    }
+
+    /// Finds an interface by its name or by an alternative name.
+    pub fn link(&self, name: &str) -> Result<Link> {
+        let missing = || Error::NoInterface(name.to_owned());
+        let mut message = LinkMessage::default();
+        message.attributes.push(match name.len() {
+            _ if name.contains('\0') => return Err(missing()),
+            1..IFNAMSIZ => LinkAttribute::IfName(name.to_owned()),
+            IFNAMSIZ..ALTIFNAMSIZ => LinkAttribute::Other(netlink_packet_core::DefaultNla::new(
+                libc::IFLA_ALT_IFNAME,
+                format!("{name}\0").into_bytes(),
+            )),
+            _ => return Err(missing()),
+        });
+        self.one_link(message)?.ok_or_else(missing)
+    }
+
+    /// The same interface as it is now.
+    pub fn refresh(&self, link: &Link) -> Result<Link> {
+        let mut message = LinkMessage::default();
+        message.header.index = link.index;
+        self.one_link(message)?
+            .ok_or_else(|| Error::NoInterface(link.name.clone()))
+    }
+
+    fn one_link(&self, message: LinkMessage) -> Result<Option<Link>> {
+        match self.send("look up the interface", [(GetLink(message), 0)]) {
+            Err(error) if error.is(libc::ENODEV) => Ok(None),
+            replies => Ok(replies?.first().and_then(|reply| Link::parse(reply))),
+        }
+    }
+
+    /// The speed that the driver reports, as `ethtool` shows it.
+    pub fn speed(&self, link: &Link) -> Option<Rate> {
+        const ETHTOOL_GSET: u32 = 1;
+        // `struct ethtool_cmd`, whose speed is split between its 16-bit words 6 and 14.
+        #[repr(C)]
+        struct Command(u32, [u16; 20]);
+        let mut command = Command(ETHTOOL_GSET, [0; 20]);
+        let mut request = libc::ifreq {
+            ifr_name: [0; IFNAMSIZ],
+            ifr_ifru: libc::__c_anonymous_ifr_ifru {
+                ifru_data: (&raw mut command).cast(),
+            },
+        };
+        for (to, from) in request.ifr_name[..IFNAMSIZ - 1].iter_mut().zip(link.name.bytes()) {
+            *to = libc::c_char::from_ne_bytes([from]);
+        }
+        // SAFETY: the request names a buffer of the size that this command fills. Any socket
+        // passes the call on to the device.
+        let status = unsafe { libc::ioctl(self.0.as_raw_fd(), libc::SIOCETHTOOL, &mut request) };
+        let megabits = u32::from(command.1[12]) << 16 | u32::from(command.1[4]);
+        (status == 0 && megabits != 0 && megabits != u32::MAX)
+            .then(|| Rate::from_bits(u64::from(megabits) * 1_000_000))
+    }
+}

@@ -1,0 +1,112 @@
+//! Qdiscs and their classes.
+
+use netlink_packet_core::{DefaultNla, Emitable};
+use netlink_packet_route::RouteNetlinkMessage::{GetQueueDiscipline, GetTrafficClass};
+use netlink_packet_route::tc::{TcAttribute, TcMessage};
+use rifo_common::queue::Backlog;
+use serde::{Deserialize, Serialize};
+
+use super::{Netlink, attribute, string, u32_at};
+use crate::Result;
+
+/// The parent of a root qdisc or class.
+pub const ROOT: u32 = u32::MAX;
+/// The parent of the `ingress` and `clsact` qdiscs.
+pub const INGRESS: u32 = 0xffff_fff1;
+
+const TCA_STATS_QUEUE: u16 = 3;
+
+/// A qdisc, class or filter: netlink describes all three alike.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Node {
+    pub kind: String,
+    pub handle: u32,
+    pub parent: u32,
+    /// The kind's own settings, as the kernel reports them.
+    #[serde(with = "hex")]
+    pub options: Vec<u8>,
+    #[serde(skip)]
+    pub link: u32,
+    /// For a filter, its priority and protocol.
+    #[serde(skip)]
+    pub info: u32,
+    #[serde(skip)]
+    pub backlog: Backlog,
+    /// Packets that the qdisc itself has dropped.
+    #[serde(skip)]
+    pub drops: u32,
+    /// Whether it has a size table, which the kernel does not report in full.
+    #[serde(skip)]
+    pub size_table: bool,
+}
+
+impl Node {
+    fn parse(message: &[u8]) -> Option<Self> {
+        let attributes = message.get(20..)?;
+        let statistic = |offset| {
+            let queue = attribute(attribute(attributes, libc::TCA_STATS2)?, TCA_STATS_QUEUE)?;
+            u32_at(queue, offset)
+        };
+        Some(Self {
+            kind: string(attribute(attributes, libc::TCA_KIND)?),
+            link: u32_at(message, 4)?,
+            handle: u32_at(message, 8)?,
+            parent: u32_at(message, 12)?,
+            info: u32_at(message, 16)?,
+            options: attribute(attributes, libc::TCA_OPTIONS)
+                .unwrap_or_default()
+                .to_vec(),
+            backlog: Backlog {
+                buffers: statistic(0).unwrap_or(0),
+                bytes: statistic(4).unwrap_or(0),
+            },
+            drops: statistic(8).unwrap_or(0),
+            size_table: attribute(attributes, libc::TCA_STAB).is_some(),
+        })
+    }
+
+    /// The message that creates, changes or deletes it on a link.
+    pub fn message(&self, link: u32) -> TcMessage {
+        let mut message = TcMessage::with_index(link.cast_signed());
+        message.header.handle = self.handle.into();
+        message.header.parent = self.parent.into();
+        message.header.info = self.info;
+        if !self.kind.is_empty() {
+            message.attributes.push(TcAttribute::Kind(self.kind.clone()));
+        }
+        if !self.options.is_empty() {
+            let options = DefaultNla::new(libc::TCA_OPTIONS, self.options.clone());
+            message.attributes.push(TcAttribute::Other(options));
+        }
+        message
+    }
+}
+
+/// Encodes the attributes of [`Node::options`].
+pub fn options(attributes: impl IntoIterator<Item = (u16, Vec<u8>)>) -> Vec<u8> {
+    let attributes: Vec<_> = attributes
+        .into_iter()
+        .map(|(kind, value)| DefaultNla::new(kind, value))
+        .collect();
+    let mut bytes = vec![0; attributes.as_slice().buffer_len()];
+    attributes.as_slice().emit(&mut bytes);
+    bytes
+}
+
+pub(super) fn parse_all(replies: &[Vec<u8>]) -> Vec<Node> {
+    replies.iter().filter_map(|reply| Node::parse(reply)).collect()
+}
+
+impl Netlink {
+    /// The qdiscs of every link, with the FIFOs that a classful qdisc makes for itself.
+    pub fn qdiscs(&self) -> Result<Vec<Node>> {
+        let mut message = TcMessage::default();
+        message.attributes.push(TcAttribute::DumpInvisible(true));
+        Ok(parse_all(&self.dump("list the qdiscs", &GetQueueDiscipline(message))?))
+    }
+
+    pub fn classes(&self, link: u32) -> Result<Vec<Node>> {
+        let request = GetTrafficClass(TcMessage::with_index(link.cast_signed()));
+        Ok(parse_all(&self.dump("list the classes", &request)?))
+    }
+}

@@ -1,0 +1,134 @@
+//! What an interface's qdiscs mean for RIFO: which one it reads, how fast that drains, and how much
+//! it holds.
+
+use rifo_common::queue::Unit;
+use serde::{Deserialize, Serialize};
+
+use crate::Result;
+use crate::netlink::link::Link;
+use crate::netlink::qdisc::{INGRESS, Node, ROOT};
+use crate::netlink::{Netlink, attribute, u32_at, u32_attribute, u64_attribute};
+use crate::settings::{Buffer, Handle, Rate};
+
+const MAJOR: u32 = 0xffff_0000;
+
+/// The egress qdiscs of one interface, and their classes.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Tree {
+    pub qdiscs: Vec<Node>,
+    pub classes: Vec<Node>,
+}
+
+impl Tree {
+    pub fn read(netlink: &Netlink, link: &Link) -> Result<Self> {
+        let mut tree = Self::without_classes(&netlink.qdiscs()?, link);
+        if tree.is_configured() {
+            tree.classes = netlink.classes(link.index)?;
+            // Other kinds of qdisc make their own classes, and may have one for each flow.
+            tree.classes
+                .retain(|class| matches!(class.kind.as_str(), "htb" | "hfsc" | "drr" | "qfq"));
+        }
+        Ok(tree)
+    }
+
+    pub fn without_classes(all: &[Node], link: &Link) -> Self {
+        let egress = |qdisc: &&Node| qdisc.link == link.index && qdisc.parent != INGRESS;
+        Self {
+            qdiscs: all.iter().filter(egress).cloned().collect(),
+            classes: Vec::new(),
+        }
+    }
+
+    pub fn root(&self) -> Option<&Node> {
+        self.qdiscs.iter().find(|qdisc| qdisc.parent == ROOT)
+    }
+
+    /// The kernel gives no handle to the qdiscs that it installs by default.
+    pub fn is_configured(&self) -> bool {
+        self.qdiscs.iter().any(|qdisc| qdisc.handle != 0)
+    }
+
+    /// The qdisc that the program reads, if it is there and has a queue.
+    pub fn watched(&self, chosen: Option<Handle>) -> Option<&Node> {
+        match chosen {
+            Some(Handle(handle)) => self.qdiscs.iter().find(|qdisc| qdisc.handle == handle),
+            None => self.root(),
+        }
+        .filter(|qdisc| !matches!(qdisc.kind.as_str(), "noqueue" | "noop"))
+    }
+
+    pub fn children<'a>(&'a self, qdisc: &'a Node) -> impl Iterator<Item = &'a Node> {
+        // Among the qdiscs without a handle, only a root (mq) has children.
+        let classful = qdisc.handle != 0 || qdisc.parent == ROOT;
+        self.qdiscs.iter().filter(move |child| {
+            classful && child.parent != ROOT && child.parent & MAJOR == qdisc.handle
+        })
+    }
+
+    /// The smallest limit under a qdisc. One flow's packets all go to one leaf, so that is where
+    /// the kernel starts to drop.
+    pub fn limit(&self, qdisc: &Node, link: &Link) -> Option<Buffer> {
+        self.children(qdisc)
+            .filter_map(|child| self.limit(child, link))
+            .chain(own_limit(qdisc, link))
+            .min_by_key(|limit| limit.bytes(link.frame()))
+    }
+
+    /// The rate to which the qdisc is shaped, by itself, its children or its ancestors.
+    pub fn rate(&self, qdisc: &Node) -> Option<Rate> {
+        let from_class = || self.classes.iter().find(|class| class.handle == qdisc.parent);
+        self.bytes_a_second(qdisc)
+            .or_else(|| own_rate(from_class()?))
+            .or_else(|| own_rate(self.root()?))
+            .map(|bytes| Rate::from_bits(bytes.saturating_mul(8)))
+    }
+
+    fn bytes_a_second(&self, qdisc: &Node) -> Option<u64> {
+        let total = match qdisc.kind.as_str() {
+            "htb" => self
+                .classes
+                .iter()
+                .filter(|class| class.parent == ROOT && class.handle & MAJOR == qdisc.handle)
+                .map(own_rate)
+                .sum(),
+            _ => own_rate(qdisc)
+                .or_else(|| self.children(qdisc).map(|child| self.bytes_a_second(child)).sum()),
+        };
+        total.filter(|bytes| *bytes != 0)
+    }
+}
+
+// The numbers below are attribute kinds and field offsets from the kernel's `pkt_sched.h`.
+
+fn own_limit(qdisc: &Node, link: &Link) -> Option<Buffer> {
+    let options = &qdisc.options;
+    let (size, unit) = match qdisc.kind.as_str() {
+        "pfifo" | "pfifo_head_drop" => (u32_at(options, 0)?, Unit::Packets),
+        "bfifo" => (u32_at(options, 0)?, Unit::Bytes),
+        "pfifo_fast" => (link.tx_queue_length, Unit::Packets),
+        "fq" | "fq_pie" => (u32_attribute(options, 1)?, Unit::Packets),
+        "fq_codel" | "codel" | "pie" => (u32_attribute(options, 2)?, Unit::Packets),
+        "netem" => (u32_at(options, 4)?, Unit::Packets),
+        "sfq" => (u32_at(options, 8)?, Unit::Packets),
+        "cake" => (u32_attribute(options, 10)?, Unit::Bytes),
+        _ => return None,
+    };
+    (size != 0).then(|| Buffer::new(size.into(), unit))
+}
+
+/// In bytes a second. Rates of 2^32 or more come in an attribute of their own.
+fn own_rate(node: &Node) -> Option<u64> {
+    const NETEM_FIXED_PART: usize = 24;
+    let either = |options, wide, narrow, offset| {
+        u64_attribute(options, wide).or_else(|| Some(u32_at(attribute(options, narrow)?, offset)?.into()))
+    };
+    match node.kind.as_str() {
+        "tbf" => either(&node.options, 4, 1, 8),
+        // A class's ceiling.
+        "htb" => either(&node.options, 7, 1, 20),
+        "netem" => either(node.options.get(NETEM_FIXED_PART..)?, 8, 6, 0),
+        "cake" => u64_attribute(&node.options, 2),
+        _ => None,
+    }
+    .filter(|bytes| *bytes != 0)
+}

@@ -1,0 +1,86 @@
+//! What a loader leaves for the commands that come after it.
+//!
+//! The record is JSON in a frozen map that is bound to the program. So it needs no file, changes
+//! in the same instant as the program, and goes away with it. It is a stored format: a new field
+//! needs a default, and any other change needs a new [`FORMAT`] and a migration.
+
+use rifo_common::maps::FORMAT;
+use serde::{Deserialize, Serialize};
+
+use crate::error::During;
+use crate::queue::Tree;
+use crate::settings::{Handle, Hook, LinkFacts, Rate, Read, Settings, Tuning};
+use crate::{Error, Result};
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Record {
+    pub format: u32,
+    /// The version of the loader.
+    pub release: String,
+    /// What the operator chose; `set` builds on it.
+    pub tuning: Tuning,
+    /// What is in force.
+    pub settings: Settings,
+    pub link: LinkFacts,
+    pub rate_source: RateSource,
+    pub qdisc: Option<Handle>,
+    pub hook: Hook,
+    pub read: Read,
+    /// The way of reading that the operator insisted on, if any.
+    pub forced_read: Option<Read>,
+    /// Whether we made the clsact qdisc, and so should remove it.
+    pub owns_clsact: bool,
+    pub shaper: Option<Shaper>,
+    /// The key of the flow hash, kept so that flows stay in their slots.
+    pub flow_key: u32,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Shaper {
+    pub rate: Rate,
+    /// What `detach` puts back.
+    pub displaced: Tree,
+}
+
+/// Where [`LinkFacts::rate`] came from.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum RateSource {
+    Shaper,
+    Qdisc,
+    Driver,
+    Assumed,
+}
+
+impl RateSource {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Shaper => "shaper",
+            Self::Qdisc => "qdisc",
+            Self::Driver => "driver",
+            Self::Assumed => "assumed",
+        }
+    }
+}
+
+impl Record {
+    pub fn encode(&self) -> Result<Vec<u8>> {
+        serde_json::to_vec(self).during("encode the settings")
+    }
+
+    pub fn decode(bytes: &[u8]) -> Result<Self> {
+        const ACTION: &str = "read the attached program's settings";
+        #[derive(Deserialize)]
+        struct Version {
+            format: u32,
+        }
+        let Version { format } = serde_json::from_slice(bytes).during(ACTION)?;
+        if format > FORMAT {
+            return Err(Error::Refused(format!(
+                "a newer release attached this program (format {format}, and this one reads up to \
+                 {FORMAT}); use that release"
+            )));
+        }
+        serde_json::from_slice(bytes).during(ACTION)
+    }
+}

@@ -1,0 +1,115 @@
+//! Fills in what nobody chose. `docs/tuning.md` has the measurements behind each number.
+
+use std::num::NonZeroU32;
+
+use rifo_common::queue::Unit;
+use rifo_common::rule::Params;
+use serde::{Deserialize, Serialize};
+
+use super::{Arithmetic, Buffer, Rank, Rate, Share, Toggle, Tuning};
+
+/// What the defaults follow.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct LinkFacts {
+    /// The rate at which the queue drains.
+    pub rate: Rate,
+    /// The size of the largest frame.
+    pub frame: u32,
+    /// The most that the qdisc holds, if it has a limit that is not ours to raise.
+    pub limit: Option<Buffer>,
+}
+
+/// A value for every setting. The fields are those of [`Tuning`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[expect(missing_docs, reason = "documented on `Tuning`")]
+#[non_exhaustive]
+pub struct Settings {
+    pub tracking_range: NonZeroU32,
+    pub buffer: Buffer,
+    pub guaranteed: Share,
+    pub rank: Rank,
+    pub rank_shift: u8,
+    pub arithmetic: Arithmetic,
+    pub ecn: bool,
+    pub observe: bool,
+    pub spare: bool,
+}
+
+impl Settings {
+    /// The constants of the rule.
+    #[must_use]
+    pub fn rule(&self) -> Params {
+        Params {
+            tracking_range: self.tracking_range.get(),
+            buffer: self.buffer.size.get(),
+            guaranteed: self.guaranteed.of(self.buffer.size.get()),
+            arithmetic: self.arithmetic.into(),
+        }
+    }
+}
+
+const PAPER_TRACKING_RANGE: NonZeroU32 = NonZeroU32::new(500).unwrap();
+
+impl Tuning {
+    /// The settings where there is no link to follow. The defaults are the paper's: `T` = 500,
+    /// `B` = 20 and `k` = 0.1.
+    #[must_use]
+    pub fn or_paper(&self) -> Settings {
+        let rank = self.rank.unwrap_or_default();
+        let on = |toggle: Option<Toggle>, default| toggle.map_or(default, |it| it == Toggle::On);
+        Settings {
+            tracking_range: self.tracking_range.unwrap_or(PAPER_TRACKING_RANGE),
+            buffer: self.buffer.unwrap_or(Buffer::new(20, Unit::Packets)),
+            guaranteed: self.guaranteed.unwrap_or(Share::per_myriad(1000)),
+            rank,
+            rank_shift: self.rank_shift.unwrap_or(0),
+            arithmetic: self.arithmetic.unwrap_or(Arithmetic::Exact),
+            ecn: on(self.ecn, false),
+            observe: on(self.observe, false),
+            spare: on(self.spare, matches!(rank, Rank::Las | Rank::Stfq | Rank::Dscp)),
+        }
+    }
+
+    /// The settings for a link.
+    #[must_use]
+    pub fn resolve(&self, link: &LinkFacts) -> Settings {
+        let mut settings = self.or_paper();
+        let frame = u64::from(link.frame.max(1));
+        if self.tracking_range.is_none() {
+            // Long enough that the range nearly always spans both urgent and bulk traffic.
+            let packets = link.rate.bytes_in(1_000_000) / frame;
+            let packets = NonZeroU32::new(packets.try_into().unwrap_or(u32::MAX));
+            settings.tracking_range = packets.unwrap_or(NonZeroU32::MIN).max(PAPER_TRACKING_RANGE);
+        }
+        // Whoever chooses B but not k gets the paper's k, which makes sense for any B.
+        if self.buffer.is_none() {
+            let bytes = default_buffer(link);
+            settings.buffer = Buffer::new(bytes, Unit::Bytes);
+            if self.guaranteed.is_none() {
+                // Sparing finds the queue that each bulk flow needs. Without it, G is all they get.
+                let guaranteed = if settings.spare {
+                    link.rate.bytes_in(250).max(2 * frame).min(bytes / 4)
+                } else {
+                    bytes / 4
+                };
+                settings.guaranteed = Share::per_myriad((guaranteed * 10_000).div_ceil(bytes));
+            }
+        }
+        settings
+    }
+}
+
+/// Only urgent traffic gets to fill `B`, and only in bursts, so it can be generous: a short flow
+/// loses far more to one drop than to any queue.
+fn default_buffer(link: &LinkFacts) -> u64 {
+    let frame = u64::from(link.frame);
+    let slow_link_cap = link.rate.bytes_in(500_000).max(16 * frame);
+    let wanted = link
+        .rate
+        .bytes_in(40_000)
+        .max((160 * frame).min(slow_link_cap))
+        .next_multiple_of(1024)
+        .min(1 << 30);
+    let limit = link.limit.map_or(u64::MAX, |limit| limit.bytes(link.frame));
+    wanted.min(limit).max(1)
+}

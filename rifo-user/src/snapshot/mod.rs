@@ -1,0 +1,308 @@
+//! Everything there is to know of RIFO on one interface, read in one go.
+//!
+//! Tables and JSON are renderings of [`Snapshot`]. Its field names are the JSON keys, which stay.
+
+mod health;
+
+use std::collections::BTreeMap;
+
+use rifo_common::maps::{CONTENDED, Outcome, Reason, Tally};
+use rifo_common::queue::Backlog;
+use serde::Serialize;
+
+pub use self::health::Condition;
+pub(crate) use self::health::limit_warning;
+use crate::attached::Attached;
+use crate::netlink::Netlink;
+use crate::netlink::link::Link;
+use crate::queue::Tree;
+use crate::settings::{Arithmetic, Handle, Hook, Rank, Read, Settings};
+use crate::{Error, Result, shaper};
+
+/// The version of the JSON. Keys are added without changing it.
+pub const SCHEMA: u32 = 1;
+
+/// RIFO on one interface at one moment.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct Snapshot {
+    /// [`SCHEMA`].
+    pub schema: u32,
+    /// The interface's current name.
+    pub interface: String,
+    /// Whether RIFO is at work.
+    pub state: Condition,
+    /// What needs attention, each with its remedy.
+    pub warnings: Vec<String>,
+    /// The settings in force.
+    pub config: Config,
+    /// How the program is attached.
+    pub program: Program,
+    /// The rule's state.
+    pub registers: Registers,
+    /// The queue.
+    pub queue: Queue,
+    /// Packets by outcome.
+    pub packets: Outcomes,
+    /// Bytes by outcome.
+    pub bytes: Outcomes,
+    /// Packets and bytes by reason.
+    pub reasons: BTreeMap<&'static str, Count>,
+    /// Packets that were judged but lost every race to update the registers.
+    pub contended: u64,
+    /// [`Self::config`] in its typed form.
+    #[serde(skip)]
+    pub settings: Settings,
+}
+
+/// The settings as plain values.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct Config {
+    /// `T`.
+    pub tracking_range: u32,
+    /// `B`.
+    pub buffer: u32,
+    /// `packets` or `bytes`.
+    pub buffer_unit: &'static str,
+    /// `k`.
+    pub guaranteed: f64,
+    /// `G`, in the unit of `B`.
+    pub guaranteed_length: u32,
+    /// The rank source.
+    pub rank: Rank,
+    /// `--rank-shift`.
+    pub rank_shift: u8,
+    /// `--arithmetic`.
+    pub arithmetic: Arithmetic,
+    /// `--ecn`.
+    pub ecn: bool,
+    /// `--observe`.
+    pub observe: bool,
+    /// `--spare`.
+    pub spare: bool,
+    /// `--rate`, in bits a second.
+    pub rate: Option<u64>,
+    /// `--qdisc`.
+    pub qdisc: Option<Handle>,
+    /// The rate that the defaults follow, in bits a second.
+    pub link_rate: u64,
+    /// Where that came from: `shaper`, `qdisc`, `driver` or `assumed`.
+    pub link_rate_source: &'static str,
+}
+
+/// The program in the kernel.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct Program {
+    /// Its number, as `bpftool` shows it. Each change of settings loads a new one.
+    pub id: u32,
+    /// The release that loaded it.
+    pub release: String,
+    /// The hook.
+    pub hook: Hook,
+    /// How it reads the queue.
+    pub read: Read,
+    /// The other programs and filters that run before it.
+    pub ahead: usize,
+    /// Those that run after it.
+    pub behind: usize,
+    /// Whether `rifo-user trace` is listening.
+    pub tracing: bool,
+}
+
+/// The rule's three registers.
+#[derive(Clone, Copy, Debug, Serialize)]
+pub struct Registers {
+    /// `Min`.
+    pub min: u16,
+    /// `Max`.
+    pub max: u16,
+    /// `Counter`.
+    pub counter: u32,
+}
+
+/// The qdisc that RIFO reads.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct Queue {
+    /// Its length now, in the unit of `B`.
+    pub length: u32,
+    /// Its length as the program read it for the latest ranked packet.
+    pub last_seen: u32,
+    /// Its packets, as `tc -s qdisc` counts them.
+    pub packets: u32,
+    /// Its bytes.
+    pub bytes: u32,
+    /// The packets that the qdisc itself has dropped.
+    pub drops: u32,
+    /// Its kind, if it is there.
+    pub kind: Option<String>,
+}
+
+/// A count for each outcome. Every packet is under exactly one.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
+pub struct Outcomes {
+    /// Ranked and passed on.
+    pub admitted: u64,
+    /// Ranked and dropped.
+    pub dropped: u64,
+    /// Ranked and passed on with a CE mark.
+    pub marked: u64,
+    /// Passed on without a rank.
+    pub unranked: u64,
+}
+
+impl Outcomes {
+    /// Each outcome's name and count.
+    #[must_use]
+    pub fn named(self) -> [(&'static str, u64); 4] {
+        [
+            ("admitted", self.admitted),
+            ("dropped", self.dropped),
+            ("marked", self.marked),
+            ("unranked", self.unranked),
+        ]
+    }
+
+    fn sum(count: impl Fn(Reason) -> u64) -> Self {
+        let of = |outcome| {
+            let reasons = Reason::ALL.into_iter().filter(|it| it.outcome() == outcome);
+            reasons.map(&count).sum()
+        };
+        Self {
+            admitted: of(Outcome::Admitted),
+            dropped: of(Outcome::Dropped),
+            marked: of(Outcome::Marked),
+            unranked: of(Outcome::Unranked),
+        }
+    }
+}
+
+/// Packets and their bytes.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
+pub struct Count {
+    /// Packets as they will be on the wire.
+    pub packets: u64,
+    /// Their bytes.
+    pub bytes: u64,
+}
+
+/// What a look at every interface found.
+#[derive(Debug, Default)]
+#[non_exhaustive]
+pub struct Survey {
+    /// The interfaces that have RIFO.
+    pub snapshots: Vec<Snapshot>,
+    /// Those that have something of RIFO's which cannot be read, and why.
+    pub problems: Vec<(String, Error)>,
+}
+
+impl Snapshot {
+    /// Reads one interface.
+    ///
+    /// # Errors
+    ///
+    /// If the interface is missing, RIFO is not on it, or the caller may not look.
+    pub fn take(interface: &str) -> Result<Self> {
+        let netlink = Netlink::open()?;
+        let link = netlink.link(interface)?;
+        let tree = Tree::without_classes(&netlink.qdiscs()?, &link);
+        Self::read(&netlink, &link, &tree)?.ok_or_else(|| Error::NotAttached(link.shown()))
+    }
+
+    /// Reads every interface of the namespace.
+    ///
+    /// # Errors
+    ///
+    /// If the interfaces cannot be listed, or the caller may not look.
+    pub fn survey() -> Result<Survey> {
+        let netlink = Netlink::open()?;
+        let qdiscs = netlink.qdiscs()?;
+        let mut survey = Survey::default();
+        for link in netlink.links()? {
+            match Self::read(&netlink, &link, &Tree::without_classes(&qdiscs, &link)) {
+                Ok(snapshot) => survey.snapshots.extend(snapshot),
+                Err(Error::NoInterface(_)) => {}
+                Err(error @ Error::Privileges { .. }) => return Err(error),
+                Err(error) => survey.problems.push((link.name, error)),
+            }
+        }
+        Ok(survey)
+    }
+
+    fn read(netlink: &Netlink, link: &Link, tree: &Tree) -> Result<Option<Self>> {
+        match Attached::find(netlink, link)? {
+            Some(attached) => Self::new(&attached, link, tree).map(Some),
+            None if shaper::is_installed(tree) => Err(Error::Refused(format!(
+                "{0} has RIFO's shaper but not its program; attach again, or run `rifo-user detach \
+                 {0}`",
+                link.shown()
+            ))),
+            None => Ok(None),
+        }
+    }
+
+    fn new(attached: &Attached, link: &Link, tree: &Tree) -> Result<Self> {
+        let record = &attached.record;
+        let (settings, rule) = (record.settings, record.settings.rule());
+        let state = attached.maps.state()?;
+        let registers = rifo_common::rule::Registers::from_word(state.registers);
+        let tallies = attached.maps.tallies()?;
+        let tally = |index: u32| tallies.get(index as usize).copied().unwrap_or_default();
+        let count = |Tally { packets, bytes }| Count { packets, bytes };
+        let qdisc = tree.watched(record.qdisc);
+        let backlog = qdisc.map_or_else(Backlog::default, |qdisc| qdisc.backlog);
+        let (condition, warnings) = health::assess(attached, link, tree);
+        Ok(Self {
+            schema: SCHEMA,
+            interface: link.name.clone(),
+            state: condition,
+            warnings,
+            config: Config {
+                tracking_range: rule.tracking_range,
+                buffer: rule.buffer,
+                buffer_unit: settings.buffer.unit_name(),
+                guaranteed: settings.guaranteed.to_f64(),
+                guaranteed_length: rule.guaranteed,
+                rank: settings.rank,
+                rank_shift: settings.rank_shift,
+                arithmetic: settings.arithmetic,
+                ecn: settings.ecn,
+                observe: settings.observe,
+                spare: settings.spare,
+                rate: record.shaper.as_ref().map(|shaper| shaper.rate.bits()),
+                qdisc: record.qdisc,
+                link_rate: record.link.rate.bits(),
+                link_rate_source: record.rate_source.name(),
+            },
+            program: Program {
+                id: attached.id,
+                release: record.release.clone(),
+                hook: attached.place.hook(),
+                read: record.read,
+                ahead: attached.ahead,
+                behind: attached.behind,
+                tracing: crate::trace::is_leased(attached)?,
+            },
+            registers: Registers {
+                min: registers.min,
+                max: registers.max,
+                counter: registers.counter,
+            },
+            queue: Queue {
+                length: backlog.length(settings.buffer.unit, || link.frame()),
+                last_seen: state.last_length,
+                packets: backlog.buffers,
+                bytes: backlog.bytes,
+                drops: qdisc.map_or(0, |qdisc| qdisc.drops),
+                kind: qdisc.map(|qdisc| qdisc.kind.clone()),
+            },
+            packets: Outcomes::sum(|reason| tally(reason as u32).packets),
+            bytes: Outcomes::sum(|reason| tally(reason as u32).bytes),
+            reasons: Reason::ALL.map(|it| (it.name(), count(tally(it as u32)))).into(),
+            contended: tally(CONTENDED).packets,
+            settings,
+        })
+    }
+}

@@ -1,0 +1,171 @@
+//! Decisions as they happen.
+//!
+//! A tracer swaps in a build of the program that logs through aya-log, and swaps it out again. That
+//! program logs only while it holds a lease, so a tracer that is killed leaves it silent.
+
+use std::os::fd::{AsFd, BorrowedFd};
+use std::sync::mpsc::{self, Receiver, Sender};
+use std::time::Duration;
+
+use aya_log::EbpfLogger;
+use nix::time::{ClockId, clock_gettime};
+use rifo_common::maps::{Reason, TraceLease};
+use rifo_common::rule::Registers;
+
+use crate::attached::Attached;
+use crate::bpf::maps::{self, Raw};
+use crate::bpf::program::Build;
+use crate::error::During;
+use crate::netlink::Netlink;
+use crate::{Error, Result, control};
+
+/// How often to call [`Tracer::renew`].
+pub const RENEWAL: Duration = Duration::from_millis(100);
+const RENEWALS_A_SECOND: u32 = 10;
+const LEASE: Duration = Duration::from_secs(2);
+
+/// One packet's fate.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Decision {
+    /// Its rank.
+    pub rank: u16,
+    /// The queue length that it found.
+    pub length: u32,
+    /// The registers after it.
+    pub registers: Registers,
+    /// What became of it.
+    pub reason: Reason,
+}
+
+impl Decision {
+    fn parse(line: &str) -> Option<Self> {
+        let mut fields = line.split(',');
+        Some(Self {
+            rank: fields.next()?.parse().ok()?,
+            length: fields.next()?.parse().ok()?,
+            registers: Registers {
+                min: fields.next()?.parse().ok()?,
+                max: fields.next()?.parse().ok()?,
+                counter: fields.next()?.parse().ok()?,
+            },
+            reason: *Reason::ALL.get(fields.next()?.parse::<usize>().ok()?)?,
+        })
+    }
+}
+
+struct Sink(Sender<Decision>);
+
+impl log::Log for Sink {
+    fn enabled(&self, _: &log::Metadata<'_>) -> bool {
+        true
+    }
+
+    fn log(&self, record: &log::Record<'_>) {
+        if let Some(decision) = Decision::parse(&record.args().to_string()) {
+            // The receiver lives in the same `Tracer`.
+            let _ = self.0.send(decision);
+        }
+    }
+
+    fn flush(&self) {}
+}
+
+/// Listens to one interface until it is dropped.
+pub struct Tracer {
+    interface: String,
+    attached: Attached,
+    logger: EbpfLogger<Sink>,
+    decisions: Receiver<Decision>,
+    lease: TraceLease,
+}
+
+impl Tracer {
+    /// Starts to log one decision in `sample`, and at most `limit` a second.
+    ///
+    /// # Errors
+    ///
+    /// If RIFO is not attached, or someone else is tracing it.
+    pub fn start(interface: &str, sample: u32, limit: u32) -> Result<Self> {
+        let lease = TraceLease {
+            budget: limit.div_ceil(RENEWALS_A_SECOND),
+            sample,
+            ..TraceLease::default()
+        };
+        let vacant = |old: &Attached| {
+            if is_leased(old)? {
+                return Err(Error::Refused(
+                    "another `rifo-user trace` is listening to this interface; end it first".into(),
+                ));
+            }
+            Ok(true)
+        };
+        let attached = control::swap_tracing(interface, Build::Traced, vacant, |new| grant(new, lease))?;
+        let (sender, decisions) = mpsc::channel();
+        let logger = EbpfLogger::init_from_id_with_logger(attached.id, Sink(sender))
+            .during("open the program's log")?;
+        Ok(Self {
+            interface: interface.to_owned(),
+            attached,
+            logger,
+            decisions,
+            lease,
+        })
+    }
+
+    /// Extends the lease. Returns false if a change of settings has swapped the program, in which
+    /// case a new tracer can take over.
+    ///
+    /// # Errors
+    ///
+    /// If RIFO has been detached.
+    pub fn renew(&self) -> Result<bool> {
+        let netlink = Netlink::open()?;
+        let current = Attached::require(&netlink, &netlink.link(&self.interface)?)?;
+        grant(&self.attached, self.lease)?;
+        Ok(current.id == self.attached.id)
+    }
+
+    /// The decisions logged since the last call.
+    pub fn drain(&mut self) -> impl Iterator<Item = Decision> {
+        self.logger.flush();
+        self.decisions.try_iter()
+    }
+}
+
+/// Readable when there are decisions to drain.
+impl AsFd for Tracer {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.logger.as_fd()
+    }
+}
+
+impl Drop for Tracer {
+    fn drop(&mut self) {
+        let ours = |current: &Attached| Ok(current.id == self.attached.id);
+        // If this fails the lease still runs out.
+        let _ = control::swap_tracing(&self.interface, Build::Plain, ours, |_| Ok(()));
+    }
+}
+
+fn nanoseconds_from_now(delay: Duration) -> Result<u64> {
+    let now = Duration::from(clock_gettime(ClockId::CLOCK_MONOTONIC).during("read the clock")?);
+    Ok((now + delay).as_nanos().try_into().unwrap_or(u64::MAX))
+}
+
+fn grant(attached: &Attached, mut lease: TraceLease) -> Result<()> {
+    const ACTION: &str = "renew the trace";
+    let mut map = attached.maps.array::<TraceLease>(maps::LEASE)?;
+    lease.skipped = map.get(&0, 0).during(ACTION)?.0.skipped;
+    lease.expiry = nanoseconds_from_now(LEASE)?;
+    map.set(0, Raw(lease), 0).during(ACTION)
+}
+
+pub(crate) fn is_leased(attached: &Attached) -> Result<bool> {
+    if attached.maps.get(maps::LEASE).is_none() {
+        return Ok(false);
+    }
+    let map = attached.maps.array::<TraceLease>(maps::LEASE)?;
+    let expiry = map.get(&0, 0).during("read the trace's lease")?.0.expiry;
+    Ok(expiry > nanoseconds_from_now(Duration::ZERO)?)
+}

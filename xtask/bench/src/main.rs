@@ -1,0 +1,103 @@
+//! The benchmarks. `measure` needs root and prints samples; `report` turns samples into tables.
+
+#![expect(
+    clippy::cast_precision_loss,
+    clippy::cast_possible_truncation,
+    clippy::cast_sign_loss,
+    reason = "counts become statistics"
+)]
+
+mod chart;
+mod cost;
+mod flows;
+mod footprint;
+mod network;
+mod peers;
+mod rate;
+mod report;
+mod sample;
+mod tcp;
+mod tuning;
+
+use std::path::PathBuf;
+
+use anyhow::Result;
+use clap::{Parser, ValueEnum};
+
+#[derive(Clone, Copy, ValueEnum)]
+enum Benchmark {
+    Tcp,
+    Cost,
+    Rate,
+    Footprint,
+    Peers,
+    Tuning,
+}
+
+#[derive(clap::Args)]
+pub struct Plan {
+    /// The rifo-user program
+    #[arg(long)]
+    rifo: PathBuf,
+    #[arg(long)]
+    runs: Option<u32>,
+    #[arg(long, default_value = "")]
+    only: String,
+    #[arg(long)]
+    in_vm: bool,
+}
+
+impl Plan {
+    fn runs(&self, default: u32) -> std::ops::Range<u32> {
+        0..self.runs.unwrap_or(default)
+    }
+
+    fn wants(&self, row: &str) -> bool {
+        row.contains(&self.only)
+    }
+}
+
+#[derive(Parser)]
+enum Step {
+    Measure {
+        benchmark: Benchmark,
+        #[command(flatten)]
+        plan: Plan,
+    },
+    Report {
+        benchmark: Benchmark,
+        samples: PathBuf,
+        #[arg(long)]
+        json: bool,
+        #[arg(long)]
+        charts: Option<PathBuf>,
+    },
+}
+
+fn main() -> Result<()> {
+    match Step::parse() {
+        Step::Measure { benchmark, plan } => match benchmark {
+            Benchmark::Tcp => tcp::measure(&plan),
+            Benchmark::Cost => cost::measure(&plan),
+            Benchmark::Rate => rate::measure(&plan),
+            Benchmark::Footprint => footprint::measure(&plan),
+            Benchmark::Peers => peers::measure(&plan),
+            Benchmark::Tuning => tuning::measure(&plan),
+        },
+        Step::Report { benchmark, samples, json, charts } => {
+            let samples = sample::Samples::read(&samples)?;
+            let report = match benchmark {
+                Benchmark::Tcp => tcp::report(&samples),
+                Benchmark::Cost => cost::report(&samples),
+                Benchmark::Rate => rate::report(&samples),
+                Benchmark::Footprint => footprint::report(&samples),
+                Benchmark::Peers => peers::report(&samples),
+                Benchmark::Tuning => tuning::report(&samples),
+            };
+            if let (Some(folder), Some(chart)) = (charts, &report.chart) {
+                chart.draw(&folder)?;
+            }
+            report.print(&samples, json)
+        }
+    }
+}

@@ -1,0 +1,81 @@
+//! `cargo xtask bench`: builds `xtask/bench` and runs its measurements where they can be made.
+//!
+//! A benchmark measures here, in the virtual machine, or both. Each part prints its samples, and a
+//! last step turns them all into one report.
+
+use std::fs;
+use std::process::Command;
+
+use anyhow::Result;
+use clap::ValueEnum;
+
+use crate::run::{self, Run};
+use crate::{setup, vm};
+
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
+enum Benchmark {
+    /// Short and long TCP flows against a FIFO, stfq's fairness, and leaks
+    Tcp,
+    /// Nanoseconds a packet
+    Cost,
+    /// Small-packet send rate with and without RIFO
+    Rate,
+    /// Kernel memory, and the time that commands take
+    Footprint,
+    /// Against the kernel's own fair queues, in the virtual machine
+    Peers,
+    /// Other settings beside the defaults, with the reasons why a link idles
+    Tuning,
+}
+
+#[derive(clap::Args)]
+pub struct Options {
+    benchmark: Benchmark,
+    /// Print JSON in place of tables
+    #[arg(long)]
+    json: bool,
+    /// Repeat each measurement this often (default: depends on the benchmark)
+    #[arg(long, value_name = "N")]
+    runs: Option<std::num::NonZeroU32>,
+    /// Measure only the rows whose names contain this
+    #[arg(long, value_name = "TEXT")]
+    only: Option<String>,
+    /// Skip the rows that need the virtual machine
+    #[arg(long)]
+    no_vm: bool,
+    /// Draw the benchmark's chart in docs/charts
+    #[arg(long)]
+    charts: bool,
+}
+
+pub fn run(options: &Options) -> Result<()> {
+    setup::toolchain()?;
+    setup::programs("the tools that the benchmarks use", &[("tc", "iproute2")])?;
+    let (rifo, bench) = (run::build("rifo-user")?, run::build("rifo-bench")?);
+    let name = options.benchmark.to_possible_value().unwrap_or_default().get_name().to_owned();
+    let mut measure = vec!["measure".into(), name.clone(), format!("--rifo={}", rifo.display())];
+    measure.extend(options.runs.map(|runs| format!("--runs={runs}")));
+    measure.extend(options.only.as_ref().map(|only| format!("--only={only}")));
+
+    let mut samples = Vec::new();
+    if options.benchmark != Benchmark::Peers {
+        samples = run::as_root(&bench).args(&measure).read()?.into_bytes();
+    }
+    if matches!(options.benchmark, Benchmark::Tcp | Benchmark::Peers) {
+        if options.no_vm {
+            eprintln!("SKIPPED: the rows that need the virtual machine (--no-vm)");
+        } else {
+            let command = [vec![bench.display().to_string()], measure, vec!["--in-vm".into()]];
+            vm::Machine::prepare(vm::Kernel::Linux6_12)?.run_into(&command.concat(), &mut samples)?;
+        }
+    }
+    let file = run::scratch("bench")?.join(format!("{name}.jsonl"));
+    fs::write(&file, samples)?;
+
+    let mut report = Command::new(bench);
+    report.args(["report", &name]).arg(file).args(options.json.then_some("--json"));
+    if options.charts {
+        report.arg("--charts").arg(run::workspace().join("docs/charts"));
+    }
+    report.run()
+}

@@ -1,0 +1,143 @@
+//! Boots one of Debian's kernels under software emulation, with no network and with this machine's
+//! files read-only, and runs one command in it.
+
+mod image;
+
+use std::fmt::{self, Display};
+use std::io::{self, BufRead, BufReader, Write};
+use std::path::PathBuf;
+use std::process::{Command, Stdio};
+use std::{fs, process};
+
+use anyhow::{Context, Result, bail, ensure};
+use clap::ValueEnum;
+
+use self::image::Image;
+use crate::run::{self, Run};
+use crate::setup;
+use crate::toolchain::find_program;
+
+const QEMU: &str = "qemu-system-x86_64";
+const QEMU_PACKAGE: &str = "qemu-system-x86";
+/// A guest that hangs is ended after this long.
+const TIME_LIMIT: &str = "2h";
+/// What the guest writes before a line of standard error, and before the exit status. All three
+/// share one serial port.
+const ERROR_MARK: &str = "@stderr ";
+const EXIT_MARK: &str = "@exit ";
+
+#[derive(Clone, Copy, ValueEnum)]
+pub enum Kernel {
+    #[value(name = "6.1")]
+    Linux6_1,
+    #[value(name = "6.12")]
+    Linux6_12,
+}
+
+impl Display for Kernel {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(self.to_possible_value().unwrap_or_default().get_name())
+    }
+}
+
+pub struct Machine {
+    image: Image,
+    qemu: Command,
+    folder: PathBuf,
+}
+
+impl Machine {
+    pub fn prepare(kernel: Kernel) -> Result<Self> {
+        ensure!(
+            setup::is_debian_12() && cfg!(target_arch = "x86_64"),
+            "the virtual machines are made from the packages of Debian 12 on x86-64; elsewhere, \
+             run `cargo xtask test --no-vm`"
+        );
+        let folder = run::scratch("vm")?;
+        Ok(Self {
+            image: Image::fetch(kernel, &folder)?,
+            qemu: qemu(&folder)?,
+            folder,
+        })
+    }
+
+    /// Passes on the command's two output streams, and fails if it does.
+    pub fn run(self, command: &[String]) -> Result<()> {
+        self.run_into(command, &mut io::stdout())
+    }
+
+    pub fn run_into(mut self, command: &[String], out: &mut dyn Write) -> Result<()> {
+        let work = self.folder.join(format!("run-{}", process::id()));
+        let initramfs = self.image.initramfs(command, &work)?;
+        let console = self.folder.join("console.log");
+        let mut child = self
+            .qemu
+            .args(["-accel", "tcg,thread=multi", "-cpu", "max", "-smp", "2", "-m", "2G"])
+            .args(["-nodefaults", "-nic", "none", "-display", "none", "-no-reboot"])
+            .args(["-serial", &format!("file:{}", console.display()), "-serial", "stdio"])
+            .args(["-virtfs", "local,path=/,mount_tag=host,security_model=none,readonly=on,multidevs=remap"])
+            // Emulated, the mitigations cost much and protect nothing.
+            .args(["-append", "console=ttyS0 quiet panic=-1 oops=panic mitigations=off tsc=reliable"])
+            .arg("-kernel")
+            .arg(self.image.kernel())
+            .arg("-initrd")
+            .arg(initramfs)
+            .stdin(Stdio::null())
+            .stdout(Stdio::piped())
+            .spawn()
+            .context("cannot start qemu")?;
+
+        let mut status = None;
+        let serial = BufReader::new(child.stdout.take().context("qemu has no output")?);
+        for line in serial.split(b'\n') {
+            let line = String::from_utf8_lossy(&line?).replace('\r', "");
+            if let Some(code) = line.strip_prefix(EXIT_MARK) {
+                status = Some(code.to_owned());
+            } else if let Some(message) = line.strip_prefix(ERROR_MARK) {
+                eprintln!("{message}");
+            } else {
+                writeln!(out, "{line}")?;
+            }
+        }
+        child.wait()?;
+        fs::remove_dir_all(work)?;
+        match status.as_deref() {
+            Some("0") => Ok(()),
+            Some(code) => bail!("the command ended with status {code}"),
+            None => bail!("the virtual machine stopped early; see {}", console.display()),
+        }
+    }
+}
+
+/// The system's qemu. Where installing it would remove a package, as it does when another part of
+/// qemu comes from backports, a private copy is unpacked.
+fn qemu(folder: &std::path::Path) -> Result<Command> {
+    let private = folder.join("qemu");
+    if find_program(QEMU).is_none() && !private.is_dir() {
+        setup::update();
+        let mut simulation = Command::new("apt-get");
+        simulation.args(["install", "--simulate", "--no-install-recommends", QEMU_PACKAGE]);
+        let plan = simulation.read()?;
+        if plan.lines().any(|line| line.starts_with("Remv ")) {
+            let packages = plan.lines().filter_map(|line| line.strip_prefix("Inst ")?.split(' ').next());
+            setup::unpack(&packages.collect::<Vec<_>>(), &private, |_| Ok(()))?;
+        } else {
+            setup::install("qemu", &[QEMU_PACKAGE])?;
+        }
+    }
+    let mut command = Command::new("timeout");
+    command.args(["--foreground", TIME_LIMIT]);
+    if let Some(system) = find_program(QEMU) {
+        command.arg(system);
+        return Ok(command);
+    }
+    let libraries = ["usr/lib/x86_64-linux-gnu", "lib/x86_64-linux-gnu"].map(|it| private.join(it));
+    command
+        .arg(private.join("usr/bin").join(QEMU))
+        .env("QEMU_MODULE_DIR", libraries[0].join("qemu"))
+        .env("LD_LIBRARY_PATH", std::env::join_paths(libraries)?);
+    for firmware in ["usr/share/qemu", "usr/share/seabios"] {
+        command.arg("-L").arg(private.join(firmware));
+    }
+    Ok(command)
+}
