@@ -84,6 +84,8 @@ pub struct Layout {
     pub txq_type: u32,
     pub qdisc_type: u32,
     pub qstats_type: u32,
+    /// Any structure that starts with a 64-bit integer.
+    pub word_type: u32,
 }
 
 /// Everything that is fixed for the life of one loaded program. Every field is made of 32-bit words.
@@ -114,6 +116,8 @@ pub struct Config {
     pub spare_limits: spare::Limits,
     /// The bytes a tick that a flow may send and stay young.
     pub sparse_rate: u32,
+    /// The length of the kernel's jiffy, in ticks.
+    pub jiffy: u32,
     /// The key of the flow hash.
     pub flow_key: u32,
     /// The number of buckets in the flow table, less one.

@@ -25,8 +25,10 @@ pub struct State {
     pub sum_expiry: u32,
     /// The latest sum over many transmit queues or CPUs.
     pub sum: crate::queue::Backlog,
+    /// A constant of `rifo_counters` that locates the kernel's per-CPU data; 0 until needed.
+    pub per_cpu_bias: u64,
     /// Room for later fields.
-    pub reserved: [u64; 3],
+    pub reserved: [u64; 2],
 }
 
 /// An entry of the per-CPU map `rifo_counters`, whose key is a [`Reason`] or [`CONTENDED`].

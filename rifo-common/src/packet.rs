@@ -4,6 +4,10 @@
 
 /// Big-endian reads at an offset from the start of a frame. `None` means past the end.
 pub trait Frame {
+    /// Give up with [`Skip::Malformed`] on VLAN tags and extension headers. It keeps the code for
+    /// common packets short, where there is a thorough reader to fall back on.
+    const SHALLOW: bool = false;
+
     /// Reads two bytes.
     fn be16(&self, offset: usize) -> Option<u16>;
     /// Reads four bytes.
@@ -163,6 +167,7 @@ fn network<F: Frame + ?Sized>(frame: &F, framing: Framing) -> Result<Network, Sk
         match ethertype {
             0x86dd => return Ok(Network::V6(offset + 2)),
             0x0806 => return Err(Skip::Control),
+            0x8100 | 0x88a8 if F::SHALLOW => return Err(Skip::Malformed),
             0x8100 | 0x88a8 => offset += 4,
             _ => break,
         }
@@ -213,6 +218,9 @@ fn ipv6<F: Frame + ?Sized>(frame: &F, offset: usize, key: u64) -> Result<Ip, Ski
             HOP_BY_HOP | ROUTING | FRAGMENT | AUTHENTICATION | DESTINATION_OPTIONS
         ) {
             break;
+        }
+        if F::SHALLOW {
+            return Err(Skip::Malformed);
         }
         let head = frame.be32(ip.transport).ok_or(Skip::Malformed)?;
         let length = usize::from((head >> 16) as u8);

@@ -119,7 +119,7 @@ fn judge<const TRACED: bool>(
 /// latest registers widened by its own rank: the verdict is the rule's, and only the update is lost.
 #[inline(always)]
 fn track(skb: Skb, rank: u16, config: &Config, state: &mut State) -> Registers {
-    let mut word = state.registers;
+    let mut word = maps::load(&state.registers);
     let mut attempts = config.swap_attempts;
     loop {
         let next = Registers::from_word(word).track(rank, &config.rule);

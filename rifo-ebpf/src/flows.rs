@@ -1,9 +1,9 @@
 //! One packet's visit to its flow's slot.
 
-use aya_ebpf::helpers::generated::bpf_ktime_get_coarse_ns;
+use aya_ebpf::helpers::generated::bpf_jiffies64;
 use rifo_common::config::{Config, Source};
 use rifo_common::flow::spare::Scope;
-use rifo_common::flow::{Bucket, Fifo, Flow, TICK_SHIFT, las};
+use rifo_common::flow::{Bucket, Fifo, Flow, las};
 use rifo_common::maps::State;
 use rifo_common::packet::Datagram;
 use rifo_common::rule::Registers;
@@ -57,8 +57,8 @@ impl Visit {
         config: &Config,
         state: &mut State,
     ) -> Option<Self> {
-        // SAFETY: the helper takes no arguments. It reads no hardware clock, unlike the precise one.
-        let now = (unsafe { bpf_ktime_get_coarse_ns() } >> TICK_SHIFT) as u32;
+        // SAFETY: the helper takes no arguments. The verifier turns it into a single load.
+        let now = (unsafe { bpf_jiffies64() } as u32).wrapping_mul(config.jiffy);
         let bucket = maps::bucket(Bucket::index(datagram.flow, config.flow_mask))?;
         let (flow, new) = bucket.claim(datagram.flow, now);
         let fifo = Fifo {
@@ -91,7 +91,7 @@ impl Ledger for Visit {
     #[inline(always)]
     fn spare(&mut self, queue_length: u32, config: &Config) -> bool {
         config.spare != Scope::Nothing
-            && self.flow.spare(self.held, queue_length, &config.spare_limits)
+            && self.flow.spare(self.fifo, self.held, queue_length, &config.spare_limits)
     }
 
     #[inline(always)]

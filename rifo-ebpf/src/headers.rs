@@ -9,10 +9,10 @@ use crate::skb::Skb;
 #[inline(always)]
 pub fn parse(skb: Skb, config: &Config, port: Option<u16>) -> Result<Datagram, Skip> {
     match packet::parse(&skb.head(), config.framing, config.flow_key.into(), port) {
-        // The head may merely have ended.
+        // The head may merely have ended, or the packet be an unusual one.
         Err(Skip::Malformed) => {
             let mut datagram = Datagram::default();
-            parse_pages(skb, &mut datagram).map_or(Ok(datagram), Err)
+            parse_thoroughly(skb, &mut datagram).map_or(Ok(datagram), Err)
         }
         parsed => parsed,
     }
@@ -21,7 +21,7 @@ pub fn parse(skb: Skb, config: &Config, port: Option<u16>) -> Result<Datagram, S
 #[inline(always)]
 pub fn is_control(skb: Skb, config: &Config) -> bool {
     let skip = match packet::screen(&skb.head(), config.framing) {
-        Err(Skip::Malformed) => parse_pages(skb, &mut Datagram::default()),
+        Err(Skip::Malformed) => parse_thoroughly(skb, &mut Datagram::default()),
         screened => screened.err(),
     };
     skip == Some(Skip::Control)
@@ -31,7 +31,7 @@ pub fn is_control(skb: Skb, config: &Config) -> bool {
 /// two sections.
 #[inline(never)]
 #[expect(clippy::cast_possible_truncation, reason = "the port has 16 bits")]
-fn parse_pages(skb: Skb, datagram: &mut Datagram) -> Option<Skip> {
+fn parse_thoroughly(skb: Skb, datagram: &mut Datagram) -> Option<Skip> {
     let config = maps::config();
     let port = (config.header_port != 0).then_some(config.header_port as u16);
     packet::parse(&skb, config.framing, config.flow_key.into(), port)

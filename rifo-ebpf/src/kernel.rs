@@ -10,7 +10,7 @@ use core::ffi::c_void;
 use aya_ebpf::helpers::generated::{bpf_loop, bpf_probe_read_kernel};
 use rifo_common::config::{CALL_CAST_TO_KERN_CTX, CALL_RDONLY_CAST};
 
-use crate::maps::opaque;
+use crate::maps::{config, opaque};
 use crate::skb::Skb;
 
 pub trait Memory {
@@ -20,6 +20,12 @@ pub trait Memory {
     fn cast(address: usize, btf_type: u32) -> usize;
     /// Reads an integer or a pointer from a structure.
     fn read<T: Copy + Default>(object: usize, offset: u32) -> T;
+
+    /// Reads a pointer as a plain number, on which the verifier allows any arithmetic.
+    #[inline(always)]
+    fn read_number(object: usize, offset: u32) -> usize {
+        Self::read(Self::cast(object + offset as usize, config().layout.word_type), 0)
+    }
 }
 
 /// Plain loads, checked against the kernel's BTF when the program is verified.
@@ -94,7 +100,7 @@ impl Memory for Probe {
     }
 }
 
-/// A pointer's bits as a plain number, on which the verifier allows any arithmetic.
+/// A pointer's bits as a plain number.
 #[inline(always)]
 pub fn number(pointer: usize) -> usize {
     Probe::read(&raw const pointer as usize, 0)

@@ -63,6 +63,13 @@ pub fn count(index: u32, packets: u32, bytes: u32) {
     }
 }
 
+/// Reads a word that other CPUs write, exactly once.
+#[inline(always)]
+pub fn load(word: &u64) -> u64 {
+    // SAFETY: the reference is valid and aligned.
+    unsafe { core::ptr::read_volatile(word) }
+}
+
 /// Stores `new` if `word` holds `old`, indivisibly. Returns what it held.
 #[inline(always)]
 pub fn compare_and_swap(word: &mut u64, old: u64, new: u64) -> u64 {

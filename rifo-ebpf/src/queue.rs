@@ -126,13 +126,12 @@ fn find<M: Memory>(dev: usize) -> usize {
                 self.found = address;
                 return true;
             }
-            // A probe read gives a plain number, from which the next step can subtract.
-            self.node = Probe::read(self.node, 0);
+            self.node = M::read_number(self.node, 0);
             false
         }
     }
     let mut walk = Walk::<M> {
-        node: Probe::read(dev, config().layout.dev_qdisc_bucket),
+        node: M::read_number(dev, config().layout.dev_qdisc_bucket),
         found: 0,
         memory: PhantomData,
     };
@@ -159,19 +158,23 @@ fn spread_backlog<M: Memory>(dev: usize, qdisc: usize, flags: u32, state: &mut S
     let mut sum = Sum::<M> {
         queues: 0,
         total: Backlog::default(),
-        counters: 0,
-        bias: 0,
+        counters_each: 1,
+        bias: state.per_cpu_bias as usize,
         memory: PhantomData,
     };
+    let mut queues = 1;
     if flags & TCQ_F_MQROOT == 0 {
         sum.add(qdisc, flags);
     } else {
-        sum.queues = Probe::read(dev, layout.dev_tx);
-        repeat(M::read(dev, layout.dev_real_num_tx_queues), &mut sum);
+        sum.queues = M::read_number(dev, layout.dev_tx);
+        queues = M::read(dev, layout.dev_real_num_tx_queues);
+        repeat(queues, &mut sum);
     }
     state.sum = sum.total;
-    state.sum_expiry = if sum.counters > ALWAYS_SUM {
-        now().wrapping_add((sum.counters / 2).min(LONGEST))
+    state.per_cpu_bias = sum.bias as u64;
+    let counters = queues * sum.counters_each;
+    state.sum_expiry = if counters > ALWAYS_SUM {
+        now().wrapping_add((counters / 2).min(LONGEST))
     } else {
         0
     };
@@ -180,10 +183,11 @@ fn spread_backlog<M: Memory>(dev: usize, qdisc: usize, flags: u32, state: &mut S
 struct Sum<M> {
     /// The device's array of transmit queues.
     queues: usize,
-    /// See [`per_cpu_bias`]; 0 until it is needed.
+    /// See [`per_cpu_bias`]; 0 until it is first needed.
     bias: usize,
     total: Backlog,
-    counters: u32,
+    /// The most that any one queue has. The verifier would follow a running count for ever.
+    counters_each: u32,
     memory: PhantomData<M>,
 }
 
@@ -192,14 +196,13 @@ impl<M: Memory> Sum<M> {
     fn add(&mut self, qdisc: usize, flags: u32) {
         let config = config();
         let part = if flags & TCQ_F_CPUSTATS == 0 {
-            self.counters += 1;
             own_backlog::<M>(qdisc, config)
         } else {
-            self.counters += config.cpus;
+            self.counters_each = config.cpus;
             if self.bias == 0 {
                 self.bias = per_cpu_bias();
             }
-            let counters: usize = Probe::read(qdisc, config.layout.qdisc_cpu_qstats);
+            let counters = M::read_number(qdisc, config.layout.qdisc_cpu_qstats);
             let mut cpus = CpuSum::<M> {
                 base: counters.wrapping_add(self.bias),
                 total: Backlog::default(),

@@ -10,9 +10,6 @@ use rifo_common::packet::Frame;
 
 use crate::maps::opaque;
 
-/// The verifier wants a bound on offsets into a packet. No header that we read lies beyond it.
-const MAX_OFFSET: usize = 0x3fff;
-
 #[derive(Clone, Copy)]
 pub struct Skb(*mut __sk_buff);
 
@@ -118,11 +115,7 @@ pub struct Head {
 impl Head {
     #[inline(always)]
     fn read<T: Copy>(self, offset: usize) -> Option<T> {
-        // The verifier credits a bounds check only to the very registers that were compared.
-        let offset = opaque(offset);
-        if offset > MAX_OFFSET {
-            return None;
-        }
+        // The verifier credits a bounds check only to the very register that was compared.
         let at = opaque(self.start + offset);
         // SAFETY: the bytes are inside the packet, `T` is an integer, and the verifier checks that
         // the machine can load it at any alignment.
@@ -131,8 +124,10 @@ impl Head {
 }
 
 macro_rules! impl_frame {
-    ($($reader:ty),*) => {$(
+    ($($reader:ty: $shallow:literal),*) => {$(
         impl Frame for $reader {
+            const SHALLOW: bool = $shallow;
+
             #[inline(always)]
             fn be16(&self, offset: usize) -> Option<u16> {
                 self.read(offset).map(u16::from_be)
@@ -151,4 +146,4 @@ macro_rules! impl_frame {
     )*};
 }
 
-impl_frame!(Head, Skb);
+impl_frame!(Head: true, Skb: false);

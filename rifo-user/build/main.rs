@@ -44,7 +44,9 @@ fn build() -> Result<(), String> {
         .map_err(|error| format!("cannot run cargo: {error}"))?;
     if !status.success() {
         let rustc = compiler.rustc.display();
-        return Err(format!("{rustc} failed to build rifo-ebpf; see its output below"));
+        return Err(format!(
+            "{rustc} failed to build rifo-ebpf; see its output below"
+        ));
     }
     let object = target_dir.join(TARGET).join("ebpf/rifo-ebpf");
     fs::copy(&object, out.join("rifo.o"))

@@ -51,7 +51,9 @@ impl Attached {
                 continue;
             }
             let maps = Maps::open_all(&map_ids)?;
-            let Some(record) = maps.get(maps::RECORD) else { continue };
+            let Some(record) = maps.get(maps::RECORD) else {
+                continue;
+            };
             return Ok(Some(Self {
                 id,
                 fd,

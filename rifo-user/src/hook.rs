@@ -59,13 +59,16 @@ pub fn occupants(netlink: &Netlink, link: &Link) -> Result<Vec<Occupant>> {
         program: Some(id),
     });
     let filters = netlink.filters(link.index, CLSACT_EGRESS)?;
-    let filters = filters.iter().filter(|it| it.handle != 0).map(|filter| Occupant {
-        place: Place::Clsact {
-            priority: filter.priority(),
-            handle: filter.handle,
-        },
-        program: filter.program_id(),
-    });
+    let filters = filters
+        .iter()
+        .filter(|it| it.handle != 0)
+        .map(|filter| Occupant {
+            place: Place::Clsact {
+                priority: filter.priority(),
+                handle: filter.handle,
+            },
+            program: filter.program_id(),
+        });
     Ok(programs.chain(filters).collect())
 }
 
@@ -74,12 +77,16 @@ pub fn choose(netlink: &Netlink, link: &Link, wanted: Option<Hook>) -> Result<(P
     match (wanted, query(link)?) {
         (None | Some(Hook::Tcx), Some(_)) => return Ok((Place::Tcx, false)),
         (Some(Hook::Tcx), None) => {
-            return Err(Error::Refused("TCX needs Linux 6.6 or later; leave out --hook".into()));
+            return Err(Error::Refused(
+                "TCX needs Linux 6.6 or later; leave out --hook".into(),
+            ));
         }
         _ => {}
     }
     let qdiscs = netlink.qdiscs()?;
-    let existing = qdiscs.iter().find(|it| it.link == link.index && it.parent == INGRESS);
+    let existing = qdiscs
+        .iter()
+        .find(|it| it.link == link.index && it.parent == INGRESS);
     if existing.is_some_and(|qdisc| qdisc.kind != "clsact") {
         return Err(Error::Refused(format!(
             "{0} has an ingress qdisc, which takes the place of the clsact qdisc that RIFO needs \
@@ -91,9 +98,12 @@ pub fn choose(netlink: &Netlink, link: &Link, wanted: Option<Hook>) -> Result<(P
     let filters = netlink.filters(link.index, CLSACT_EGRESS)?;
     let fits = |priority: &u16| {
         let ours = Node::bpf_filter(*priority, FILTER_HANDLE);
-        filters.iter().filter(|it| it.priority() == *priority).all(|other| {
-            other.kind == ours.kind && other.info == ours.info && other.handle != ours.handle
-        })
+        filters
+            .iter()
+            .filter(|it| it.priority() == *priority)
+            .all(|other| {
+                other.kind == ours.kind && other.info == ours.info && other.handle != ours.handle
+            })
     };
     let place = Place::Clsact {
         priority: (1..u16::MAX).find(fits).unwrap_or(u16::MAX),
@@ -131,11 +141,19 @@ impl Slot<'_> {
         let filter = Node::bpf_filter(priority, handle).with_program(program::PREFIX, new);
         let filter = NewTrafficFilter(filter.message(self.link.index));
         if old.is_some() {
-            return self.netlink.send(ACTION, [(filter, NLM_F_REPLACE)]).map(drop);
+            return self
+                .netlink
+                .send(ACTION, [(filter, NLM_F_REPLACE)])
+                .map(drop);
         }
         // In one batch: an empty clsact left by a killed loader could not be told from another's.
-        let qdisc = self.owns_clsact.then(|| NewQueueDiscipline(clsact(self.link)));
-        let requests = qdisc.into_iter().chain([filter]).map(|it| (it, NLM_F_CREATE | NLM_F_EXCL));
+        let qdisc = self
+            .owns_clsact
+            .then(|| NewQueueDiscipline(clsact(self.link)));
+        let requests = qdisc
+            .into_iter()
+            .chain([filter])
+            .map(|it| (it, NLM_F_CREATE | NLM_F_EXCL));
         let attached = self.netlink.send(ACTION, requests);
         if attached.is_err() && self.owns_clsact {
             // The first error is the one worth reporting.
@@ -153,14 +171,23 @@ impl Slot<'_> {
             return Ok(());
         }
         let filter = Node::bpf_filter(priority, handle).message(self.link.index);
-        self.netlink.send(ACTION, [(DelTrafficFilter(filter), 0)]).map(drop)
+        self.netlink
+            .send(ACTION, [(DelTrafficFilter(filter), 0)])
+            .map(drop)
     }
 
     /// Removes the qdisc, and our filter with it, unless someone else has a filter there by now.
     fn remove_clsact_unless_shared(&self, priority: u16, handle: u32) -> Result<bool> {
         let ours = |it: &Node| it.priority() == priority && [0, handle].contains(&it.handle);
-        let alone = self.netlink.filters(self.link.index, CLSACT_INGRESS)?.is_empty()
-            && self.netlink.filters(self.link.index, CLSACT_EGRESS)?.iter().all(ours);
+        let alone = self
+            .netlink
+            .filters(self.link.index, CLSACT_INGRESS)?
+            .is_empty()
+            && self
+                .netlink
+                .filters(self.link.index, CLSACT_EGRESS)?
+                .iter()
+                .all(ours);
         if alone {
             let request = (DelQueueDiscipline(clsact(self.link)), 0);
             self.netlink.send("remove the clsact qdisc", [request])?;

@@ -76,7 +76,11 @@ impl Tree {
 
     /// The rate to which the qdisc is shaped, by itself, its children or its ancestors.
     pub fn rate(&self, qdisc: &Node) -> Option<Rate> {
-        let from_class = || self.classes.iter().find(|class| class.handle == qdisc.parent);
+        let from_class = || {
+            self.classes
+                .iter()
+                .find(|class| class.handle == qdisc.parent)
+        };
         self.bytes_a_second(qdisc)
             .or_else(|| own_rate(from_class()?))
             .or_else(|| own_rate(self.root()?))
@@ -91,8 +95,11 @@ impl Tree {
                 .filter(|class| class.parent == ROOT && class.handle & MAJOR == qdisc.handle)
                 .map(own_rate)
                 .sum(),
-            _ => own_rate(qdisc)
-                .or_else(|| self.children(qdisc).map(|child| self.bytes_a_second(child)).sum()),
+            _ => own_rate(qdisc).or_else(|| {
+                self.children(qdisc)
+                    .map(|child| self.bytes_a_second(child))
+                    .sum()
+            }),
         };
         total.filter(|bytes| *bytes != 0)
     }
@@ -120,7 +127,8 @@ fn own_limit(qdisc: &Node, link: &Link) -> Option<Buffer> {
 fn own_rate(node: &Node) -> Option<u64> {
     const NETEM_FIXED_PART: usize = 24;
     let either = |options, wide, narrow, offset| {
-        u64_attribute(options, wide).or_else(|| Some(u32_at(attribute(options, narrow)?, offset)?.into()))
+        u64_attribute(options, wide)
+            .or_else(|| Some(u32_at(attribute(options, narrow)?, offset)?.into()))
     };
     match node.kind.as_str() {
         "tbf" => either(&node.options, 4, 1, 8),

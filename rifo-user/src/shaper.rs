@@ -52,7 +52,10 @@ pub fn install(netlink: &Netlink, link: &Link, rate: Rate, limit_bytes: u64) -> 
         options: options([
             (TCA_TBF_PARMS, parameters),
             (TCA_TBF_RATE64, bytes.to_ne_bytes().into()),
-            (TCA_TBF_BURST, burst(rate, link.frame()).to_ne_bytes().into()),
+            (
+                TCA_TBF_BURST,
+                burst(rate, link.frame()).to_ne_bytes().into(),
+            ),
         ]),
         ..Node::default()
     };
@@ -89,7 +92,11 @@ pub fn remove(netlink: &Netlink, link: &Link, displaced: &Tree) -> Result<Result
 fn rebuild(tree: &Tree, qdisc: &Node, link: &Link, requests: &mut Vec<Request>) {
     if qdisc.handle != 0 {
         requests.push(create(&as_request(qdisc), link));
-        let own = || tree.classes.iter().filter(|class| class.handle >> 16 == qdisc.handle >> 16);
+        let own = || {
+            tree.classes
+                .iter()
+                .filter(|class| class.handle >> 16 == qdisc.handle >> 16)
+        };
         let mut next: Vec<_> = own().filter(|class| class.parent == ROOT).collect();
         while let Some(class) = next.pop() {
             // hfsc reports a root class that it makes by itself.
@@ -128,7 +135,10 @@ fn as_request(qdisc: &Node) -> Node {
 }
 
 fn create(qdisc: &Node, link: &Link) -> Request {
-    (NewQueueDiscipline(qdisc.message(link.index)), NLM_F_CREATE | NLM_F_REPLACE)
+    (
+        NewQueueDiscipline(qdisc.message(link.index)),
+        NLM_F_CREATE | NLM_F_REPLACE,
+    )
 }
 
 fn saturate(value: u64) -> u32 {

@@ -100,7 +100,8 @@ impl Tracer {
             }
             Ok(true)
         };
-        let attached = control::swap_tracing(interface, Build::Traced, vacant, |new| grant(new, lease))?;
+        let attached =
+            control::swap_tracing(interface, Build::Traced, vacant, |new| grant(new, lease))?;
         let (sender, decisions) = mpsc::channel();
         let logger = EbpfLogger::init_from_id_with_logger(attached.id, Sink(sender))
             .during("open the program's log")?;

@@ -52,8 +52,17 @@ pub fn run(options: &Options) -> Result<()> {
     setup::toolchain()?;
     setup::programs("the tools that the benchmarks use", &[("tc", "iproute2")])?;
     let (rifo, bench) = (run::build("rifo-user")?, run::build("rifo-bench")?);
-    let name = options.benchmark.to_possible_value().unwrap_or_default().get_name().to_owned();
-    let mut measure = vec!["measure".into(), name.clone(), format!("--rifo={}", rifo.display())];
+    let name = options
+        .benchmark
+        .to_possible_value()
+        .unwrap_or_default()
+        .get_name()
+        .to_owned();
+    let mut measure = vec![
+        "measure".into(),
+        name.clone(),
+        format!("--rifo={}", rifo.display()),
+    ];
     measure.extend(options.runs.map(|runs| format!("--runs={runs}")));
     measure.extend(options.only.as_ref().map(|only| format!("--only={only}")));
 
@@ -65,17 +74,27 @@ pub fn run(options: &Options) -> Result<()> {
         if options.no_vm {
             eprintln!("SKIPPED: the rows that need the virtual machine (--no-vm)");
         } else {
-            let command = [vec![bench.display().to_string()], measure, vec!["--in-vm".into()]];
-            vm::Machine::prepare(vm::Kernel::Linux6_12)?.run_into(&command.concat(), &mut samples)?;
+            let command = [
+                vec![bench.display().to_string()],
+                measure,
+                vec!["--in-vm".into()],
+            ];
+            vm::Machine::prepare(vm::Kernel::Linux6_12)?
+                .run_into(&command.concat(), &mut samples)?;
         }
     }
     let file = run::scratch("bench")?.join(format!("{name}.jsonl"));
     fs::write(&file, samples)?;
 
     let mut report = Command::new(bench);
-    report.args(["report", &name]).arg(file).args(options.json.then_some("--json"));
+    report
+        .args(["report", &name])
+        .arg(file)
+        .args(options.json.then_some("--json"));
     if options.charts {
-        report.arg("--charts").arg(run::workspace().join("docs/charts"));
+        report
+            .arg("--charts")
+            .arg(run::workspace().join("docs/charts"));
     }
     report.run()
 }

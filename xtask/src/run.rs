@@ -10,14 +10,18 @@ use anyhow::{Context, Result, ensure};
 use serde_json::Value;
 
 pub fn workspace() -> &'static Path {
-    Path::new(env!("CARGO_MANIFEST_DIR")).parent().expect("xtask is inside the workspace")
+    Path::new(env!("CARGO_MANIFEST_DIR"))
+        .parent()
+        .expect("xtask is inside the workspace")
 }
 
 /// A folder of ours beside cargo's output.
 pub fn scratch(name: &str) -> Result<PathBuf> {
     // This program is TARGET/debug/xtask.
     let target = env::current_exe()?.ancestors().nth(2).map(Path::to_owned);
-    let path = target.context("cannot find the target directory")?.join(name);
+    let path = target
+        .context("cannot find the target directory")?
+        .join(name);
     fs::create_dir_all(&path)?;
     Ok(path)
 }
@@ -27,7 +31,10 @@ pub fn cargo() -> Command {
     command.current_dir(workspace());
     // `cargo run` describes xtask in these. Build scripts that watch them would start again.
     for (name, _) in env::vars_os() {
-        if name.to_str().is_some_and(|it| it.starts_with("CARGO_PKG_") || it.starts_with("CARGO_MANIFEST_")) {
+        if name
+            .to_str()
+            .is_some_and(|it| it.starts_with("CARGO_PKG_") || it.starts_with("CARGO_MANIFEST_"))
+        {
             command.env_remove(name);
         }
     }
@@ -46,16 +53,26 @@ pub fn as_root(program: impl AsRef<OsStr>) -> Command {
 
 /// Runs a cargo build, and returns its report of each executable.
 pub fn executables(command: &mut Command) -> Result<Vec<Value>> {
-    let reports = command.arg("--message-format=json-render-diagnostics").read()?;
-    let reports = reports.lines().filter_map(|line| serde_json::from_str::<Value>(line).ok());
-    Ok(reports.filter(|report| report["executable"].is_string()).collect())
+    let reports = command
+        .arg("--message-format=json-render-diagnostics")
+        .read()?;
+    let reports = reports
+        .lines()
+        .filter_map(|line| serde_json::from_str::<Value>(line).ok());
+    Ok(reports
+        .filter(|report| report["executable"].is_string())
+        .collect())
 }
 
 /// Builds a package's program for release.
 pub fn build(package: &str) -> Result<PathBuf> {
     let built = executables(cargo().args(["build", "--release", "--package", package]))?;
-    let path = built.last().and_then(|report| report["executable"].as_str());
-    Ok(path.with_context(|| format!("{package} has no program"))?.into())
+    let path = built
+        .last()
+        .and_then(|report| report["executable"].as_str());
+    Ok(path
+        .with_context(|| format!("{package} has no program"))?
+        .into())
 }
 
 pub trait Run {
@@ -78,7 +95,11 @@ impl Run for Command {
             .output()
             .with_context(|| format!("cannot run {program}; install it, or put it on PATH"))?;
         let first = self.get_args().next().unwrap_or_default().display();
-        ensure!(output.status.success(), "`{program} {first}` failed ({})", output.status);
+        ensure!(
+            output.status.success(),
+            "`{program} {first}` failed ({})",
+            output.status
+        );
         Ok(String::from_utf8_lossy(&output.stdout).into_owned())
     }
 }

@@ -18,34 +18,66 @@ const BPF_LINKER: &str = "^0.13";
 
 pub fn is_debian_12() -> bool {
     let release = fs::read_to_string("/etc/os-release").unwrap_or_default();
-    ["ID=debian", "VERSION_ID=\"12\""].iter().all(|wanted| release.lines().any(|it| it == *wanted))
+    ["ID=debian", "VERSION_ID=\"12\""]
+        .iter()
+        .all(|wanted| release.lines().any(|it| it == *wanted))
 }
 
 pub fn toolchain() -> Result<()> {
-    let (compiler, linker) = (Compiler::find().is_some(), find_program("bpf-linker").is_some());
+    let (compiler, linker) = (
+        Compiler::find().is_some(),
+        find_program("bpf-linker").is_some(),
+    );
     if !is_debian_12() {
         let missing = [
-            (compiler, "\n  rustup toolchain install nightly --component rust-src,clippy"),
-            (linker, "\n  cargo install bpf-linker    (its README says which LLVM it needs)"),
+            (
+                compiler,
+                "\n  rustup toolchain install nightly --component rust-src,clippy",
+            ),
+            (
+                linker,
+                "\n  cargo install bpf-linker    (its README says which LLVM it needs)",
+            ),
         ];
-        let steps: String = missing.iter().filter(|(have, _)| !have).map(|(_, it)| *it).collect();
-        ensure!(steps.is_empty(), "the eBPF toolchain is incomplete. Install it with:{steps}");
+        let steps: String = missing
+            .iter()
+            .filter(|(have, _)| !have)
+            .map(|(_, it)| *it)
+            .collect();
+        ensure!(
+            steps.is_empty(),
+            "the eBPF toolchain is incomplete. Install it with:{steps}"
+        );
         return Ok(());
     }
     if !compiler {
-        install("a Rust compiler for eBPF", &["rustc-web", "libstd-rust-web-dev-bpf"])?;
+        install(
+            "a Rust compiler for eBPF",
+            &["rustc-web", "libstd-rust-web-dev-bpf"],
+        )?;
     }
     if !linker {
         let llvm = [format!("llvm-{LLVM}-dev"), format!("libpolly-{LLVM}-dev")];
-        install("LLVM, to build bpf-linker", &[&llvm[0], &llvm[1], "g++", "zlib1g-dev", "libzstd-dev"])?;
+        install(
+            "LLVM, to build bpf-linker",
+            &[&llvm[0], &llvm[1], "g++", "zlib1g-dev", "libzstd-dev"],
+        )?;
         eprintln!("Installing bpf-linker with cargo; this takes a few minutes.");
-        let prefix = Command::new(format!("llvm-config-{LLVM}")).arg("--prefix").read()?;
+        let prefix = Command::new(format!("llvm-config-{LLVM}"))
+            .arg("--prefix")
+            .read()?;
         let prefix = Path::new(prefix.trim());
         let path = env::var_os("PATH").unwrap_or_default();
-        let path = [prefix.join("bin")].into_iter().chain(env::split_paths(&path));
+        let path = [prefix.join("bin")]
+            .into_iter()
+            .chain(env::split_paths(&path));
         run::cargo()
             .args(["install", "bpf-linker", "--version", BPF_LINKER, "--locked"])
-            .args(["--no-default-features", "--features", &format!("llvm-{LLVM}")])
+            .args([
+                "--no-default-features",
+                "--features",
+                &format!("llvm-{LLVM}"),
+            ])
             .env("LLVM_PREFIX", prefix)
             .env("PATH", env::join_paths(path)?)
             .run()?;
@@ -58,7 +90,9 @@ pub fn linters(compiler: &Compiler) -> Result<PathBuf> {
     for (subcommand, component) in [("fmt", "rustfmt"), ("clippy", "clippy")] {
         if line(run::cargo().args([subcommand, "--version"])).is_none() {
             eprintln!("Installing {component} with rustup.");
-            Command::new("rustup").args(["component", "add", component]).run()?;
+            Command::new("rustup")
+                .args(["component", "add", component])
+                .run()?;
         }
     }
     let driver = compiler.rustc.with_file_name("clippy-driver");
@@ -74,10 +108,16 @@ pub fn linters(compiler: &Compiler) -> Result<PathBuf> {
 
 /// Makes sure of programs, each given with the Debian package that has it.
 pub fn programs(purpose: &str, wanted: &[(&str, &str)]) -> Result<()> {
-    let missing = wanted.iter().filter(|(program, _)| find_program(program).is_none());
+    let missing = wanted
+        .iter()
+        .filter(|(program, _)| find_program(program).is_none());
     let mut packages: Vec<_> = missing.map(|(_, package)| *package).collect();
     packages.dedup();
-    if packages.is_empty() { Ok(()) } else { install(purpose, &packages) }
+    if packages.is_empty() {
+        Ok(())
+    } else {
+        install(purpose, &packages)
+    }
 }
 
 /// Never at the price of a package that is already there.
@@ -89,7 +129,13 @@ pub fn install(purpose: &str, packages: &[&str]) -> Result<()> {
     eprintln!("Installing {purpose}: {list}");
     update();
     run::as_root("env")
-        .args(["DEBIAN_FRONTEND=noninteractive", "apt-get", "install", "--yes", "--quiet"])
+        .args([
+            "DEBIAN_FRONTEND=noninteractive",
+            "apt-get",
+            "install",
+            "--yes",
+            "--quiet",
+        ])
         .args(["--no-install-recommends", "--no-remove"])
         .args(packages)
         .stdout(io::stderr())
@@ -109,8 +155,16 @@ pub fn update() {
 }
 
 /// Unpacks packages into a new folder without installing them. The folder appears only when whole.
-pub fn unpack(packages: &[&str], folder: &Path, finish: impl FnOnce(&Path) -> Result<()>) -> Result<()> {
-    eprintln!("Downloading into {}: {}", folder.display(), packages.join(" "));
+pub fn unpack(
+    packages: &[&str],
+    folder: &Path,
+    finish: impl FnOnce(&Path) -> Result<()>,
+) -> Result<()> {
+    eprintln!(
+        "Downloading into {}: {}",
+        folder.display(),
+        packages.join(" ")
+    );
     let partial = folder.with_added_extension("partial");
     if partial.exists() {
         fs::remove_dir_all(&partial)?;
@@ -118,10 +172,16 @@ pub fn unpack(packages: &[&str], folder: &Path, finish: impl FnOnce(&Path) -> Re
     let archives = partial.join("archives");
     fs::create_dir_all(&archives)?;
     let mut download = Command::new("apt-get");
-    download.args(["download", "--quiet", "-oAPT::Sandbox::User=root"]).args(packages);
+    download
+        .args(["download", "--quiet", "-oAPT::Sandbox::User=root"])
+        .args(packages);
     download.current_dir(&archives).read()?;
     for archive in fs::read_dir(&archives)? {
-        Command::new("dpkg-deb").arg("--extract").arg(archive?.path()).arg(&partial).run()?;
+        Command::new("dpkg-deb")
+            .arg("--extract")
+            .arg(archive?.path())
+            .arg(&partial)
+            .run()?;
     }
     fs::remove_dir_all(&archives)?;
     finish(&partial)?;

@@ -30,7 +30,9 @@ pub fn lint() -> Result<()> {
     let linker = find_program("bpf-linker").context("no bpf-linker; run `cargo xtask setup`")?;
     let driver = setup::linters(&compiler)?;
     run::cargo().args(["fmt", "--all", "--check"]).run()?;
-    run::cargo().args(["clippy", "--workspace", "--all-targets", "--", "-Dwarnings"]).run()?;
+    run::cargo()
+        .args(["clippy", "--workspace", "--all-targets", "--", "-Dwarnings"])
+        .run()?;
     compiler
         .cargo("check", &linker, std::env::consts::ARCH)
         .arg("--target-dir")
@@ -80,7 +82,10 @@ pub fn all(options: &Options) -> Result<()> {
         cargo_test().arg("--doc").args(&options.filter).run()?;
         eprintln!("\nThe kernel tests, on this machine's kernel");
         // One at a time: some of them measure shares of a link, and need the CPUs to fill it.
-        run::as_root(&kernel_tests).arg("--test-threads=1").args(&options.filter).run()?;
+        run::as_root(&kernel_tests)
+            .arg("--test-threads=1")
+            .args(&options.filter)
+            .run()?;
     }
 
     if options.no_vm {
@@ -88,9 +93,14 @@ pub fn all(options: &Options) -> Result<()> {
         return Ok(());
     }
     let mut failed = Vec::new();
-    for kernel in options.vm.as_ref().map_or(vm::Kernel::value_variants(), std::slice::from_ref) {
+    for kernel in options
+        .vm
+        .as_ref()
+        .map_or(vm::Kernel::value_variants(), std::slice::from_ref)
+    {
         eprintln!("\nThe kernel tests, on Linux {kernel} under qemu");
-        let command = ["env", "RIFO_TEST_VM=1", &kernel_tests, "--test-threads=1"].map(String::from);
+        let command =
+            ["env", "RIFO_TEST_VM=1", &kernel_tests, "--test-threads=1"].map(String::from);
         let command: Vec<_> = command.into_iter().chain(options.filter.clone()).collect();
         if let Err(error) = vm::Machine::prepare(*kernel)?.run(&command) {
             failed.push(format!("Linux {kernel}: {error:#}"));

@@ -8,15 +8,12 @@ pub mod las;
 pub mod spare;
 pub mod stfq;
 
-/// The time, in ticks of 2^20 ns (about a millisecond). It wraps after 52 days.
+/// The time, in ticks of a millisecond. It wraps after 49 days.
 pub type Tick = u32;
-
-/// The base-2 logarithm of the nanoseconds in a [`Tick`].
-pub const TICK_SHIFT: u32 = 20;
 
 /// A flow that is silent for this long (two seconds) starts afresh. It is longer than TCP's first
 /// few retransmission timeouts, so that a stalled bulk flow does not come back as a new one.
-pub const IDLE: Tick = 2048;
+pub const IDLE: Tick = 2000;
 
 /// One flow.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -36,7 +33,7 @@ pub struct Flow {
     pub depth: u32,
     /// How many of those bytes were its own.
     pub held: u32,
-    /// The bytes that it may hold beyond the minimum and still be spared: see [`spare`].
+    /// The queue, in bytes, below which it is always spared: see [`spare`].
     pub slack: u32,
 }
 
@@ -68,7 +65,10 @@ impl Flow {
     /// the same share of those as it did before.
     #[inline(always)]
     #[must_use]
-    #[expect(clippy::cast_possible_truncation, reason = "the result is below `held`")]
+    #[expect(
+        clippy::cast_possible_truncation,
+        reason = "the result is below `held`"
+    )]
     pub fn holding(&self, fifo: Fifo) -> u32 {
         let (left, depth) = (fifo.ahead_of(self.position), self.depth);
         if left >= depth {

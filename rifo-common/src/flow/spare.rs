@@ -4,11 +4,13 @@
 //! until it has drained. That is a flow's whole window. With nothing in flight no acknowledgement
 //! comes, the sender waits 200 ms for a timer, and the link idles.
 //!
-//! So a flow is spared while it holds less of the queue than it needs:
+//! So a packet is spared in two cases:
 //!
-//! - It always needs [`Limits::floor`], enough for the receiver to acknowledge at once.
-//! - A flow with a long round trip needs more, to bridge the gap after it cuts its window. It shows
-//!   this by finding the queue empty, which earns it slack. Each drop takes some away again.
+//! - Its flow holds less of the queue than [`Limits::floor`], which is enough for the receiver to
+//!   acknowledge at once.
+//! - The queue is shorter than the flow's slack. A flow with a long round trip needs a queue to
+//!   bridge the gap after it cuts its window. It shows this by finding the queue empty, which earns
+//!   it slack. Each drop takes some away again.
 //!
 //! A flow that ignores drops never lets the queue empty, and so stays at the floor.
 
@@ -32,7 +34,7 @@ pub enum Scope {
 pub struct Limits {
     /// The bytes that any flow may hold.
     pub floor: u32,
-    /// The most that a flow may hold on top of that.
+    /// The most slack, in bytes, that a flow can earn.
     pub slack: u32,
     /// The queue length, in the unit of `B`, from which nothing is spared. The room above it is
     /// kept for urgent packets however many flows there are.
@@ -50,8 +52,8 @@ impl Flow {
 
     /// Whether to let through a packet that the rule would drop for its rank.
     #[inline(always)]
-    pub fn spare(&mut self, held: u32, length: u32, limits: &Limits) -> bool {
-        if length < limits.length && held < limits.floor.wrapping_add(self.slack) {
+    pub fn spare(&mut self, fifo: Fifo, held: u32, length: u32, limits: &Limits) -> bool {
+        if length < limits.length && (held < limits.floor || fifo.bytes < self.slack) {
             return true;
         }
         self.slack -= self.slack.div_ceil(4);

@@ -1,130 +1,146 @@
-//! The layout of the running kernel's structures.
+//! Finds structures, fields and functions in BTF.
+//!
+//! The BTF libraries decode all 150,000 types of a kernel, which takes longer than everything else
+//! that `attach` does. This only notes where each type starts. The format is that of the kernel's
+//! `Documentation/bpf/btf.rst`.
 
-use btf_rs::{Btf, BtfType, Struct, Type};
-use rifo_common::config::Layout;
+use crate::netlink::u32_at;
 
-use crate::settings::Handle;
-use crate::{Error, Result};
+const MAGIC: u16 = 0xeb9f;
+/// A type is its name, its kind and count, its size or referent, and then data by kind.
+const TYPE: usize = 12;
+const MEMBER: usize = 12;
 
-const VMLINUX: &str = "/sys/kernel/btf/vmlinux";
+const ARRAY: u32 = 3;
+const STRUCT: u32 = 4;
+const UNION: u32 = 5;
+const FUNC: u32 = 12;
 
-/// The BTF numbers of the functions behind direct loads.
-#[derive(Clone, Copy, Debug)]
-pub struct Casts {
-    pub to_kern_ctx: u32,
-    pub rdonly: u32,
+pub struct Btf {
+    bytes: Vec<u8>,
+    strings: usize,
+    /// Where each type starts. The first has the number 1.
+    types: Vec<u32>,
 }
 
-pub struct Kernel(Btf);
+/// A type and its number.
+#[derive(Clone, Copy)]
+pub struct Type<'a> {
+    btf: &'a Btf,
+    at: usize,
+    pub id: u32,
+}
 
-impl Kernel {
-    pub fn open() -> Result<Self> {
-        let bytes = std::fs::read(VMLINUX).map_err(|error| fail(format!("{VMLINUX}: {error}")))?;
-        Btf::from_bytes(&bytes).map(Self).map_err(fail)
-    }
-
-    /// `None` before Linux 6.2.
-    pub fn casts(&self) -> Option<Casts> {
-        let function = |name| self.named(name).find(|(_, it)| matches!(it, Type::Func(_)));
-        Some(Casts {
-            to_kern_ctx: function("bpf_cast_to_kern_ctx")?.0,
-            rdonly: function("bpf_rdonly_cast")?.0,
-        })
-    }
-
-    pub fn layout(&self, chosen: Option<Handle>) -> Result<Layout> {
-        let dev = |path| self.offset("net_device", path);
-        let qdisc = |path| self.offset("Qdisc", path);
-        let (txq_type, txq) = self.structure("netdev_queue")?;
-        let bucket = match chosen {
-            Some(handle) => self.bucket(handle)?,
-            None => 0,
-        };
-        Ok(Layout {
-            skb_dev: self.offset("sk_buff", "dev")?,
-            dev_qdisc: dev("qdisc")?,
-            dev_mtu: dev("mtu")?,
-            dev_hard_header_len: dev("hard_header_len")?,
-            dev_tx: dev("_tx")?,
-            dev_real_num_tx_queues: dev("real_num_tx_queues")?,
-            dev_qdisc_bucket: bucket,
-            txq_size: txq.size().try_into().map_err(fail)?,
-            txq_qdisc: self.offset("netdev_queue", "qdisc")?,
-            qdisc_enqueue: qdisc("enqueue")?,
-            qdisc_flags: qdisc("flags")?,
-            qdisc_handle: qdisc("handle")?,
-            qdisc_hash: qdisc("hash")?,
-            qdisc_qlen: qdisc("q.qlen")?,
-            qdisc_backlog: qdisc("qstats.backlog")?,
-            qdisc_cpu_qstats: qdisc("cpu_qstats")?,
-            qstats_qlen: self.offset("gnet_stats_queue", "qlen")?,
-            qstats_backlog: self.offset("gnet_stats_queue", "backlog")?,
-            array_pptrs: self.offset("bpf_array", "pptrs")?,
-            txq_type,
-            qdisc_type: self.structure("Qdisc")?.0,
-            qstats_type: self.structure("gnet_stats_queue")?.0,
-        })
-    }
-
-    /// The offset in `net_device` of the hash chain that holds a handle: the kernel's `hash_32`.
-    fn bucket(&self, Handle(handle): Handle) -> Result<u32> {
-        const GOLDEN_RATIO_32: u32 = 0x61c8_8647;
-        let Some((table, Type::Array(chains))) =
-            self.member(&self.structure("net_device")?.1, "qdisc_hash")
-        else {
-            return Err(fail("net_device has no array qdisc_hash"));
-        };
-        let bits = chains.len().max(2).ilog2();
-        let chain = handle.wrapping_mul(GOLDEN_RATIO_32) >> (32 - bits);
-        Ok(table + chain * (usize::BITS / 8))
-    }
-
-    fn named(&self, name: &str) -> impl Iterator<Item = (u32, Type)> {
-        let ids = self.0.resolve_ids_by_name(name).unwrap_or_default();
-        ids.into_iter()
-            .filter_map(|id| Some((id, self.0.resolve_type_by_id(id).ok()?)))
-    }
-
-    fn structure(&self, name: &str) -> Result<(u32, Struct)> {
-        self.named(name)
-            .find_map(|(id, it)| match it {
-                Type::Struct(structure) => Some((id, structure)),
-                _ => None,
-            })
-            .ok_or_else(|| fail(format!("there is no struct {name}")))
-    }
-
-    /// The offset of a field such as `q.qlen`.
-    fn offset(&self, structure: &str, path: &str) -> Result<u32> {
-        let start = (0, Type::Struct(self.structure(structure)?.1));
-        path.split('.')
-            .try_fold(start, |(base, outer), name| {
-                let Type::Struct(outer) = outer else {
-                    return None;
+impl Btf {
+    /// `None` if the bytes are not BTF of a version that we know.
+    pub fn new(bytes: Vec<u8>) -> Option<Self> {
+        if !bytes.starts_with(&MAGIC.to_ne_bytes()) {
+            return None;
+        }
+        let word = |at| Some(u32_at(&bytes, at)? as usize);
+        let header = word(4)?;
+        let mut at = header + word(8)?;
+        let (end, strings) = (at + word(12)?, header + word(16)?);
+        let mut types = Vec::new();
+        while at < end {
+            types.push(at.try_into().ok()?);
+            let info = word(at + 4)?;
+            let count = info & 0xffff;
+            at += TYPE
+                + match info >> 24 & 0x1f {
+                    2 | 7..=12 | 16 | 18 => 0,
+                    1 | 14 | 17 => 4,
+                    3 => 12,
+                    6 | 13 => 8 * count,
+                    4 | 5 | 15 | 19 => 12 * count,
+                    _ => return None,
                 };
-                self.member(&outer, name).map(|(offset, it)| (base + offset, it))
-            })
-            .map(|(offset, _)| offset)
-            .ok_or_else(|| fail(format!("struct {structure} has no field {path}")))
+        }
+        Some(Self {
+            bytes,
+            strings,
+            types,
+        })
     }
 
-    /// A member's offset and type, looking inside unnamed structs and unions as C does.
-    fn member(&self, outer: &Struct, name: &str) -> Option<(u32, Type)> {
-        outer.members.iter().find_map(|member| {
-            let offset = member.bit_offset() / 8;
-            let found = self.0.resolve_name(member as &dyn BtfType).unwrap_or_default();
-            match self.0.resolve_chained_type(member).ok()? {
-                it if found == name => Some((offset, it)),
-                Type::Struct(inner) | Type::Union(inner) if found.is_empty() => {
-                    self.member(&inner, name).map(|(within, it)| (offset + within, it))
-                }
-                _ => None,
+    pub fn structure(&self, name: &str) -> Option<Type<'_>> {
+        self.find(STRUCT, name)
+    }
+
+    pub fn function(&self, name: &str) -> Option<Type<'_>> {
+        self.find(FUNC, name)
+    }
+
+    fn find(&self, kind: u32, name: &str) -> Option<Type<'_>> {
+        let mut all = (1..).map_while(|id| self.get(id));
+        all.find(|it| it.kind() == kind && self.is_named(it.at, name))
+    }
+
+    fn get(&self, id: u32) -> Option<Type<'_>> {
+        let at = *self.types.get(id.checked_sub(1)? as usize)? as usize;
+        Some(Type { btf: self, at, id })
+    }
+
+    fn word(&self, at: usize) -> u32 {
+        u32_at(&self.bytes, at).unwrap_or(0)
+    }
+
+    /// Types and members both start with their name.
+    fn is_named(&self, at: usize, name: &str) -> bool {
+        let text = self.bytes.get(self.strings + self.word(at) as usize..);
+        text.and_then(|text| text.strip_prefix(name.as_bytes()))
+            .is_some_and(|rest| rest.first() == Some(&0))
+    }
+}
+
+impl Type<'_> {
+    fn kind(self) -> u32 {
+        self.btf.word(self.at + 4) >> 24 & 0x1f
+    }
+
+    /// The size of a structure.
+    pub fn size(self) -> u32 {
+        self.btf.word(self.at + 8)
+    }
+
+    pub fn array_length(self) -> Option<u32> {
+        (self.kind() == ARRAY).then(|| self.btf.word(self.at + TYPE + 8))
+    }
+
+    /// The byte offset and type of a field such as `q.qlen`.
+    pub fn field(self, path: &str) -> Option<(u32, Self)> {
+        path.split('.').try_fold((0, self), |(base, outer), name| {
+            outer
+                .member(name)
+                .map(|(offset, inner)| (base + offset, inner))
+        })
+    }
+
+    /// Looks inside unnamed structures and unions, as C does.
+    fn member(self, name: &str) -> Option<(u32, Self)> {
+        if !matches!(self.kind(), STRUCT | UNION) {
+            return None;
+        }
+        let (btf, info) = (self.btf, self.btf.word(self.at + 4));
+        // With this flag, the top byte of an offset is the width of a bit field.
+        let offset_mask = if info >> 31 == 1 {
+            0x00ff_ffff
+        } else {
+            u32::MAX
+        };
+        (0..info as usize & 0xffff).find_map(|index| {
+            let at = self.at + TYPE + index * MEMBER;
+            let (inner, offset) = (
+                btf.get(btf.word(at + 4))?,
+                (btf.word(at + 8) & offset_mask) / 8,
+            );
+            if btf.is_named(at, name) {
+                Some((offset, inner))
+            } else if btf.is_named(at, "") {
+                inner.member(name).map(|(within, it)| (offset + within, it))
+            } else {
+                None
             }
         })
     }
-}
-
-#[expect(clippy::needless_pass_by_value, reason = "passed to `map_err`")]
-fn fail(cause: impl ToString) -> Error {
-    Error::Btf(cause.to_string())
 }

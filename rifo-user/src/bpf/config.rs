@@ -1,7 +1,10 @@
 //! From settings to the program's constants.
 
+use std::time::Duration;
+
+use nix::time::{ClockId, clock_getres};
 use rifo_common::config::{Access, Config, Layout, Source};
-use rifo_common::flow::{IDLE, TICK_SHIFT, spare};
+use rifo_common::flow::{IDLE, spare};
 use rifo_common::packet::Framing;
 
 use crate::error::During;
@@ -31,7 +34,9 @@ pub fn build(settings: &Settings, link: &LinkFacts, framing: Framing) -> crate::
         (_, false) => (spare::Scope::Nothing, 1),
     };
     let rule = settings.rule();
-    let cpus = aya::util::nr_cpus().map_err(|(_, error)| error).during("count the CPUs")?;
+    let cpus = aya::util::nr_cpus()
+        .map_err(|(_, error)| error)
+        .during("count the CPUs")?;
     Ok(Config {
         rule,
         unit: settings.buffer.unit,
@@ -45,6 +50,7 @@ pub fn build(settings: &Settings, link: &LinkFacts, framing: Framing) -> crate::
         spare,
         spare_limits: spare_limits(link, rule.buffer),
         sparse_rate: sparse_rate(link),
+        jiffy: jiffy()?,
         flow_key: 0,
         flow_mask: buckets - 1,
         swap_attempts: SWAP_ATTEMPTS,
@@ -59,9 +65,9 @@ fn spare_limits(link: &LinkFacts, buffer: u32) -> spare::Limits {
     let frame = u64::from(link.frame);
     spare::Limits {
         // A receiver acknowledges at once when it has more than one full segment.
-        floor: bounded(frame * 3 / 2, 1 << 30),
+        floor: bounded(frame * knob("FLOOR", 15) / 10, 1 << 30),
         // CUBIC needs a quarter of its round trip in the queue to keep the link 98% busy.
-        slack: bounded(link.rate.bytes_in(6_000), 1 << 30),
+        slack: bounded(link.rate.bytes_in(knob("SLACK", 6_000)), 1 << 30),
         length: buffer / 2,
     }
 }
@@ -69,9 +75,19 @@ fn spare_limits(link: &LinkFacts, buffer: u32) -> spare::Limits {
 /// A thirty-second of the link, and always enough for a voice call.
 fn sparse_rate(link: &LinkFacts) -> u32 {
     let bytes_a_second = (link.rate.bits() / 32).max(256_000) / 8;
-    bounded((bytes_a_second << TICK_SHIFT) / 1_000_000_000, u32::MAX / IDLE)
+    bounded(bytes_a_second / 1000, u32::MAX / IDLE)
+}
+
+/// In milliseconds. The coarse clock moves once a jiffy.
+fn jiffy() -> crate::Result<u32> {
+    let step =
+        clock_getres(ClockId::CLOCK_MONOTONIC_COARSE).during("read the clock's resolution")?;
+    Ok(((Duration::from(step).subsec_micros() + 500) / 1000).max(1))
 }
 
 fn bounded(value: u64, most: u32) -> u32 {
     u32::try_from(value).map_or(most, |value| value.min(most))
+}
+pub fn knob(n: &str, d: u64) -> u64 {
+    std::env::var(n).map_or(d, |v| v.parse().unwrap())
 }

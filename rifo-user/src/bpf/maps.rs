@@ -42,7 +42,11 @@ impl Maps {
             let name = map.info().during(ACTION)?.name_as_str().map(str::to_owned);
             Ok((name.unwrap_or_default(), map))
         };
-        ids.iter().copied().map(open).collect::<Result<_>>().map(Self)
+        ids.iter()
+            .copied()
+            .map(open)
+            .collect::<Result<_>>()
+            .map(Self)
     }
 
     pub fn get(&self, name: &str) -> Option<&MapData> {
@@ -53,7 +57,9 @@ impl Maps {
     pub fn open(&self, name: &str) -> Result<Map> {
         const ACTION: &str = "open a map";
         let map = self.get(name).ok_or_else(|| {
-            Error::Refused(format!("the attached program has no map {name}; attach it again"))
+            Error::Refused(format!(
+                "the attached program has no map {name}; attach it again"
+            ))
         })?;
         let fd = map.fd().as_fd().try_clone_to_owned().during(ACTION)?;
         Map::from_map_data(MapData::from_fd(fd).during(ACTION)?).during(ACTION)
@@ -67,13 +73,18 @@ impl Maps {
     }
 
     pub fn state(&self) -> Result<State> {
-        Ok(self.array(STATE)?.get(&0, 0).during("read the registers")?.0)
+        Ok(self
+            .array(STATE)?
+            .get(&0, 0)
+            .during("read the registers")?
+            .0)
     }
 
     /// Every counter, summed over the CPUs.
     pub fn tallies(&self) -> Result<Vec<Tally>> {
         const ACTION: &str = "read the counters";
-        let counters: PerCpuArray<_, Raw<Tally>> = self.open(COUNTERS)?.try_into().during(ACTION)?;
+        let counters: PerCpuArray<_, Raw<Tally>> =
+            self.open(COUNTERS)?.try_into().during(ACTION)?;
         let add = |sum: Tally, Raw(part): &Raw<Tally>| Tally {
             packets: sum.packets + part.packets,
             bytes: sum.bytes + part.bytes,

@@ -2,6 +2,7 @@
 
 mod btf;
 pub mod config;
+pub mod layout;
 pub mod maps;
 mod object;
 pub mod program;

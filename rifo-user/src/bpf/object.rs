@@ -3,7 +3,7 @@
 use object::{Object, ObjectSection, SectionKind};
 use rifo_common::config::{CALL_CAST_TO_KERN_CTX, CALL_RDONLY_CAST};
 
-use super::btf::Casts;
+use super::layout::Casts;
 use crate::Result;
 use crate::error::During;
 
@@ -28,7 +28,10 @@ fn call(kind: u8, number: u32) -> Instruction {
 pub fn linked(casts: Option<Casts>) -> Result<Vec<u8>> {
     let resolve = |pick: fn(Casts) -> u32| casts.map_or(MOVE, |it| call(KERNEL_FUNCTION, pick(it)));
     let patches = [
-        (call(HELPER, CALL_CAST_TO_KERN_CTX), resolve(|it| it.to_kern_ctx)),
+        (
+            call(HELPER, CALL_CAST_TO_KERN_CTX),
+            resolve(|it| it.to_kern_ctx),
+        ),
         (call(HELPER, CALL_RDONLY_CAST), resolve(|it| it.rdonly)),
     ];
     let mut bytes = OBJECT.to_vec();

@@ -4,10 +4,10 @@ use std::os::fd::{AsFd, BorrowedFd};
 
 use aya::maps::{Map, MapData};
 use aya::programs::{SchedClassifier, TestRun, TestRunOptions, TestRunResult};
-use aya::{Ebpf, EbpfLoader};
+use aya::{Ebpf, EbpfLoader, VerifierLogLevel};
 use rifo_common::config::{Access, Config, Route};
 
-use super::btf::{Casts, Kernel};
+use super::layout::{Casts, Kernel};
 use super::maps::{self, Maps, Raw};
 use super::{object, sys};
 use crate::error::During;
@@ -16,6 +16,9 @@ use crate::{Error, Result};
 
 /// How every scheduler program's name starts.
 pub const PREFIX: &str = "rifo";
+
+/// How the verifier says no.
+const REJECTED: [i32; 3] = [libc::EACCES, libc::EINVAL, libc::E2BIG];
 
 /// A program of the object file.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -58,8 +61,7 @@ impl Program {
             spec.config.access = Access::Direct;
             match Self::load(spec, casts) {
                 // A verifier that disagrees with these loads still accepts the helper calls.
-                Err(error) if forced.is_none() && error.is(libc::EACCES) => {}
-                Err(error) if forced.is_none() && error.is(libc::EINVAL) => {}
+                Err(error) if forced.is_none() && REJECTED.iter().any(|it| error.is(*it)) => {}
                 loaded => return Ok((loaded?, Read::Direct)),
             }
         } else if forced == Some(Read::Direct) {
@@ -82,6 +84,8 @@ impl Program {
         let mut loader = EbpfLoader::new();
         loader
             .btf(None)
+            // The reason for a refusal, without megabytes of the way there.
+            .verifier_log_level(VerifierLogLevel::STATS)
             .override_global("RIFO_CONFIG", &config, true)
             .map_max_entries(maps::FLOWS, spec.config.flow_mask + 1);
         let mut ebpf = loader.load(&object).during("create the eBPF maps")?;
@@ -106,14 +110,14 @@ impl Program {
             .try_into()
             .during("load the eBPF program")?;
         program.load().during("load the eBPF program")?;
-        Ok(Self {
-            ebpf,
-            name,
-        })
+        Ok(Self { ebpf, name })
     }
 
     fn classifier(&self) -> &SchedClassifier {
-        let program = self.ebpf.program(self.name).and_then(|it| it.try_into().ok());
+        let program = self
+            .ebpf
+            .program(self.name)
+            .and_then(|it| it.try_into().ok());
         program.expect("checked by `load`")
     }
 
@@ -134,6 +138,8 @@ impl Program {
 
     /// Runs the program in the kernel on a packet that goes nowhere.
     pub fn test_run(&self, options: TestRunOptions<'_>) -> Result<TestRunResult> {
-        self.classifier().test_run(options).during("run the eBPF program")
+        self.classifier()
+            .test_run(options)
+            .during("run the eBPF program")
     }
 }

@@ -20,7 +20,14 @@ const MAX_IDS: u32 = 64;
 /// Every address in `attr` must be valid for what the command does with it.
 unsafe fn bpf<T>(command: bpf_cmd, attr: &mut T) -> io::Result<libc::c_long> {
     // SAFETY: the kernel treats the part of the union beyond the size given as zero.
-    match unsafe { libc::syscall(libc::SYS_bpf, command as u32, &raw mut *attr, size_of::<T>()) } {
+    match unsafe {
+        libc::syscall(
+            libc::SYS_bpf,
+            command as u32,
+            &raw mut *attr,
+            size_of::<T>(),
+        )
+    } {
         result @ 0.. => Ok(result),
         _ => Err(io::Error::last_os_error()),
     }
@@ -161,7 +168,13 @@ pub fn read_blob(map: &MapData) -> io::Result<Vec<u8>> {
     }
     let mut bytes = vec![0; info.value_size() as usize];
     // SAFETY: it is an array, and the buffer has its value size.
-    unsafe { first_element(bpf_cmd::BPF_MAP_LOOKUP_ELEM, map.fd().as_fd(), bytes.as_mut_ptr()) }?;
+    unsafe {
+        first_element(
+            bpf_cmd::BPF_MAP_LOOKUP_ELEM,
+            map.fd().as_fd(),
+            bytes.as_mut_ptr(),
+        )
+    }?;
     Ok(bytes)
 }
 

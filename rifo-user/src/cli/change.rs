@@ -18,7 +18,10 @@ pub struct Attach {
 
 impl Attach {
     pub fn run(self) -> anyhow::Result<()> {
-        report(&self.interface, &control::attach(&self.interface, &self.request)?);
+        report(
+            &self.interface,
+            &control::attach(&self.interface, &self.request)?,
+        );
         Ok(())
     }
 }
@@ -37,7 +40,10 @@ pub struct Set {
 
 impl Set {
     pub fn run(self) -> anyhow::Result<()> {
-        report(&self.interface, &control::set(&self.interface, &self.tuning, self.rate)?);
+        report(
+            &self.interface,
+            &control::set(&self.interface, &self.tuning, self.rate)?,
+        );
         Ok(())
     }
 }
@@ -61,5 +67,9 @@ fn report(interface: &str, applied: &Applied) {
     output::warn(&applied.warnings);
     let rate = applied.rate.map(|rate| format!(", shaped to {rate}"));
     let summary = output::summary(&applied.settings);
-    output::tell(format_args!("{}: {summary}{}", Plain(interface), rate.unwrap_or_default()));
+    output::tell(format_args!(
+        "{}: {summary}{}",
+        Plain(interface),
+        rate.unwrap_or_default()
+    ));
 }

@@ -43,15 +43,25 @@ async fn both() -> anyhow::Result<()> {
     };
     // Both are set up first, so that a missing privilege or kernel feature shows at once.
     let (fifo, rifo) = (Pair::new()?, Pair::new()?);
-    fifo.sender.plain_fifo(Pair::LINK, rate, paper.buffer.size.get())?;
+    fifo.sender
+        .plain_fifo(Pair::LINK, rate, paper.buffer.size.get())?;
     rifo.sender.run(|| control::attach(Pair::LINK, &request))?;
 
     let mut out = io::stdout();
-    writeln!(out, "Four UDP flows join a {rate} link one by one, each sending at {rate}.")?;
-    writeln!(out, "Each is more urgent than the last. Their measured shares of the link:")?;
+    writeln!(
+        out,
+        "Four UDP flows join a {rate} link one by one, each sending at {rate}."
+    )?;
+    writeln!(
+        out,
+        "Each is more urgent than the last. Their measured shares of the link:"
+    )?;
     let before = experiment("Plain FIFO", &fifo).await?;
     let after = experiment("RIFO", &rifo).await?;
-    writeln!(out, "\nThe most urgent flow got {before:.0}% through the FIFO, and {after:.0}% through RIFO.")?;
+    writeln!(
+        out,
+        "\nThe most urgent flow got {before:.0}% through the FIFO, and {after:.0}% through RIFO."
+    )?;
     Ok(())
 }
 
@@ -70,7 +80,9 @@ async fn experiment(title: &str, pair: &Pair) -> anyhow::Result<f64> {
     };
     let flows: Vec<_> = RANKS.into_iter().zip(0..).map(flow).collect();
     let mut out = io::stdout();
-    let headings = RANKS.map(|rank| format!("{:16}", format!("rank {rank}"))).concat();
+    let headings = RANKS
+        .map(|rank| format!("{:16}", format!("rank {rank}")))
+        .concat();
     writeln!(out, "\n{title:11}{}", headings.trim_end())?;
 
     let traffic = Traffic::start(pair, Pair::RECEIVER[0], &flows, STAGE * 4)?;

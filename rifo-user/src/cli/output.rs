@@ -32,7 +32,11 @@ pub fn summary(settings: &Settings) -> String {
         format!("k {} (G {})", settings.guaranteed, rule.guaranteed),
         settings.arithmetic.to_string(),
     ];
-    for (on, name) in [(settings.spare, "spare"), (settings.ecn, "ecn"), (settings.observe, "observe")] {
+    for (on, name) in [
+        (settings.spare, "spare"),
+        (settings.ecn, "ecn"),
+        (settings.observe, "observe"),
+    ] {
         parts.extend(on.then(|| name.to_owned()));
     }
     parts.join(", ")

@@ -22,8 +22,10 @@ enum Which {
 }
 
 #[derive(Args)]
-#[command(after_help = "The defaults here are -T 500 -B 20 -k 0.1. Only they and --arithmetic \
-    bear on a verdict; the other tuning flags are accepted and have no effect.")]
+#[command(
+    after_help = "The defaults here are -T 500 -B 20 -k 0.1. Only they and --arithmetic \
+    bear on a verdict; the other tuning flags are accepted and have no effect."
+)]
 pub struct Replay {
     /// CSV with the columns rank and qlen, or - for standard input
     file: PathBuf,
@@ -64,5 +66,9 @@ impl Replay {
 pub fn row(out: &mut impl Write, packet: Arrival, step: Step) -> io::Result<()> {
     let Registers { min, max, counter } = step.registers;
     let verdict = if step.admitted { "admit" } else { "drop" };
-    write!(out, "{},{},{min},{max},{counter},{verdict}", packet.rank, packet.length)
+    write!(
+        out,
+        "{},{},{min},{max},{counter},{verdict}",
+        packet.rank, packet.length
+    )
 }

@@ -19,7 +19,9 @@ impl Stop {
 
 /// Runs a command on this thread, with the signals caught before it starts anything.
 pub fn run<T>(command: impl AsyncFnOnce(Stop) -> anyhow::Result<T>) -> anyhow::Result<T> {
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    let runtime = tokio::runtime::Builder::new_current_thread()
+        .enable_all()
+        .build()?;
     runtime.block_on(async {
         let stop = Stop([
             signal(SignalKind::hangup())?,

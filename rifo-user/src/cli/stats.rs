@@ -78,33 +78,67 @@ fn watch_line(before: &Snapshot, now: &Snapshot, elapsed: Duration) -> io::Resul
     for ((_, was), (_, is)) in before.packets.named().into_iter().zip(now.packets.named()) {
         write!(out, " {:10.0}", rate(was, is))?;
     }
-    writeln!(out, " {:10} {:5} {:5}", now.queue.length, now.registers.min, now.registers.max)
+    writeln!(
+        out,
+        " {:10} {:5} {:5}",
+        now.queue.length, now.registers.min, now.registers.max
+    )
 }
 
 fn table(snapshot: &Snapshot) -> io::Result<()> {
-    let Snapshot { registers, queue, .. } = snapshot;
+    let Snapshot {
+        registers, queue, ..
+    } = snapshot;
     let mut out = io::stdout().lock();
-    writeln!(out, "{}: {}", Plain(&snapshot.interface), output::summary(&snapshot.settings))?;
+    writeln!(
+        out,
+        "{}: {}",
+        Plain(&snapshot.interface),
+        output::summary(&snapshot.settings)
+    )?;
     writeln!(
         out,
         "registers  min {}, max {}, counter {}",
         registers.min, registers.max, registers.counter
     )?;
-    writeln!(out, "queue      {} {}\n", queue.length, snapshot.config.buffer_unit)?;
+    writeln!(
+        out,
+        "queue      {} {}\n",
+        queue.length, snapshot.config.buffer_unit
+    )?;
     writeln!(out, "{:16} {:>14} {:>18}", "", "packets", "bytes")?;
-    let outcomes = [Outcome::Admitted, Outcome::Dropped, Outcome::Marked, Outcome::Unranked];
-    let totals = snapshot.packets.named().into_iter().zip(snapshot.bytes.named());
+    let outcomes = [
+        Outcome::Admitted,
+        Outcome::Dropped,
+        Outcome::Marked,
+        Outcome::Unranked,
+    ];
+    let totals = snapshot
+        .packets
+        .named()
+        .into_iter()
+        .zip(snapshot.bytes.named());
     for (outcome, ((name, packets), (_, bytes))) in outcomes.into_iter().zip(totals) {
         writeln!(out, "{name:16} {packets:14} {bytes:18}")?;
         for reason in Reason::ALL.into_iter().filter(|it| it.outcome() == outcome) {
             let count = snapshot.reasons[reason.name()];
             if count.packets > 0 {
-                writeln!(out, "  {:14} {:14} {:18}", reason.name(), count.packets, count.bytes)?;
+                writeln!(
+                    out,
+                    "  {:14} {:14} {:18}",
+                    reason.name(),
+                    count.packets,
+                    count.bytes
+                )?;
             }
         }
     }
     if snapshot.contended > 0 {
-        writeln!(out, "\n{} packets were judged without updating the registers", snapshot.contended)?;
+        writeln!(
+            out,
+            "\n{} packets were judged without updating the registers",
+            snapshot.contended
+        )?;
     }
     Ok(())
 }

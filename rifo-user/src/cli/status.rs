@@ -24,15 +24,21 @@ impl Status {
     pub fn run(self) -> anyhow::Result<()> {
         if let Some(interface) = &self.interface {
             let snapshot = Snapshot::take(interface)?;
-            return if self.json { output::json(&snapshot) } else { Ok(print(&snapshot)?) };
+            return if self.json {
+                output::json(&snapshot)
+            } else {
+                Ok(print(&snapshot)?)
+            };
         }
         let survey = Snapshot::survey()?;
-        let problems = survey.problems.into_iter().map(|(interface, error)| {
-            (interface, format!("{:#}", anyhow::Error::from(error)))
-        });
+        let problems = survey
+            .problems
+            .into_iter()
+            .map(|(interface, error)| (interface, format!("{:#}", anyhow::Error::from(error))));
         if self.json {
-            let problems: Vec<_> =
-                problems.map(|(name, problem)| json!({"interface": name, "problem": problem})).collect();
+            let problems: Vec<_> = problems
+                .map(|(name, problem)| json!({"interface": name, "problem": problem}))
+                .collect();
             return output::json(
                 &json!({"schema": SCHEMA, "interfaces": survey.snapshots, "problems": problems}),
             );
@@ -49,14 +55,27 @@ impl Status {
 }
 
 fn print(snapshot: &Snapshot) -> io::Result<()> {
-    let Snapshot { config, program, .. } = snapshot;
+    let Snapshot {
+        config, program, ..
+    } = snapshot;
     let mut out = io::stdout().lock();
-    writeln!(out, "{}: {}", Plain(&snapshot.interface), snapshot.state.name())?;
+    writeln!(
+        out,
+        "{}: {}",
+        Plain(&snapshot.interface),
+        snapshot.state.name()
+    )?;
     writeln!(out, "  settings  {}", output::summary(&snapshot.settings))?;
     let kind = Plain(snapshot.queue.kind.as_deref().unwrap_or("none"));
-    let place = config.qdisc.map_or("root".into(), |handle| handle.to_string());
+    let place = config
+        .qdisc
+        .map_or("root".into(), |handle| handle.to_string());
     let rate = Rate::from_bits(config.link_rate);
-    writeln!(out, "  queue     {kind} ({place}), {rate} ({})", config.link_rate_source)?;
+    writeln!(
+        out,
+        "  queue     {kind} ({place}), {rate} ({})",
+        config.link_rate_source
+    )?;
     writeln!(
         out,
         "  program   id {}, release {}, {} hook, {} reads{}",
@@ -64,7 +83,11 @@ fn print(snapshot: &Snapshot) -> io::Result<()> {
         Plain(&program.release),
         program.hook,
         program.read,
-        if program.tracing { ", being traced" } else { "" }
+        if program.tracing {
+            ", being traced"
+        } else {
+            ""
+        }
     )?;
     for warning in &snapshot.warnings {
         writeln!(out, "  warning   {warning}")?;

@@ -64,7 +64,10 @@ async fn follow(tracer: &mut Tracer, out: &mut impl Write, left: &mut u64) -> an
             ready = log.readable() => ready?.clear_ready(),
             _ = renewals.tick() => current = tracer.renew()?,
         }
-        for decision in tracer.drain().take((*left).try_into().unwrap_or(usize::MAX)) {
+        for decision in tracer
+            .drain()
+            .take((*left).try_into().unwrap_or(usize::MAX))
+        {
             let packet = Arrival {
                 rank: decision.rank,
                 length: decision.length,

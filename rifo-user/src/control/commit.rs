@@ -88,7 +88,10 @@ pub fn without_shaper(session: &Session, step: impl FnOnce() -> Result<()>) -> R
     }
     let warning = restored.err().map(|error| {
         let cause = anyhow::Error::from(error);
-        format!("{cause:#}; check `tc qdisc show dev {}`", session.link.shown())
+        format!(
+            "{cause:#}; check `tc qdisc show dev {}`",
+            session.link.shown()
+        )
     });
     Ok(warning.into_iter().collect())
 }

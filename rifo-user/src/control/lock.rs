@@ -26,9 +26,18 @@ pub struct Lock {
 impl Lock {
     pub fn take(link: &Link) -> Result<Self> {
         const ACTION: &str = "lock the interface through /run/rifo/lock";
-        let opened = DirBuilder::new().recursive(true).mode(0o700).create(DIRECTORY).and_then(|()| {
-            OpenOptions::new().write(true).create(true).truncate(false).mode(0o600).open(FILE)
-        });
+        let opened = DirBuilder::new()
+            .recursive(true)
+            .mode(0o700)
+            .create(DIRECTORY)
+            .and_then(|()| {
+                OpenOptions::new()
+                    .write(true)
+                    .create(true)
+                    .truncate(false)
+                    .mode(0o600)
+                    .open(FILE)
+            });
         let file = match opened {
             Err(error) if error.kind() == ErrorKind::PermissionDenied => {
                 return Err(Error::Privileges {
@@ -37,7 +46,9 @@ impl Lock {
             }
             file => file.during(ACTION)?,
         };
-        let namespace = std::fs::metadata("/proc/thread-self/ns/net").during(ACTION)?.ino();
+        let namespace = std::fs::metadata("/proc/thread-self/ns/net")
+            .during(ACTION)?
+            .ino();
         let byte = libc::flock {
             l_type: libc::F_WRLCK.try_into().unwrap_or_default(),
             l_whence: 0,

@@ -90,7 +90,10 @@ impl Session {
 
     /// The qdiscs that our shaper displaced, as far as we know.
     fn displaced(&self) -> Tree {
-        let shaper = self.attached.as_ref().and_then(|it| it.record.shaper.as_ref());
+        let shaper = self
+            .attached
+            .as_ref()
+            .and_then(|it| it.record.shaper.as_ref());
         shaper.map(|it| it.displaced.clone()).unwrap_or_default()
     }
 }
@@ -116,7 +119,10 @@ pub fn set(interface: &str, tuning: &Tuning, rate: Option<Rate>) -> Result<Appli
     let session = Session::open(interface)?;
     let record = &session.require_attached()?.record;
     // If someone has replaced our shaper, only a new --rate says that they want it back.
-    let shaper = record.shaper.as_ref().filter(|_| shaper::is_installed(&session.tree));
+    let shaper = record
+        .shaper
+        .as_ref()
+        .filter(|_| shaper::is_installed(&session.tree));
     let request = Request {
         rate: rate.or(shaper.map(|shaper| shaper.rate)),
         replace_qdisc: false,
@@ -156,7 +162,8 @@ pub(crate) fn swap_tracing(
     let old = session.require_attached()?;
     if check(old)? {
         let (new, _) = commit::load(&session, old.record.clone(), build)?;
-        old.slot(&session.netlink, &session.link).fill(new.fd(), Some(old.fd()))?;
+        old.slot(&session.netlink, &session.link)
+            .fill(new.fd(), Some(old.fd()))?;
     }
     let now = Attached::require(&session.netlink, &session.link)?;
     then(&now)?;

@@ -32,7 +32,14 @@ impl Plan {
             Some(rate) => {
                 check_displacement(session, request, &mut warnings)?;
                 let frame = session.link.frame();
-                (LinkFacts { rate, frame, limit: None }, RateSource::Shaper)
+                (
+                    LinkFacts {
+                        rate,
+                        frame,
+                        limit: None,
+                    },
+                    RateSource::Shaper,
+                )
             }
             None => survey(session, request, &underlying)?,
         };
@@ -111,8 +118,16 @@ fn check_displacement(
         )));
     }
     let mut filtered = false;
-    for node in tree.qdiscs.iter().chain(&tree.classes).filter(|node| node.handle != 0) {
-        filtered |= !session.netlink.filters(session.link.index, node.handle)?.is_empty();
+    for node in tree
+        .qdiscs
+        .iter()
+        .chain(&tree.classes)
+        .filter(|node| node.handle != 0)
+    {
+        filtered |= !session
+            .netlink
+            .filters(session.link.index, node.handle)?
+            .is_empty();
     }
     if filtered || tree.qdiscs.iter().any(|qdisc| qdisc.size_table) {
         warnings.push(
@@ -182,7 +197,9 @@ fn advice(request: &Request, settings: &Settings, link: &LinkFacts) -> Vec<Strin
         )),
         Rank::Mark(_) | Rank::Priority => {}
         rank if shift != 0 => {
-            advice.push(format!("--rank-shift applies to mark and priority, not to {rank}"));
+            advice.push(format!(
+                "--rank-shift applies to mark and priority, not to {rank}"
+            ));
         }
         _ => {}
     }

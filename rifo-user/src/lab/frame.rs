@@ -15,7 +15,10 @@ pub struct Datagram {
     pub body: BytesMut,
 }
 
-#[expect(clippy::cast_possible_truncation, reason = "a test packet is below 64 KB")]
+#[expect(
+    clippy::cast_possible_truncation,
+    reason = "a test packet is below 64 KB"
+)]
 impl Datagram {
     /// A UDP packet over IPv4, without a checksum.
     #[must_use]

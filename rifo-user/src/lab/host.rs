@@ -38,7 +38,9 @@ impl Host {
         const ACTION: &str = "create a network namespace";
         on_new_thread(|| {
             unshare(CloneFlags::CLONE_NEWNET).during(ACTION)?;
-            File::open("/proc/thread-self/ns/net").map(Self).during(ACTION)
+            File::open("/proc/thread-self/ns/net")
+                .map(Self)
+                .during(ACTION)
         })
     }
 
@@ -91,7 +93,9 @@ impl Host {
             LinkInfo::Data(InfoData::Veth(InfoVeth::Peer(end(peer_name, peer)))),
         ]));
         let request = (NewLink(veth), NLM_F_CREATE | NLM_F_EXCL);
-        self.run(Netlink::open)?.send("create a veth pair", [request]).map(drop)
+        self.run(Netlink::open)?
+            .send("create a veth pair", [request])
+            .map(drop)
     }
 
     /// Brings an interface up with addresses in a /24 or a /64.
@@ -116,7 +120,9 @@ impl Host {
             message.attributes.push(AddressAttribute::Local(*address));
             requests.push((NewAddress(message), NLM_F_CREATE));
         }
-        netlink.send("configure a test interface", requests).map(drop)
+        netlink
+            .send("configure a test interface", requests)
+            .map(drop)
     }
 
     /// Installs the shaper of `--rate` without RIFO, over a FIFO of so many full packets.
@@ -127,7 +133,12 @@ impl Host {
     pub fn plain_fifo(&self, name: &str, rate: Rate, packets: u32) -> Result<()> {
         let netlink = self.run(Netlink::open)?;
         let link = netlink.link(name)?;
-        shaper::install(&netlink, &link, rate, u64::from(packets) * u64::from(link.frame()))
+        shaper::install(
+            &netlink,
+            &link,
+            rate,
+            u64::from(packets) * u64::from(link.frame()),
+        )
     }
 }
 
@@ -169,7 +180,11 @@ impl Pair {
     pub fn new() -> Result<Self> {
         let (sender, receiver) = (Host::new()?, Host::new()?);
         sender.connect(Self::LINK, &receiver, Self::LINK)?;
-        let families = if std::path::Path::new("/proc/net/if_inet6").exists() { 2 } else { 1 };
+        let families = if std::path::Path::new("/proc/net/if_inet6").exists() {
+            2
+        } else {
+            1
+        };
         sender.configure(Self::LINK, &Self::SENDER[..families])?;
         receiver.configure(Self::LINK, &Self::RECEIVER[..families])?;
         Ok(Self { sender, receiver })

@@ -65,7 +65,10 @@ fn spec(build: Build, settings: &Settings) -> Result<Spec<'static>> {
 #[expect(clippy::missing_errors_doc, reason = "stated once, above")]
 impl Rig {
     /// The program, told the queue's length with each packet. `adjust` may change its constants.
-    pub fn with_given_lengths(settings: &Settings, adjust: impl FnOnce(&mut Config)) -> Result<Self> {
+    pub fn with_given_lengths(
+        settings: &Settings,
+        adjust: impl FnOnce(&mut Config),
+    ) -> Result<Self> {
         let mut spec = spec(Build::Plain, settings)?;
         adjust(&mut spec.config);
         Self::new(Program::for_replay(spec)?, 0)
@@ -129,6 +132,8 @@ impl Rig {
 
     /// The counters now, indexed as [`Tally`] says.
     pub fn tallies(&self) -> Result<Vec<Tally>> {
-        self.maps.as_ref().map_or(Ok(Vec::new()), |(maps, _)| maps.tallies())
+        self.maps
+            .as_ref()
+            .map_or(Ok(Vec::new()), |(maps, _)| maps.tallies())
     }
 }

@@ -53,10 +53,18 @@ impl Traffic {
     /// # Errors
     ///
     /// If a socket cannot be set up.
-    pub fn start(pair: &Pair, destination: IpAddr, flows: &[Flow], duration: Duration) -> Result<Self> {
+    pub fn start(
+        pair: &Pair,
+        destination: IpAddr,
+        flows: &[Flow],
+        duration: Duration,
+    ) -> Result<Self> {
         const ACTION: &str = "open a test socket";
         let destination = SocketAddr::new(destination, DEFAULT_HEADER_PORT);
-        let sink = pair.receiver.run(|| UdpSocket::bind(destination)).during(ACTION)?;
+        let sink = pair
+            .receiver
+            .run(|| UdpSocket::bind(destination))
+            .during(ACTION)?;
         setsockopt(&sink, sockopt::RcvBufForce, &SOCKET_BUFFER).during(ACTION)?;
         sink.set_read_timeout(Some(POLL)).during(ACTION)?;
 
@@ -64,7 +72,10 @@ impl Traffic {
         let headers = if destination.is_ipv6() { 62 } else { 42 };
         let mut sources = Vec::new();
         for (flow, index) in flows.iter().zip(0..=u8::MAX) {
-            let socket = pair.sender.run(|| UdpSocket::bind((source, 0))).during(ACTION)?;
+            let socket = pair
+                .sender
+                .run(|| UdpSocket::bind((source, 0)))
+                .during(ACTION)?;
             setsockopt(&socket, sockopt::Mark, &flow.rank.into()).during(ACTION)?;
             setsockopt(&socket, sockopt::SndBufForce, &SOCKET_BUFFER).during(ACTION)?;
             let mut payload = BytesMut::from(&rank::header(flow.rank)[..]);
@@ -79,7 +90,9 @@ impl Traffic {
         let (for_sender, for_receiver) = (shared.clone(), shared.clone());
         Ok(Self {
             shared,
-            sender: Some(thread::spawn(move || send(&sources, destination, duration, &for_sender))),
+            sender: Some(thread::spawn(move || {
+                send(&sources, destination, duration, &for_sender)
+            })),
             receiver: Some(thread::spawn(move || receive(&sink, &for_receiver))),
         })
     }
@@ -87,7 +100,11 @@ impl Traffic {
     /// The packets that each flow has delivered so far.
     #[must_use]
     pub fn received(&self) -> Vec<u64> {
-        self.shared.received.iter().map(|count| count.load(Relaxed)).collect()
+        self.shared
+            .received
+            .iter()
+            .map(|count| count.load(Relaxed))
+            .collect()
     }
 
     /// Waits for the flows to end, and returns the packets that they sent.
@@ -102,7 +119,10 @@ impl Traffic {
 impl Drop for Traffic {
     fn drop(&mut self) {
         self.shared.stop.store(true, Relaxed);
-        for thread in [self.sender.take(), self.receiver.take()].into_iter().flatten() {
+        for thread in [self.sender.take(), self.receiver.take()]
+            .into_iter()
+            .flatten()
+        {
             let _ = thread.join();
         }
     }
@@ -110,7 +130,12 @@ impl Drop for Traffic {
 
 /// Each flow sends once in each of its intervals, at a random point, so that no flow is always the
 /// one that finds the last free place.
-fn send(sources: &[(Flow, UdpSocket, BytesMut)], to: SocketAddr, duration: Duration, shared: &Shared) {
+fn send(
+    sources: &[(Flow, UdpSocket, BytesMut)],
+    to: SocketAddr,
+    duration: Duration,
+    shared: &Shared,
+) {
     let mut random = fastrand::Rng::with_seed(1);
     let mut due = |flow: &Flow, count: u64| {
         let interval = u64::from(FRAME) * 8_000_000_000 / flow.rate.bits();
@@ -143,7 +168,8 @@ fn receive(sink: &UdpSocket, shared: &Shared) {
                     count.fetch_add(1, Relaxed);
                 }
             }
-            Err(error) if matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted) => {}
+            Err(error)
+                if matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted) => {}
             Err(_) => break,
         }
     }

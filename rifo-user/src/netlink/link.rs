@@ -76,7 +76,10 @@ impl Link {
 impl Netlink {
     pub fn links(&self) -> Result<Vec<Link>> {
         let replies = self.dump("list the interfaces", &GetLink(LinkMessage::default()))?;
-        Ok(replies.iter().filter_map(|reply| Link::parse(reply)).collect())
+        Ok(replies
+            .iter()
+            .filter_map(|reply| Link::parse(reply))
+            .collect())
     }
 
     /// Finds an interface by its name or by an alternative name.
@@ -123,7 +126,10 @@ impl Netlink {
                 ifru_data: (&raw mut command).cast(),
             },
         };
-        for (to, from) in request.ifr_name[..IFNAMSIZ - 1].iter_mut().zip(link.name.bytes()) {
+        for (to, from) in request.ifr_name[..IFNAMSIZ - 1]
+            .iter_mut()
+            .zip(link.name.bytes())
+        {
             *to = libc::c_char::from_ne_bytes([from]);
         }
         // SAFETY: the request names a buffer of the size that this command fills. Any socket

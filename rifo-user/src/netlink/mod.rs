@@ -72,8 +72,9 @@ impl Netlink {
     pub fn dump(&self, action: &'static str, what: &RouteNetlinkMessage) -> Result<Vec<Vec<u8>>> {
         let mut attempts = 0;
         loop {
-            let (replies, interrupted) =
-                self.exchange([(what.clone(), 0)], NLM_F_DUMP).during(action)?;
+            let (replies, interrupted) = self
+                .exchange([(what.clone(), 0)], NLM_F_DUMP)
+                .during(action)?;
             attempts += 1;
             // On a host that never stops changing, a slightly stale list beats none.
             if !interrupted || attempts == DUMP_ATTEMPTS {

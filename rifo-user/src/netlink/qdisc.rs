@@ -72,7 +72,9 @@ impl Node {
         message.header.parent = self.parent.into();
         message.header.info = self.info;
         if !self.kind.is_empty() {
-            message.attributes.push(TcAttribute::Kind(self.kind.clone()));
+            message
+                .attributes
+                .push(TcAttribute::Kind(self.kind.clone()));
         }
         if !self.options.is_empty() {
             let options = DefaultNla::new(libc::TCA_OPTIONS, self.options.clone());
@@ -94,7 +96,10 @@ pub fn options(attributes: impl IntoIterator<Item = (u16, Vec<u8>)>) -> Vec<u8> 
 }
 
 pub(super) fn parse_all(replies: &[Vec<u8>]) -> Vec<Node> {
-    replies.iter().filter_map(|reply| Node::parse(reply)).collect()
+    replies
+        .iter()
+        .filter_map(|reply| Node::parse(reply))
+        .collect()
 }
 
 impl Netlink {
@@ -102,7 +107,9 @@ impl Netlink {
     pub fn qdiscs(&self) -> Result<Vec<Node>> {
         let mut message = TcMessage::default();
         message.attributes.push(TcAttribute::DumpInvisible(true));
-        Ok(parse_all(&self.dump("list the qdiscs", &GetQueueDiscipline(message))?))
+        Ok(parse_all(
+            &self.dump("list the qdiscs", &GetQueueDiscipline(message))?,
+        ))
     }
 
     pub fn classes(&self, link: u32) -> Result<Vec<Node>> {

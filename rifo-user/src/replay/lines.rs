@@ -27,7 +27,9 @@ pub fn decode<'a>(mut input: impl Read + 'a) -> io::Result<Box<dyn Read + 'a>> {
     };
     let whole = mark.chain(Cursor::new(start)).chain(input);
     let mut decoder = DecodeReaderBytesBuilder::new();
-    Ok(Box::new(decoder.utf8_passthru(true).strip_bom(true).build(whole)))
+    Ok(Box::new(
+        decoder.utf8_passthru(true).strip_bom(true).build(whole),
+    ))
 }
 
 impl<'a> Lines<'a> {
@@ -52,7 +54,9 @@ impl<'a> Lines<'a> {
                 self.input.consume(1);
                 continue;
             }
-            let end = available.iter().position(|byte| matches!(byte, b'\n' | b'\r'));
+            let end = available
+                .iter()
+                .position(|byte| matches!(byte, b'\n' | b'\r'));
             let taken = end.unwrap_or(available.len());
             line.extend_from_slice(&available[..taken]);
             if line.len() > MAX_LINE {

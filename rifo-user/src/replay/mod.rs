@@ -72,7 +72,9 @@ impl Model {
 
 impl Engine for Model {
     fn offer(&mut self, packet: Arrival) -> Result<Step> {
-        let verdict = self.registers.offer(packet.rank, packet.length, &self.params);
+        let verdict = self
+            .registers
+            .offer(packet.rank, packet.length, &self.params);
         Ok(Step {
             registers: self.registers,
             admitted: verdict == Verdict::Admit,

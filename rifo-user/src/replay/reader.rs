@@ -66,7 +66,8 @@ impl<'a> Trace<'a> {
                 if found.iter().any(Vec::is_empty) {
                     continue;
                 }
-                if let Some((name, twice)) = COLUMNS.iter().zip(&found).find(|(_, at)| at.len() > 1) {
+                if let Some((name, twice)) = COLUMNS.iter().zip(&found).find(|(_, at)| at.len() > 1)
+                {
                     return Err(TraceError::At {
                         line: lines.number,
                         column: twice[1] + 1,
@@ -119,7 +120,10 @@ impl<'a> Trace<'a> {
             };
             let rank = value(0)?.try_into().unwrap_or(u16::MAX);
             let length = value(1)?.try_into().map_err(|_| {
-                at(self.columns[1], "qlen is above 4294967295; check its unit".into())
+                at(
+                    self.columns[1],
+                    "qlen is above 4294967295; check its unit".into(),
+                )
             })?;
             return Ok(Some(Arrival { rank, length }));
         }
@@ -156,7 +160,10 @@ fn trim(bytes: &[u8]) -> &[u8] {
 /// Saturates. Takes a spreadsheet's `12.0` and `12,00`, but not `12.000`, which may be thousands.
 fn whole_number(text: &[u8]) -> Option<u64> {
     // A quote after a space is no quote to a CSV parser, but it is to whoever typed it.
-    let text = text.strip_prefix(b"\"").and_then(|it| it.strip_suffix(b"\"")).unwrap_or(text);
+    let text = text
+        .strip_prefix(b"\"")
+        .and_then(|it| it.strip_suffix(b"\""))
+        .unwrap_or(text);
     let text = text.strip_prefix(b"+").unwrap_or(text);
     let (digits, rest) = text.split_at(text.iter().take_while(|it| it.is_ascii_digit()).count());
     let whole = match rest {
@@ -233,8 +240,14 @@ impl Splitter {
 
     fn positions(&self, name: &str) -> Vec<usize> {
         let quoted = format!("\"{name}\"");
-        let is_it = |field: &[u8]| [name, &quoted].iter().any(|it| field.eq_ignore_ascii_case(it.as_bytes()));
+        let is_it = |field: &[u8]| {
+            [name, &quoted]
+                .iter()
+                .any(|it| field.eq_ignore_ascii_case(it.as_bytes()))
+        };
         let fields = self.fields().enumerate();
-        fields.filter_map(|(index, field)| is_it(field).then_some(index)).collect()
+        fields
+            .filter_map(|(index, field)| is_it(field).then_some(index))
+            .collect()
     }
 }

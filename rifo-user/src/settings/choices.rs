@@ -42,13 +42,17 @@ impl FromStr for Rank {
             };
             return match mask {
                 Ok(mask @ 1..) => Ok(Self::Mark(mask)),
-                _ => Err(Invalid("a mask is a 32-bit number other than 0, as in mark/0xff00")),
+                _ => Err(Invalid(
+                    "a mask is a 32-bit number other than 0, as in mark/0xff00",
+                )),
             };
         }
         if let Some(port) = text.strip_prefix("header:") {
             return match port.parse() {
                 Ok(port @ 1..) => Ok(Self::Header(port)),
-                _ => Err(Invalid("a port is a number from 1 to 65535, as in header:5555")),
+                _ => Err(Invalid(
+                    "a port is a number from 1 to 65535, as in header:5555",
+                )),
             };
         }
         match text.as_str() {

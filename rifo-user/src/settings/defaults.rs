@@ -66,7 +66,10 @@ impl Tuning {
             arithmetic: self.arithmetic.unwrap_or(Arithmetic::Exact),
             ecn: on(self.ecn, false),
             observe: on(self.observe, false),
-            spare: on(self.spare, matches!(rank, Rank::Las | Rank::Stfq | Rank::Dscp)),
+            spare: on(
+                self.spare,
+                matches!(rank, Rank::Las | Rank::Stfq | Rank::Dscp),
+            ),
         }
     }
 
@@ -88,7 +91,10 @@ impl Tuning {
             if self.guaranteed.is_none() {
                 // Sparing finds the queue that each bulk flow needs. Without it, G is all they get.
                 let guaranteed = if settings.spare {
-                    link.rate.bytes_in(250).max(2 * frame).min(bytes / 4)
+                    link.rate
+                        .bytes_in(crate::bpf::config::knob("GUS", 250))
+                        .max(2 * frame)
+                        .min(bytes / 4)
                 } else {
                     bytes / 4
                 };

@@ -67,16 +67,31 @@ pub struct Tuning {
     pub arithmetic: Option<Arithmetic>,
 
     /// Mark CE in place of a drop for rank, where the packet allows it (default: off)
-    #[arg(long, value_name = "on|off", ignore_case = true, hide_possible_values = true)]
+    #[arg(
+        long,
+        value_name = "on|off",
+        ignore_case = true,
+        hide_possible_values = true
+    )]
     pub ecn: Option<Toggle>,
 
     /// Decide and count, but drop nothing (default: off)
-    #[arg(long, value_name = "on|off", ignore_case = true, hide_possible_values = true)]
+    #[arg(
+        long,
+        value_name = "on|off",
+        ignore_case = true,
+        hide_possible_values = true
+    )]
     pub observe: Option<Toggle>,
 
     /// Leave each flow the few packets that keep TCP from stalling (default: on for las, stfq and
     /// dscp)
-    #[arg(long, value_name = "on|off", ignore_case = true, hide_possible_values = true)]
+    #[arg(
+        long,
+        value_name = "on|off",
+        ignore_case = true,
+        hide_possible_values = true
+    )]
     pub spare: Option<Toggle>,
 }
 
@@ -99,7 +114,7 @@ impl Tuning {
 }
 
 fn parse_tracking_range(text: &str) -> Result<NonZeroU32, Invalid> {
-    text.trim().parse().map_err(|_| {
-        Invalid("T is a whole number of packets from 1 to 4294967295, such as 500")
-    })
+    text.trim()
+        .parse()
+        .map_err(|_| Invalid("T is a whole number of packets from 1 to 4294967295, such as 500"))
 }

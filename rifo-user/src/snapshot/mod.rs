@@ -300,7 +300,9 @@ impl Snapshot {
             },
             packets: Outcomes::sum(|reason| tally(reason as u32).packets),
             bytes: Outcomes::sum(|reason| tally(reason as u32).bytes),
-            reasons: Reason::ALL.map(|it| (it.name(), count(tally(it as u32)))).into(),
+            reasons: Reason::ALL
+                .map(|it| (it.name(), count(tally(it as u32))))
+                .into(),
             contended: tally(CONTENDED).packets,
             settings,
         })

@@ -38,16 +38,54 @@ const CONGESTED: Row = Row {
     v6: false,
     sources: &SOURCES,
 };
-const FEW: Row = Row { sources: &["mark", "las"], ..CONGESTED };
+const FEW: Row = Row {
+    sources: &["mark", "las"],
+    ..CONGESTED
+};
 const ROWS: [Row; 8] = [
     CONGESTED,
-    Row { name: "idle", backlog: 0, ..FEW },
-    Row { name: "congested, IPv6", v6: true, ..FEW },
-    Row { name: "congested, probe reads", read: Some(Read::Probe), ..FEW },
-    Row { name: "idle pfifo_fast", qdiscs: "tc qdisc add dev cost0 root pfifo_fast", backlog: 0, ..FEW },
-    Row { name: "idle mq, 4 pfifo", queues: 4, qdiscs: MQ_PFIFO, backlog: 0, ..FEW },
-    Row { name: "idle mq, 64 pfifo", queues: 64, qdiscs: MQ_PFIFO, backlog: 0, ..FEW },
-    Row { name: "idle mq, 64 pfifo_fast", queues: 64, qdiscs: "tc qdisc add dev cost0 root mq", backlog: 0, ..FEW },
+    Row {
+        name: "idle",
+        backlog: 0,
+        ..FEW
+    },
+    Row {
+        name: "congested, IPv6",
+        v6: true,
+        ..FEW
+    },
+    Row {
+        name: "congested, probe reads",
+        read: Some(Read::Probe),
+        ..FEW
+    },
+    Row {
+        name: "idle pfifo_fast",
+        qdiscs: "tc qdisc add dev cost0 root pfifo_fast",
+        backlog: 0,
+        ..FEW
+    },
+    Row {
+        name: "idle mq, 4 pfifo",
+        queues: 4,
+        qdiscs: MQ_PFIFO,
+        backlog: 0,
+        ..FEW
+    },
+    Row {
+        name: "idle mq, 64 pfifo",
+        queues: 64,
+        qdiscs: MQ_PFIFO,
+        backlog: 0,
+        ..FEW
+    },
+    Row {
+        name: "idle mq, 64 pfifo_fast",
+        queues: 64,
+        qdiscs: "tc qdisc add dev cost0 root mq",
+        backlog: 0,
+        ..FEW
+    },
 ];
 const MQ_PFIFO: &str = "tc qdisc add dev cost0 root handle 1: mq
     for class in $(tc class show dev cost0 | cut -d' ' -f3); do
@@ -63,7 +101,10 @@ pub fn measure(plan: &Plan) -> Result<()> {
              ip link set cost0 up; ip link set cost1 up
              ip neighbour add {} lladdr 02:00:00:00:00:02 dev cost0
              {}",
-            row.queues, Pair::SENDER[0], Pair::RECEIVER[0], row.qdiscs
+            row.queues,
+            Pair::SENDER[0],
+            Pair::RECEIVER[0],
+            row.qdiscs
         ))?;
         host.run(|| measure_row(plan, row))?;
     }
@@ -83,9 +124,19 @@ fn measure_row(plan: &Plan, row: &Row) -> Result<()> {
         let mut datagram = Datagram::udp(5555, &payload);
         datagram.body[..2].copy_from_slice(&port.to_be_bytes());
         (datagram.v6, datagram.traffic_class) = (row.v6, traffic_class);
-        (datagram.frame(), Context { mark: rank.into(), priority: rank.into(), length: 0 })
+        (
+            datagram.frame(),
+            Context {
+                mark: rank.into(),
+                priority: rank.into(),
+                length: 0,
+            },
+        )
     };
-    let (extremes, (frame, context)) = ([packet(100, 1, 1 << 2), packet(1, 2, 48 << 2)], packet(20, 3, 46 << 2));
+    let (extremes, (frame, context)) = (
+        [packet(100, 1, 1 << 2), packet(1, 2, 48 << 2)],
+        packet(20, 3, 46 << 2),
+    );
 
     let mut rigs = vec![("empty", Rig::empty()?)];
     for source in row.sources {
@@ -101,14 +152,22 @@ fn measure_row(plan: &Plan, row: &Row) -> Result<()> {
         for (name, rig) in &rigs {
             let start = Instant::now();
             rig.run(&frame, &context, REPEAT)?;
-            emit(row.name, name, run, [("ns", start.elapsed().as_nanos() as f64 / f64::from(REPEAT))]);
+            emit(
+                row.name,
+                name,
+                run,
+                [("ns", start.elapsed().as_nanos() as f64 / f64::from(REPEAT))],
+            );
         }
     }
     for (name, rig) in &rigs[1..] {
         // Only a packet with a rank and a readable queue gets as far as the registers.
         let registers = rig.registers()?;
         ensure!(registers.counter > REPEAT, "{name} did not reach the rule");
-        ensure!(row.backlog == 0 || registers.min < registers.max, "{name} skipped the score test");
+        ensure!(
+            row.backlog == 0 || registers.min < registers.max,
+            "{name} skipped the score test"
+        );
     }
     Ok(())
 }
@@ -118,7 +177,10 @@ pub fn report(samples: &Samples) -> Report {
     let mut lines = Vec::new();
     for row in samples.rows("ns") {
         for contender in samples.contenders(row) {
-            let (ns, ratio) = (samples.spread(row, contender, "ns"), samples.ratio(row, contender, "empty", "ns"));
+            let (ns, ratio) = (
+                samples.spread(row, contender, "ns"),
+                samples.ratio(row, contender, "empty", "ns"),
+            );
             let target = match (row, contender) {
                 (HEADLINE, "mark") => verdict([("1.6", ratio.median <= 1.6)]),
                 (HEADLINE, "las") => verdict([("2.5", ratio.median <= 2.5)]),
@@ -129,10 +191,25 @@ pub fn report(samples: &Samples) -> Report {
             } else if contender == "empty" {
                 continue;
             }
-            lines.push(vec![row.into(), contender.into(), format!("{ns:.1}"), format!("{:.2}", ratio.median), target]);
+            lines.push(vec![
+                row.into(),
+                contender.into(),
+                format!("{ns:.1}"),
+                format!("{:.2}", ratio.median),
+                target,
+            ]);
         }
     }
-    report.table(&["Queue", "Rank", "ns a packet", "Times empty", "Target"], lines);
-    report.chart = Some(Chart::new("cost", "ns a packet", samples, &[HEADLINE], "ns"));
+    report.table(
+        &["Queue", "Rank", "ns a packet", "Times empty", "Target"],
+        lines,
+    );
+    report.chart = Some(Chart::new(
+        "cost",
+        "ns a packet",
+        samples,
+        &[HEADLINE],
+        "ns",
+    ));
     report
 }

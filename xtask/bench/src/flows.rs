@@ -74,7 +74,12 @@ pub fn run(pair: &Pair, workload: &Workload) -> Result<Vec<(&'static str, f64)>>
     let sizes = std::iter::repeat_n(u64::MAX, workload.endless);
     let sizes = sizes.chain(workload.finite.iter().map(|(_, size)| ID.max(*size)));
     let shared = Arc::new(Shared {
-        flows: sizes.map(|size| Progress { size, ..Progress::default() }).collect(),
+        flows: sizes
+            .map(|size| Progress {
+                size,
+                ..Progress::default()
+            })
+            .collect(),
         stop: AtomicBool::new(false),
     });
     let address = SocketAddr::new(Pair::RECEIVER[0], PORT);
@@ -82,15 +87,39 @@ pub fn run(pair: &Pair, workload: &Workload) -> Result<Vec<(&'static str, f64)>>
     SockRef::from(&listener).listen(4096)?;
     listener.set_nonblocking(true)?;
 
-    let runtime = || tokio::runtime::Builder::new_current_thread().enable_all().build();
+    let runtime = || {
+        tokio::runtime::Builder::new_current_thread()
+            .enable_all()
+            .build()
+    };
+    let before = cpu_ticks()?;
     let delivered = std::thread::scope(|scope| {
         let receiver = scope.spawn(|| runtime()?.block_on(serve(listener, &shared)));
-        let delivered = pair.sender.run(|| runtime()?.block_on(drive(workload, address, &shared)));
+        let delivered = pair
+            .sender
+            .run(|| runtime()?.block_on(drive(workload, address, &shared)));
         shared.stop.store(true, Relaxed);
-        receiver.join().map_err(|_| anyhow!("the receiver panicked"))??;
+        receiver
+            .join()
+            .map_err(|_| anyhow!("the receiver panicked"))??;
         delivered
     })?;
-    Ok(figures(workload, &shared.flows, &delivered))
+    let after = cpu_ticks()?;
+    let mut figures = figures(workload, &shared.flows, &delivered);
+    figures.push((STOLEN, 100.0 * (after.0 - before.0) / (after.1 - before.1)));
+    Ok(figures)
+}
+
+/// The share of CPU time, in percent, that a hypervisor took during a run. A shaper that is not
+/// running sends nothing, so much of it spoils the figures.
+pub const STOLEN: &str = "stolen_percent";
+
+/// Stolen ticks, and all ticks.
+fn cpu_ticks() -> Result<(f64, f64)> {
+    let stat = std::fs::read_to_string("/proc/stat")?;
+    let ticks = stat.split_whitespace().skip(1).take(8).map(str::parse);
+    let ticks: Vec<f64> = ticks.collect::<Result<_, _>>()?;
+    Ok((ticks.last().copied().unwrap_or(0.0), ticks.iter().sum()))
 }
 
 /// What each flow delivered within the window, in Mbit/s, and when the experiment ended.
@@ -103,27 +132,52 @@ async fn drive(workload: &Workload, to: SocketAddr, shared: &Arc<Shared>) -> Res
     let starts = starts.chain(workload.finite.iter().map(|(offset, _)| begin + *offset));
     let mut senders = tokio::task::JoinSet::new();
     for (id, at) in starts.enumerate() {
-        senders.spawn(send(id, at, to, workload.congestion_control, shared.clone()));
+        senders.spawn(send(
+            id,
+            at,
+            to,
+            workload.congestion_control,
+            shared.clone(),
+        ));
     }
-    let received = || -> Vec<_> { shared.flows.iter().map(|it| it.received.load(Relaxed)).collect() };
+    let received = || -> Vec<_> {
+        shared
+            .flows
+            .iter()
+            .map(|it| it.received.load(Relaxed))
+            .collect()
+    };
     sleep_until(begin.into()).await;
     let (opened, before) = (Instant::now(), received());
     sleep_until((begin + workload.window).into()).await;
     let (seconds, after) = (opened.elapsed().as_secs_f64(), received());
 
     let deadline = begin + workload.window + workload.grace;
-    let pending = || shared.flows[workload.endless..].iter().any(|it| it.finished.get().is_none());
+    let pending = || {
+        shared.flows[workload.endless..]
+            .iter()
+            .any(|it| it.finished.get().is_none())
+    };
     while pending() && Instant::now() < deadline {
         tokio::time::sleep(Duration::from_millis(50)).await;
     }
     while let Some(sender) = senders.try_join_next() {
         sender??;
     }
-    let rates = after.iter().zip(before).map(|(after, before)| (after - before) as f64 * 8e-6 / seconds);
+    let rates = after
+        .iter()
+        .zip(before)
+        .map(|(after, before)| (after - before) as f64 * 8e-6 / seconds);
     Ok(Delivered(rates.collect(), Instant::now()))
 }
 
-async fn send(id: usize, at: Instant, to: SocketAddr, algorithm: &str, shared: Arc<Shared>) -> Result<()> {
+async fn send(
+    id: usize,
+    at: Instant,
+    to: SocketAddr,
+    algorithm: &str,
+    shared: Arc<Shared>,
+) -> Result<()> {
     sleep_until(at.into()).await;
     let flow = &shared.flows[id];
     let socket = TcpSocket::new_v4()?;
@@ -140,7 +194,9 @@ async fn send(id: usize, at: Instant, to: SocketAddr, algorithm: &str, shared: A
     stream.write_all(&first).await?;
     let mut left = flow.size - first.len() as u64;
     while left > 0 {
-        left -= stream.write(&ZEROS[..left.min(ZEROS.len() as u64) as usize]).await? as u64;
+        left -= stream
+            .write(&ZEROS[..left.min(ZEROS.len() as u64) as usize])
+            .await? as u64;
     }
     Ok(())
 }
@@ -148,7 +204,9 @@ async fn send(id: usize, at: Instant, to: SocketAddr, algorithm: &str, shared: A
 async fn serve(listener: std::net::TcpListener, shared: &Arc<Shared>) -> Result<()> {
     let listener = tokio::net::TcpListener::from_std(listener)?;
     while !shared.stop.load(Relaxed) {
-        if let Ok(accepted) = tokio::time::timeout(Duration::from_millis(50), listener.accept()).await {
+        if let Ok(accepted) =
+            tokio::time::timeout(Duration::from_millis(50), listener.accept()).await
+        {
             tokio::spawn(receive(accepted?.0, shared.clone()));
         }
     }
@@ -172,23 +230,40 @@ async fn receive(mut stream: TcpStream, shared: Arc<Shared>) -> Result<()> {
     Ok(())
 }
 
-fn figures(workload: &Workload, flows: &[Progress], delivered: &Delivered) -> Vec<(&'static str, f64)> {
+fn figures(
+    workload: &Workload,
+    flows: &[Progress],
+    delivered: &Delivered,
+) -> Vec<(&'static str, f64)> {
     let Delivered(rates, end) = delivered;
     let finite = &flows[workload.endless..];
     // An unfinished flow counts with the time that it has had, so that starving it gains nothing.
     let times = |short: bool| -> Vec<_> {
         let chosen = finite.iter().filter(|flow| (flow.size < SHORT) == short);
-        let time = |flow: &Progress| Some(*flow.finished.get().unwrap_or(end) - *flow.started.get()?);
-        chosen.filter_map(time).map(|time| time.as_secs_f64() * 1e3).collect()
+        let time =
+            |flow: &Progress| Some(*flow.finished.get().unwrap_or(end) - *flow.started.get()?);
+        chosen
+            .filter_map(time)
+            .map(|time| time.as_secs_f64() * 1e3)
+            .collect()
     };
     let endless = &rates[..workload.endless];
     vec![
         ("short_mean_ms", mean(&times(true))),
         ("short_p99_ms", p99(&times(true))),
         ("long_mean_ms", mean(&times(false))),
-        ("unfinished", finite.iter().filter(|it| it.finished.get().is_none()).count() as f64),
+        (
+            "unfinished",
+            finite
+                .iter()
+                .filter(|it| it.finished.get().is_none())
+                .count() as f64,
+        ),
         ("goodput_mbit", rates.iter().sum()),
         ("long_goodput_mbit", endless.iter().sum()),
-        ("least_share", endless.iter().copied().fold(f64::INFINITY, f64::min) / mean(endless)),
+        (
+            "least_share",
+            endless.iter().copied().fold(f64::INFINITY, f64::min) / mean(endless),
+        ),
     ]
 }

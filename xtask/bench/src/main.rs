@@ -35,7 +35,7 @@ enum Benchmark {
 }
 
 #[derive(clap::Args)]
-pub struct Plan {
+struct Plan {
     /// The rifo-user program
     #[arg(long)]
     rifo: PathBuf,
@@ -84,7 +84,12 @@ fn main() -> Result<()> {
             Benchmark::Peers => peers::measure(&plan),
             Benchmark::Tuning => tuning::measure(&plan),
         },
-        Step::Report { benchmark, samples, json, charts } => {
+        Step::Report {
+            benchmark,
+            samples,
+            json,
+            charts,
+        } => {
             let samples = sample::Samples::read(&samples)?;
             let report = match benchmark {
                 Benchmark::Tcp => tcp::report(&samples),

@@ -57,7 +57,11 @@ pub fn request(flags: &str) -> Result<Request> {
 impl Network {
     pub fn new(setup: Setup, queue: Queue<'_>) -> Result<Self> {
         let network = if setup.path == Path::Local && setup.round_trip_ms == 0 {
-            Self { pair: Pair::new()?, router: None, path: setup.path }
+            Self {
+                pair: Pair::new()?,
+                router: None,
+                path: setup.path,
+            }
         } else {
             Self::routed(setup)?
         };
@@ -94,16 +98,28 @@ impl Network {
         router.configure(link, &Pair::SENDER[..1])?;
         receiver.configure(link, &Pair::RECEIVER[..1])?;
         sender.sh(&format!("ip route add 192.0.2.0/24 via {}", near(2)))?;
-        receiver.sh(&format!("ip route add 198.51.100.0/24 via {}", Pair::SENDER[0]))?;
+        receiver.sh(&format!(
+            "ip route add 198.51.100.0/24 via {}",
+            Pair::SENDER[0]
+        ))?;
         router.sh("echo 1 > /proc/sys/net/ipv4/ip_forward")?;
         if setup.round_trip_ms > 0 {
             let delay = setup.round_trip_ms;
-            router.sh(&format!("tc qdisc add dev back0 root netem delay {delay}ms limit 100000"))?;
+            router.sh(&format!(
+                "tc qdisc add dev back0 root netem delay {delay}ms limit 100000"
+            ))?;
         }
-        Ok(Self { pair: Pair { sender, receiver }, router: Some(router), path: setup.path })
+        Ok(Self {
+            pair: Pair { sender, receiver },
+            router: Some(router),
+            path: setup.path,
+        })
     }
 
     pub fn bottleneck(&self) -> &Host {
-        self.router.as_ref().filter(|_| self.path == Path::Forwarded).unwrap_or(&self.pair.sender)
+        self.router
+            .as_ref()
+            .filter(|_| self.path == Path::Forwarded)
+            .unwrap_or(&self.pair.sender)
     }
 }

@@ -37,7 +37,10 @@ impl Sizes {
     fn workload(&self, load: f64, seed: u32) -> Workload {
         let Self(steps, shrink) = self;
         let size = |percent| {
-            let size = steps.iter().find(|(up_to, _)| percent < *up_to).map_or(0, |it| it.1);
+            let size = steps
+                .iter()
+                .find(|(up_to, _)| percent < *up_to)
+                .map_or(0, |it| it.1);
             size.min(100_000) + size.saturating_sub(100_000) / shrink
         };
         let sizes: Vec<_> = (0..100).map(size).collect();
@@ -48,7 +51,10 @@ impl Sizes {
             congestion_control: "cubic",
             endless: 0,
             warm_up: Duration::from_millis(100),
-            finite: sizes.into_iter().map(|size| (span.mul_f64(random.f64()), size)).collect(),
+            finite: sizes
+                .into_iter()
+                .map(|size| (span.mul_f64(random.f64()), size))
+                .collect(),
             window: span,
             grace: Duration::from_secs(5),
         }
@@ -81,9 +87,16 @@ pub fn measure(plan: &Plan) -> Result<()> {
                 ("RIFO", Queue::Rifo(if *ecn { "--ecn on" } else { "" })),
             ];
             for (contender, queue) in contenders {
-                let setup = Setup { path: Path::Local, megabits: MEGABITS, round_trip_ms: 0, ecn: *ecn };
+                let setup = Setup {
+                    path: Path::Local,
+                    megabits: MEGABITS,
+                    round_trip_ms: 0,
+                    ecn: *ecn,
+                };
                 let network = Network::new(setup, queue)?;
-                let _flood = (*row == "flood").then(|| flood(&network.pair, workload)).transpose()?;
+                let _flood = (*row == "flood")
+                    .then(|| flood(&network.pair, workload))
+                    .transpose()?;
                 emit(row, contender, run, flows::run(&network.pair, workload)?);
             }
         }
@@ -93,8 +106,17 @@ pub fn measure(plan: &Plan) -> Result<()> {
 
 /// One UDP flow at one and a half times the link's rate.
 fn flood(pair: &Pair, workload: &Workload) -> Result<Traffic> {
-    let flow = Flow { rank: 0, rate: Rate::from_bits(MEGABITS * 1_500_000), start: Duration::ZERO };
-    Ok(Traffic::start(pair, Pair::RECEIVER[0], &[flow], workload.warm_up + workload.window)?)
+    let flow = Flow {
+        rank: 0,
+        rate: Rate::from_bits(MEGABITS * 1_500_000),
+        start: Duration::ZERO,
+    };
+    Ok(Traffic::start(
+        pair,
+        Pair::RECEIVER[0],
+        &[flow],
+        workload.warm_up + workload.window,
+    )?)
 }
 
 pub fn report(samples: &Samples) -> Report {
@@ -105,7 +127,11 @@ pub fn report(samples: &Samples) -> Report {
             let of = |value| samples.spread(row, contender, value);
             let long = Some(of("long_mean_ms").median).filter(|it| it.is_finite());
             figures.push(vec![
-                if index == 0 { (*row).to_owned() } else { String::new() },
+                if index == 0 {
+                    (*row).to_owned()
+                } else {
+                    String::new()
+                },
                 contender.to_owned(),
                 format!("{:.1}", of("short_mean_ms")),
                 format!("{:.0}", of("short_p99_ms")),
@@ -117,25 +143,57 @@ pub fn report(samples: &Samples) -> Report {
         // Each figure is held against whichever rival is best at it.
         let against_best = |value, sign: f64| {
             let ratios = RIVALS.map(|rival| samples.ratio(row, "RIFO", rival, value));
-            let worst = ratios.into_iter().max_by(|a, b| (sign * a.median).total_cmp(&(sign * b.median)));
+            let worst = ratios
+                .into_iter()
+                .max_by(|a, b| (sign * a.median).total_cmp(&(sign * b.median)));
             worst.expect("there are rivals")
         };
-        let (mean, p99) = (against_best("short_mean_ms", 1.0), against_best("short_p99_ms", 1.0));
+        let (mean, p99) = (
+            against_best("short_mean_ms", 1.0),
+            against_best("short_p99_ms", 1.0),
+        );
         let goodput = against_best("goodput_mbit", -1.0).percent();
         ratios.push(vec![
             (*row).to_owned(),
             format!("{mean:.2}"),
             format!("{p99:.2}"),
             format!("{goodput:.0}"),
-            verdict([("mean", mean.median < 1.0), ("p99", p99.median < 1.0), ("goodput", goodput.median >= 97.0)]),
+            verdict([
+                ("mean", mean.median < 1.0),
+                ("p99", p99.median < 1.0),
+                ("goodput", goodput.median >= 97.0),
+            ]),
         ]);
     }
     let mut report = Report::default();
-    report.table(&["RIFO over the best rival", "Short mean", "Short p99", "Goodput, %", "Targets"], ratios);
     report.table(
-        &["Workload", "Queue", "Short mean, ms", "Short p99, ms", "Long mean, ms", "Unfinished", "Goodput, Mbit/s"],
+        &[
+            "RIFO over the best rival",
+            "Short mean",
+            "Short p99",
+            "Goodput, %",
+            "Targets",
+        ],
+        ratios,
+    );
+    report.table(
+        &[
+            "Workload",
+            "Queue",
+            "Short mean, ms",
+            "Short p99, ms",
+            "Long mean, ms",
+            "Unfinished",
+            "Goodput, Mbit/s",
+        ],
         figures,
     );
-    report.chart = Some(Chart::new("peers", "short flows, mean ms", samples, &rows, "short_mean_ms"));
+    report.chart = Some(Chart::new(
+        "peers",
+        "short flows, mean ms",
+        samples,
+        &rows,
+        "short_mean_ms",
+    ));
     report
 }

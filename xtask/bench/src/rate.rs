@@ -30,11 +30,16 @@ pub fn measure(plan: &Plan) -> Result<()> {
     for (row, cpus, _) in ROWS.into_iter().filter(|(row, ..)| plan.wants(row)) {
         // The same link and sockets for all, since two alike can differ by more than RIFO costs.
         let pair = Pair::new()?;
-        pair.sender.sh(&format!("tc qdisc add dev {} root pfifo limit 1000", Pair::LINK))?;
+        pair.sender.sh(&format!(
+            "tc qdisc add dev {} root pfifo limit 1000",
+            Pair::LINK
+        ))?;
         let mut sockets = Vec::new();
         for port in (9000..).take(cpus) {
             // Nobody reads the sink, which is the cheapest end for a packet that is delivered.
-            let sink = pair.receiver.run(|| UdpSocket::bind((Pair::RECEIVER[0], port)))?;
+            let sink = pair
+                .receiver
+                .run(|| UdpSocket::bind((Pair::RECEIVER[0], port)))?;
             let source = pair.sender.run(|| UdpSocket::bind((Pair::SENDER[0], 0)))?;
             source.connect(sink.local_addr()?)?;
             SockRef::from(&source).set_mark(port.into())?;
@@ -45,7 +50,12 @@ pub fn measure(plan: &Plan) -> Result<()> {
             let mut order = CONTENDERS;
             order.rotate_left(run as usize % CONTENDERS.len());
             for contender in order {
-                emit(row, contender, run, [("packets_a_second", attempt(&pair, &sockets, contender)?)]);
+                emit(
+                    row,
+                    contender,
+                    run,
+                    [("packets_a_second", attempt(&pair, &sockets, contender)?)],
+                );
             }
         }
     }
@@ -65,7 +75,10 @@ fn attempt(pair: &Pair, sockets: &[(UdpSocket, UdpSocket)], contender: &str) -> 
     let (sent, rate) = blast(sockets)?;
     let counted = pair.sender.run(|| Snapshot::take(Pair::LINK))?.packets;
     pair.sender.run(|| control::detach(Pair::LINK))?;
-    ensure!(counted.admitted + counted.dropped >= sent, "RIFO did not rank every packet");
+    ensure!(
+        counted.admitted + counted.dropped >= sent,
+        "RIFO did not rank every packet"
+    );
     // A dropped packet is cheap, and must not flatter the rate.
     Ok(rate * (1.0 - counted.dropped as f64 / sent as f64))
 }
@@ -88,7 +101,9 @@ fn blast(sockets: &[(UdpSocket, UdpSocket)]) -> Result<(u64, f64)> {
     };
     std::thread::scope(|scope| {
         let sockets = sockets.iter().enumerate();
-        let threads: Vec<_> = sockets.map(|(cpu, (it, _))| scope.spawn(move || send(cpu, it))).collect();
+        let threads: Vec<_> = sockets
+            .map(|(cpu, (it, _))| scope.spawn(move || send(cpu, it)))
+            .collect();
         threads.into_iter().try_fold((0, 0.0), |total, thread| {
             let (sent, rate) = thread.join().map_err(|_| anyhow!("a sender panicked"))??;
             Ok((total.0 + sent, total.1 + rate))
@@ -99,7 +114,10 @@ fn blast(sockets: &[(UdpSocket, UdpSocket)]) -> Result<(u64, f64)> {
 pub fn report(samples: &Samples) -> Report {
     const VALUE: &str = "packets_a_second";
     let mut lines = Vec::new();
-    for (row, _, target) in ROWS.into_iter().filter(|(row, ..)| samples.rows(VALUE).contains(row)) {
+    for (row, _, target) in ROWS
+        .into_iter()
+        .filter(|(row, ..)| samples.rows(VALUE).contains(row))
+    {
         for contender in &CONTENDERS[1..] {
             let ratio = samples.ratio(row, contender, "without", VALUE).percent();
             let thousands = |it| format!("{:.0}", samples.spread(row, it, VALUE).median / 1e3);
@@ -114,6 +132,16 @@ pub fn report(samples: &Samples) -> Report {
         }
     }
     let mut report = Report::default();
-    report.table(&["Senders", "Rank", "Without, kpps", "With, kpps", "Ratio, %", "Target"], lines);
+    report.table(
+        &[
+            "Senders",
+            "Rank",
+            "Without, kpps",
+            "With, kpps",
+            "Ratio, %",
+            "Target",
+        ],
+        lines,
+    );
     report
 }

@@ -21,7 +21,8 @@ impl Report {
     pub fn table(&mut self, heading: &[&str], rows: Vec<Vec<String>>) {
         if !rows.is_empty() {
             let heading = heading.iter().map(ToString::to_string).collect();
-            self.tables.push([heading].into_iter().chain(rows).collect());
+            self.tables
+                .push([heading].into_iter().chain(rows).collect());
         }
     }
 
@@ -39,7 +40,8 @@ impl Report {
             return Ok(writeln!(out, "{:#}", Value::Object(self.headline))?);
         }
         for table in &self.tables {
-            let width = |column: usize| table.iter().map(|row| row[column].len()).max().unwrap_or(0);
+            let width =
+                |column: usize| table.iter().map(|row| row[column].len()).max().unwrap_or(0);
             let widths: Vec<_> = (0..table[0].len()).map(width).collect();
             let rule: Vec<_> = widths.iter().map(|width| "-".repeat(*width)).collect();
             for row in table[..1].iter().chain([&rule]).chain(&table[1..]) {
@@ -56,6 +58,14 @@ impl Report {
 
 /// `met`, or which of the named targets were missed.
 pub fn verdict<'a>(targets: impl IntoIterator<Item = (&'a str, bool)>) -> String {
-    let missed: Vec<_> = targets.into_iter().filter(|(_, met)| !met).map(|(name, _)| name).collect();
-    if missed.is_empty() { "met".into() } else { format!("MISSED: {}", missed.join(", ")) }
+    let missed: Vec<_> = targets
+        .into_iter()
+        .filter(|(_, met)| !met)
+        .map(|(name, _)| name)
+        .collect();
+    if missed.is_empty() {
+        "met".into()
+    } else {
+        format!("MISSED: {}", missed.join(", "))
+    }
 }

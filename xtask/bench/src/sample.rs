@@ -17,7 +17,12 @@ pub struct Sample {
 }
 
 /// Prints a sample. A value that could not be measured is left out.
-pub fn emit<'a>(row: &str, contender: &str, run: u32, values: impl IntoIterator<Item = (&'a str, f64)>) {
+pub fn emit<'a>(
+    row: &str,
+    contender: &str,
+    run: u32,
+    values: impl IntoIterator<Item = (&'a str, f64)>,
+) {
     let values = values.into_iter().filter(|(_, value)| value.is_finite());
     let sample = Sample {
         row: row.into(),
@@ -33,23 +38,41 @@ pub struct Samples(pub Vec<Sample>);
 impl Samples {
     pub fn read(path: &Path) -> Result<Self> {
         let text = std::fs::read_to_string(path)?;
-        let samples: Vec<_> = text.lines().map(serde_json::from_str).collect::<Result<_, _>>()?;
+        let samples: Vec<_> = text
+            .lines()
+            .map(serde_json::from_str)
+            .collect::<Result<_, _>>()?;
         ensure!(!samples.is_empty(), "nothing was measured; check --only");
         Ok(Self(samples))
     }
 
     /// The rows that have this value, in the order in which they were measured.
     pub fn rows(&self, value: &str) -> Vec<&str> {
-        distinct(self.0.iter().filter(|it| it.values.contains_key(value)).map(|it| it.row.as_str()))
+        distinct(
+            self.0
+                .iter()
+                .filter(|it| it.values.contains_key(value))
+                .map(|it| it.row.as_str()),
+        )
     }
 
     pub fn contenders(&self, row: &str) -> Vec<&str> {
-        distinct(self.0.iter().filter(|it| it.row == row).map(|it| it.contender.as_str()))
+        distinct(
+            self.0
+                .iter()
+                .filter(|it| it.row == row)
+                .map(|it| it.contender.as_str()),
+        )
     }
 
     fn by_run(&self, row: &str, contender: &str, value: &str) -> BTreeMap<u32, f64> {
-        let chosen = self.0.iter().filter(|it| it.row == row && it.contender == contender);
-        chosen.filter_map(|it| Some((it.run, *it.values.get(value)?))).collect()
+        let chosen = self
+            .0
+            .iter()
+            .filter(|it| it.row == row && it.contender == contender);
+        chosen
+            .filter_map(|it| Some((it.run, *it.values.get(value)?)))
+            .collect()
     }
 
     pub fn spread(&self, row: &str, contender: &str, value: &str) -> Spread {
@@ -60,7 +83,10 @@ impl Samples {
     pub fn ratio(&self, row: &str, over: &str, under: &str, value: &str) -> Spread {
         let under = self.by_run(row, under, value);
         let over = self.by_run(row, over, value).into_iter();
-        Spread::of(over.filter_map(|(run, over)| Some(over / under.get(&run)?)).collect())
+        Spread::of(
+            over.filter_map(|(run, over)| Some(over / under.get(&run)?))
+                .collect(),
+        )
     }
 }
 
@@ -106,7 +132,8 @@ impl Spread {
 impl Display for Spread {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let places = f.precision().unwrap_or(1);
-        let [median, min, max] = [self.median, self.min, self.max].map(|it| format!("{it:.places$}"));
+        let [median, min, max] =
+            [self.median, self.min, self.max].map(|it| format!("{it:.places$}"));
         if self.median.is_nan() {
             f.write_str("-")
         } else if min == max {
@@ -126,7 +153,10 @@ pub fn p99(values: &[f64]) -> f64 {
     let mut sorted = values.to_vec();
     sorted.sort_by(f64::total_cmp);
     let rank = (sorted.len() * 99).div_ceil(100);
-    sorted.get(rank.saturating_sub(1)).copied().unwrap_or(f64::NAN)
+    sorted
+        .get(rank.saturating_sub(1))
+        .copied()
+        .unwrap_or(f64::NAN)
 }
 
 #[cfg(test)]
@@ -135,9 +165,15 @@ mod tests {
 
     #[test]
     fn statistics_match_ones_worked_out_by_hand() {
-        assert_eq!(Spread::of(vec![9.0, 1.0, 2.0, 4.0]).to_string(), "3.0 (1.0-9.0)");
+        assert_eq!(
+            Spread::of(vec![9.0, 1.0, 2.0, 4.0]).to_string(),
+            "3.0 (1.0-9.0)"
+        );
         assert_eq!(Spread::of(Vec::new()).to_string(), "-");
         let values: Vec<_> = (1..=200).rev().map(f64::from).collect();
-        assert_eq!([mean(&values), p99(&values)].map(|it| it.to_string()), ["100.5", "198"]);
+        assert_eq!(
+            [mean(&values), p99(&values)].map(|it| it.to_string()),
+            ["100.5", "198"]
+        );
     }
 }

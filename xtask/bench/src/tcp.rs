@@ -37,9 +37,16 @@ const HERE: [Row; 8] = [
 const IN_VM: [Row; 2] = [("cubic", 20, 1, 20), ("cubic", 20, 16, 20)];
 
 fn name((algorithm, megabits, long, round_trip): Row, path: Path) -> String {
-    let path = if path == Path::Local { "local" } else { "forwarded" };
+    let path = if path == Path::Local {
+        "local"
+    } else {
+        "forwarded"
+    };
     let delay = (round_trip > 0).then(|| format!(", {round_trip} ms"));
-    format!("{algorithm}, {megabits}M, {long} long, {path}{}", delay.unwrap_or_default())
+    format!(
+        "{algorithm}, {megabits}M, {long} long, {path}{}",
+        delay.unwrap_or_default()
+    )
 }
 
 pub fn measure(plan: &Plan) -> Result<()> {
@@ -56,14 +63,23 @@ pub fn measure(plan: &Plan) -> Result<()> {
                 for (contender, queue, ecn) in CONTENDERS {
                     // This BBR takes no notice of marks.
                     if !(ecn && algorithm == "bbr") {
-                        let network = Network::new(Setup { path, megabits, round_trip_ms, ecn }, queue)?;
+                        let network = Network::new(
+                            Setup {
+                                path,
+                                megabits,
+                                round_trip_ms,
+                                ecn,
+                            },
+                            queue,
+                        )?;
                         emit(&name, contender, run, flows::run(&network.pair, &workload)?);
                     }
                 }
             }
         }
         if !plan.in_vm && plan.wants(FAIRNESS) {
-            for (contender, queue) in [("FIFO", Queue::Fifo), ("stfq", Queue::Rifo("--rank stfq"))] {
+            for (contender, queue) in [("FIFO", Queue::Fifo), ("stfq", Queue::Rifo("--rank stfq"))]
+            {
                 emit(FAIRNESS, contender, run, fairness(queue)?);
             }
         }
@@ -75,20 +91,44 @@ pub fn measure(plan: &Plan) -> Result<()> {
 }
 
 fn fairness(queue: Queue<'_>) -> Result<[(&'static str, f64); 1]> {
-    let setup = Setup { path: Path::Local, megabits: 20, round_trip_ms: 0, ecn: false };
+    let setup = Setup {
+        path: Path::Local,
+        megabits: 20,
+        round_trip_ms: 0,
+        ecn: false,
+    };
     let network = Network::new(setup, queue)?;
-    let flow = |step: u64| Flow { rank: 1, rate: Rate::from_bits(4_000_000 * step), start: Duration::ZERO };
+    let flow = |step: u64| Flow {
+        rank: 1,
+        rate: Rate::from_bits(4_000_000 * step),
+        start: Duration::ZERO,
+    };
     let flows: Vec<_> = (1..=8).map(flow).collect();
-    let mut traffic = Traffic::start(&network.pair, Pair::RECEIVER[0], &flows, Duration::from_secs(3))?;
+    let mut traffic = Traffic::start(
+        &network.pair,
+        Pair::RECEIVER[0],
+        &flows,
+        Duration::from_secs(3),
+    )?;
     traffic.wait();
-    let shares: Vec<_> = traffic.received().into_iter().map(|count| count as f64).collect();
+    let shares: Vec<_> = traffic
+        .received()
+        .into_iter()
+        .map(|count| count as f64)
+        .collect();
     let squares: f64 = shares.iter().map(|share| share * share).sum();
-    Ok([("jain", shares.iter().sum::<f64>().powi(2) / (squares * shares.len() as f64))])
+    Ok([(
+        "jain",
+        shares.iter().sum::<f64>().powi(2) / (squares * shares.len() as f64),
+    )])
 }
 
 /// How many times better the short flows' mean must be.
 fn wanted_gain(row: &str, ecn: bool) -> f64 {
-    match (row.starts_with("cubic, 100M, 4 long"), row.starts_with("bbr")) {
+    match (
+        row.starts_with("cubic, 100M, 4 long"),
+        row.starts_with("bbr"),
+    ) {
         (true, _) if ecn => 5.0,
         (true, _) => 3.0,
         (_, true) => 1.5,
@@ -100,17 +140,31 @@ pub fn report(samples: &Samples) -> Report {
     let rows = samples.rows("short_mean_ms");
     let mut lines = Vec::new();
     for row in &rows {
-        for contender in samples.contenders(row).into_iter().filter(|it| *it != "FIFO") {
+        for contender in samples
+            .contenders(row)
+            .into_iter()
+            .filter(|it| *it != "FIFO")
+        {
             let ecn = contender.ends_with("ECN");
             let of = |value| samples.spread(row, contender, value);
             let gain = samples.ratio(row, "FIFO", contender, "short_mean_ms");
-            let goodput = samples.ratio(row, contender, "FIFO", "long_goodput_mbit").percent();
+            let goodput = samples
+                .ratio(row, contender, "FIFO", "long_goodput_mbit")
+                .percent();
             let least = of("least_share").percent();
             let fifo = |value| samples.spread(row, "FIFO", value).median;
             lines.push(vec![
                 format!("{row}{}", if ecn { ", ECN" } else { "" }),
-                format!("{:.1} / {:.1}", fifo("short_mean_ms"), of("short_mean_ms").median),
-                format!("{:.0} / {:.0}", fifo("short_p99_ms"), of("short_p99_ms").median),
+                format!(
+                    "{:.1} / {:.1}",
+                    fifo("short_mean_ms"),
+                    of("short_mean_ms").median
+                ),
+                format!(
+                    "{:.0} / {:.0}",
+                    fifo("short_p99_ms"),
+                    of("short_p99_ms").median
+                ),
                 format!("{gain:.1}"),
                 format!("{goodput:.0}"),
                 format!("{:.0} / {:.0}", fifo("least_share") * 100.0, least.median),
@@ -125,13 +179,38 @@ pub fn report(samples: &Samples) -> Report {
     }
     let mut report = Report::default();
     report.table(
-        &["Row", "Short mean, ms", "Short p99, ms", "Gain", "Long goodput, %", "Least share, %", "Targets"],
+        &[
+            "Row",
+            "Short mean, ms",
+            "Short p99, ms",
+            "Gain",
+            "Long goodput, %",
+            "Least share, %",
+            "Targets",
+        ],
         lines,
     );
-    let jain = |it: &str| vec![it.to_owned(), format!("{:.4}", samples.spread(FAIRNESS, it, "jain"))];
-    report.table(&[FAIRNESS, "Jain's index"], samples.contenders(FAIRNESS).into_iter().map(jain).collect());
+    let jain = |it: &str| {
+        vec![
+            it.to_owned(),
+            format!("{:.4}", samples.spread(FAIRNESS, it, "jain")),
+        ]
+    };
+    report.table(
+        &[FAIRNESS, "Jain's index"],
+        samples.contenders(FAIRNESS).into_iter().map(jain).collect(),
+    );
     footprint::report_cycles(samples, &mut report);
-    let headline: Vec<_> = rows.into_iter().filter(|row| wanted_gain(row, false) > 0.0).collect();
-    report.chart = Some(Chart::new("tcp", "short flows, mean ms", samples, &headline, "short_mean_ms"));
+    let headline: Vec<_> = rows
+        .into_iter()
+        .filter(|row| wanted_gain(row, false) > 0.0)
+        .collect();
+    report.chart = Some(Chart::new(
+        "tcp",
+        "short flows, mean ms",
+        samples,
+        &headline,
+        "short_mean_ms",
+    ));
     report
 }

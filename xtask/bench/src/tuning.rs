@@ -30,10 +30,18 @@ pub fn measure(plan: &Plan) -> Result<()> {
                     continue;
                 }
                 eprintln!("run {}: {row} {name}", run + 1);
-                let setup = Setup { path, megabits: 100, round_trip_ms: 0, ecn: false };
+                let setup = Setup {
+                    path,
+                    megabits: 100,
+                    round_trip_ms: 0,
+                    ecn: false,
+                };
                 let network = Network::new(setup, Queue::Rifo(flags))?;
                 let mut values = flows::run(&network.pair, &Workload::mixed("cubic", 4, run))?;
-                let (sender, receiver) = (netstat(&network.pair.sender)?, netstat(&network.pair.receiver)?);
+                let (sender, receiver) = (
+                    netstat(&network.pair.sender)?,
+                    netstat(&network.pair.receiver)?,
+                );
                 values.extend([
                     ("probe_timers", sender["TCPWinProbe"]),
                     ("timeouts", sender["TCPTimeouts"] + sender["TCPLossProbes"]),
@@ -50,8 +58,14 @@ pub fn measure(plan: &Plan) -> Result<()> {
 fn netstat(host: &Host) -> Result<HashMap<String, f64>> {
     let text = host.run(|| std::fs::read_to_string("/proc/thread-self/net/netstat"))?;
     let mut lines = text.lines().map(str::split_whitespace);
-    let pairs = lines.next().into_iter().flatten().zip(lines.next().into_iter().flatten());
-    Ok(pairs.filter_map(|(name, value)| Some((name.to_owned(), value.parse().ok()?))).collect())
+    let pairs = lines
+        .next()
+        .into_iter()
+        .flatten()
+        .zip(lines.next().into_iter().flatten());
+    Ok(pairs
+        .filter_map(|(name, value)| Some((name.to_owned(), value.parse().ok()?)))
+        .collect())
 }
 
 pub fn report(samples: &Samples) -> Report {
@@ -70,7 +84,14 @@ pub fn report(samples: &Samples) -> Report {
             ]
         };
         report.table(
-            &[row, "Short mean, ms", "Goodput, Mbit/s", "Probe timers", "Loss timers", "Delayed ACKs"],
+            &[
+                row,
+                "Short mean, ms",
+                "Goodput, Mbit/s",
+                "Probe timers",
+                "Loss timers",
+                "Delayed ACKs",
+            ],
             samples.contenders(row).into_iter().map(line).collect(),
         );
     }

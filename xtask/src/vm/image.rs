@@ -21,7 +21,10 @@ pub struct Image {
 
 impl Image {
     pub fn fetch(kernel: Kernel, folder: &Path) -> Result<Self> {
-        setup::programs("tools for kernel modules", &[("depmod", "kmod"), ("xz", "xz-utils")])?;
+        setup::programs(
+            "tools for kernel modules",
+            &[("depmod", "kmod"), ("xz", "xz-utils")],
+        )?;
         let root = folder.join(format!("linux-{kernel}"));
         if !root.is_dir() {
             setup::update();
@@ -29,8 +32,13 @@ impl Image {
                 Kernel::Linux6_1 => "linux-image-amd64",
                 Kernel::Linux6_12 => "linux-image-6.12-amd64",
             };
-            let depends = Command::new("apt-cache").args(["depends", series]).env("LC_ALL", "C").read()?;
-            let package = depends.lines().find_map(|line| line.trim().strip_prefix("Depends: "));
+            let depends = Command::new("apt-cache")
+                .args(["depends", series])
+                .env("LC_ALL", "C")
+                .read()?;
+            let package = depends
+                .lines()
+                .find_map(|line| line.trim().strip_prefix("Depends: "));
             let package = package.with_context(|| {
                 format!("apt does not know {series}; enable Debian's security updates")
             })?;
@@ -39,7 +47,11 @@ impl Image {
                     fs::create_dir_all(root.join("lib"))?;
                     std::os::unix::fs::symlink("../usr/lib/modules", root.join("lib/modules"))?;
                 }
-                kmod("depmod")?.arg("--basedir").arg(root).arg(release(root)?).run()
+                kmod("depmod")?
+                    .arg("--basedir")
+                    .arg(root)
+                    .arg(release(root)?)
+                    .run()
             })?;
         }
         Ok(Self {
@@ -60,10 +72,26 @@ impl Image {
 
         let mut insert = String::new();
         let mut needed = kmod("modprobe")?;
-        needed.arg("--dirname").arg(&self.root).args(["--set-version", &self.release]);
-        let needed = needed.args(["--show-depends", "--all", "virtio_pci", "9pnet_virtio", "9p"]).read()?;
-        for module in needed.lines().filter_map(|line| line.trim().strip_prefix("insmod ")) {
-            let name = Path::new(module).file_prefix().context("a module without a name")?;
+        needed
+            .arg("--dirname")
+            .arg(&self.root)
+            .args(["--set-version", &self.release]);
+        let needed = needed
+            .args([
+                "--show-depends",
+                "--all",
+                "virtio_pci",
+                "9pnet_virtio",
+                "9p",
+            ])
+            .read()?;
+        for module in needed
+            .lines()
+            .filter_map(|line| line.trim().strip_prefix("insmod "))
+        {
+            let name = Path::new(module)
+                .file_prefix()
+                .context("a module without a name")?;
             let copy = tree.join(name).with_extension("ko");
             if !copy.exists() {
                 // This also copies a module that is not compressed.
@@ -76,7 +104,11 @@ impl Image {
 
         let command: Vec<_> = command.iter().map(|word| quote(word)).collect();
         let directory = std::env::current_dir()?;
-        let command = format!("cd {} && {}", quote(&directory.to_string_lossy()), command.join(" "));
+        let command = format!(
+            "cd {} && {}",
+            quote(&directory.to_string_lossy()),
+            command.join(" ")
+        );
         let init = include_str!("init.sh")
             .replace("@INSERT@", &insert)
             .replace("@ERROR_MARK@", ERROR_MARK)
@@ -92,17 +124,24 @@ impl Image {
             fs::set_permissions(tree.join(name), fs::Permissions::from_mode(0o755))?;
         }
         let archive = "./busybox find . | ./busybox cpio -o -H newc > ../initramfs 2> /dev/null";
-        Command::new("sh").args(["-c", archive]).current_dir(&tree).run()?;
+        Command::new("sh")
+            .args(["-c", archive])
+            .current_dir(&tree)
+            .run()?;
         Ok(work.join("initramfs"))
     }
 }
 
 fn kmod(program: &str) -> Result<Command> {
-    Ok(Command::new(find_program(program).with_context(|| format!("{program} is missing"))?))
+    Ok(Command::new(
+        find_program(program).with_context(|| format!("{program} is missing"))?,
+    ))
 }
 
 fn release(root: &Path) -> Result<String> {
-    let first = fs::read_dir(root.join("lib/modules"))?.next().context("a kernel without modules")?;
+    let first = fs::read_dir(root.join("lib/modules"))?
+        .next()
+        .context("a kernel without modules")?;
     Ok(first?.file_name().to_string_lossy().into_owned())
 }
 

@@ -72,12 +72,39 @@ impl Machine {
         let console = self.folder.join("console.log");
         let mut child = self
             .qemu
-            .args(["-accel", "tcg,thread=multi", "-cpu", "max", "-smp", "2", "-m", "2G"])
-            .args(["-nodefaults", "-nic", "none", "-display", "none", "-no-reboot"])
-            .args(["-serial", &format!("file:{}", console.display()), "-serial", "stdio"])
-            .args(["-virtfs", "local,path=/,mount_tag=host,security_model=none,readonly=on,multidevs=remap"])
+            .args([
+                "-accel",
+                "tcg,thread=multi",
+                "-cpu",
+                "max",
+                "-smp",
+                "2",
+                "-m",
+                "2G",
+            ])
+            .args([
+                "-nodefaults",
+                "-nic",
+                "none",
+                "-display",
+                "none",
+                "-no-reboot",
+            ])
+            .args([
+                "-serial",
+                &format!("file:{}", console.display()),
+                "-serial",
+                "stdio",
+            ])
+            .args([
+                "-virtfs",
+                "local,path=/,mount_tag=host,security_model=none,readonly=on,multidevs=remap",
+            ])
             // Emulated, the mitigations cost much and protect nothing.
-            .args(["-append", "console=ttyS0 quiet panic=-1 oops=panic mitigations=off tsc=reliable"])
+            .args([
+                "-append",
+                "console=ttyS0 quiet panic=-1 oops=panic mitigations=off tsc=reliable",
+            ])
             .arg("-kernel")
             .arg(self.image.kernel())
             .arg("-initrd")
@@ -104,7 +131,10 @@ impl Machine {
         match status.as_deref() {
             Some("0") => Ok(()),
             Some(code) => bail!("the command ended with status {code}"),
-            None => bail!("the virtual machine stopped early; see {}", console.display()),
+            None => bail!(
+                "the virtual machine stopped early; see {}",
+                console.display()
+            ),
         }
     }
 }
@@ -116,10 +146,17 @@ fn qemu(folder: &std::path::Path) -> Result<Command> {
     if find_program(QEMU).is_none() && !private.is_dir() {
         setup::update();
         let mut simulation = Command::new("apt-get");
-        simulation.args(["install", "--simulate", "--no-install-recommends", QEMU_PACKAGE]);
+        simulation.args([
+            "install",
+            "--simulate",
+            "--no-install-recommends",
+            QEMU_PACKAGE,
+        ]);
         let plan = simulation.read()?;
         if plan.lines().any(|line| line.starts_with("Remv ")) {
-            let packages = plan.lines().filter_map(|line| line.strip_prefix("Inst ")?.split(' ').next());
+            let packages = plan
+                .lines()
+                .filter_map(|line| line.strip_prefix("Inst ")?.split(' ').next());
             setup::unpack(&packages.collect::<Vec<_>>(), &private, |_| Ok(()))?;
         } else {
             setup::install("qemu", &[QEMU_PACKAGE])?;

@@ -1,0 +1,194 @@
+//! The flow table and its policies, on a clock that the tests turn.
+
+use rifo_common::flow::spare::Limits;
+use rifo_common::flow::stfq::Clock;
+use rifo_common::flow::{Bucket, Fifo, Flow, IDLE, las};
+
+/// 256 kbit/s, the least that the loader gives.
+const SPARSE_RATE: u32 = 32;
+
+struct Table(Vec<Bucket>);
+
+impl Table {
+    fn new() -> Self {
+        Self(vec![Bucket::default(); 1 << 14])
+    }
+
+    /// The rank of a packet whose flow has `held` bytes in the queue.
+    fn send(&mut self, hash: u64, now: u32, length: u32, held: u32) -> u16 {
+        let bucket = &mut self.0[Bucket::index(hash, (1 << 14) - 1) as usize];
+        let (flow, _) = bucket.claim(hash, now);
+        las::rank(flow.attain(now, held, length, SPARSE_RATE), 1)
+    }
+
+    fn bulk(&mut self, hash: u64, now: u32) -> Vec<u16> {
+        (0..200).map(|_| self.send(hash, now, 1500, 3000)).collect()
+    }
+}
+
+const FLOW: u64 = 0x1234_5678_9abc_def0;
+
+#[test]
+fn the_rank_grows_from_urgent_to_bulk() {
+    let ranks = Table::new().bulk(FLOW, 0);
+    assert!(ranks.is_sorted());
+    assert_eq!((ranks[20], ranks[199]), (0, u16::MAX));
+}
+
+#[test]
+fn a_call_stays_urgent_for_an_hour() {
+    let mut table = Table::new();
+    assert!((0..180_000).all(|packet| table.send(FLOW, packet * 20, 214, 0) == 0));
+}
+
+#[test]
+fn a_slow_flow_that_is_backlogged_is_bulk() {
+    let mut table = Table::new();
+    let last = (0..200)
+        .map(|packet| table.send(FLOW, packet * 100, 1500, 1500))
+        .last();
+    assert_eq!(last, Some(u16::MAX));
+}
+
+#[test]
+fn a_bulk_flow_recovers_by_idling_or_by_turning_sparse() {
+    for start in [0, u32::MAX - 500] {
+        let mut table = Table::new();
+        table.bulk(FLOW, start);
+        assert_eq!(
+            table.send(FLOW, start.wrapping_add(400), 100, 0),
+            u16::MAX,
+            "one timeout"
+        );
+        assert_eq!(table.send(FLOW, start.wrapping_add(400 + IDLE), 100, 0), 0);
+    }
+    let mut table = Table::new();
+    table.bulk(FLOW, 0);
+    let keystrokes = (1..=50).map(|key| table.send(FLOW, key * 200, 100, 0));
+    assert_eq!(keystrokes.last(), Some(0));
+}
+
+#[test]
+fn another_cpus_later_clock_is_no_silence() {
+    let mut table = Table::new();
+    table.bulk(FLOW, 1004);
+    assert_eq!(table.send(FLOW, 1000, 1500, 0), u16::MAX);
+}
+
+#[test]
+fn a_million_small_flows_leave_the_ranks_right() {
+    let (mut table, mut random) = (Table::new(), fastrand::Rng::with_seed(3));
+    let old: Vec<_> = (0..100).map(|_| random.u64(..)).collect();
+    let new: Vec<_> = (0..100).map(|_| random.u64(..)).collect();
+    for flow in &old {
+        table.bulk(*flow, 0);
+    }
+    let mut last = [Vec::new(), Vec::new()];
+    for now in 0..1000 {
+        assert!((0..1000).all(|_| table.send(random.u64(..), now, 200, 0) == 0));
+        last = [&old, &new].map(|flows| {
+            flows
+                .iter()
+                .map(|it| table.send(*it, now, 1500, 1500))
+                .collect()
+        });
+    }
+    // Two bulk flows that share a bucket leave the storm no slot of its own.
+    for ranks in last {
+        assert!(ranks.iter().filter(|rank| **rank == u16::MAX).count() >= 98);
+    }
+}
+
+#[test]
+fn bulk_flows_alone_keep_the_range_open() {
+    let ranks: Vec<_> = (0..8)
+        .map(|sequence| las::rank(las::BULK, sequence))
+        .collect();
+    assert_eq!(
+        ranks.iter().filter(|rank| **rank == u16::MAX - 1).count(),
+        1
+    );
+    assert_eq!(ranks.iter().filter(|rank| **rank == u16::MAX).count(), 7);
+}
+
+#[test]
+fn a_flow_holds_its_share_until_its_last_packet_leaves() {
+    let (mut flow, start) = (Flow::default(), u32::MAX - 100);
+    flow.enqueue(
+        Fifo {
+            bytes: 3000,
+            enqueued: start,
+        },
+        1000,
+        1000,
+    );
+    let later = |bytes, behind: u32| {
+        flow.holding(Fifo {
+            bytes,
+            enqueued: start.wrapping_add(1000 + behind),
+        })
+    };
+    assert_eq!(
+        [later(9000, 5000), later(7000, 5000), later(5000, 5000)],
+        [2000, 1000, 0]
+    );
+}
+
+#[test]
+fn sparing_covers_the_last_packets_and_earned_slack() {
+    let limits = Limits {
+        floor: 2000,
+        slack: 8000,
+        length: 50,
+    };
+    let (mut flow, queue) = (Flow::default(), |bytes| Fifo { bytes, enqueued: 0 });
+    assert!(flow.spare(queue(7000), 1500, 49, &limits));
+    assert!(
+        !flow.spare(queue(7000), 1500, 50, &limits),
+        "the top half is for urgent packets"
+    );
+    assert!(!flow.spare(queue(7000), 3000, 5, &limits));
+    for _ in 0..9 {
+        flow.earn_slack(queue(0), &limits);
+    }
+    assert!(flow.spare(queue(7000), 3000, 5, &limits));
+    assert!(!flow.spare(queue(8000), 3000, 5, &limits));
+    assert!(
+        !flow.spare(queue(7000), 3000, 5, &limits),
+        "the drop cost it slack"
+    );
+}
+
+#[test]
+fn stfq_ranks_a_flow_by_its_lead_and_forgives_it_once_served() {
+    let (mut clock, mut greedy) = (Clock::default(), Flow::default());
+    let mut ranks = Vec::new();
+    for bytes in [0, 640, 1280] {
+        let fifo = Fifo {
+            bytes,
+            enqueued: bytes,
+        };
+        let (start, rank) = clock.start(&mut greedy, bytes == 0, fifo);
+        clock.charge(&mut greedy, start, fifo, 640);
+        ranks.push(rank);
+    }
+    assert_eq!(ranks, [0, 10, 20]);
+    assert_eq!(
+        clock
+            .start(
+                &mut Flow::default(),
+                true,
+                Fifo {
+                    bytes: 1920,
+                    enqueued: 1920
+                }
+            )
+            .1,
+        0
+    );
+
+    let drained = |enqueued| Fifo { bytes: 0, enqueued };
+    let (start, _) = clock.start(&mut greedy, false, drained(1920));
+    clock.charge(&mut greedy, start, drained(1920), 640);
+    assert_eq!(clock.start(&mut greedy, false, drained(2560)).1, 10);
+}

@@ -1,0 +1,107 @@
+//! The layout of the running kernel's structures.
+
+use rifo_common::config::Layout;
+
+use super::btf::{Btf, Type};
+use crate::settings::Handle;
+use crate::{Error, Result};
+
+const VMLINUX: &str = "/sys/kernel/btf/vmlinux";
+
+/// The BTF numbers of the functions behind direct loads.
+#[derive(Clone, Copy, Debug)]
+pub struct Casts {
+    pub to_kern_ctx: u32,
+    pub rdonly: u32,
+}
+
+pub struct Kernel(Btf);
+
+impl Kernel {
+    pub fn open() -> Result<Self> {
+        let bytes =
+            std::fs::read(VMLINUX).map_err(|error| Error::Btf(format!("{VMLINUX}: {error}")))?;
+        let unknown = || Error::Btf(format!("{VMLINUX} is not in a known format"));
+        Btf::new(bytes).map(Self).ok_or_else(unknown)
+    }
+
+    /// `None` before Linux 6.2.
+    pub fn casts(&self) -> Option<Casts> {
+        Some(Casts {
+            to_kern_ctx: self.0.function("bpf_cast_to_kern_ctx")?.id,
+            rdonly: self.0.function("bpf_rdonly_cast")?.id,
+        })
+    }
+
+    pub fn layout(&self, chosen: Option<Handle>) -> Result<Layout> {
+        let (dev, txq) = (
+            self.structure("net_device")?,
+            self.structure("netdev_queue")?,
+        );
+        let (qdisc, qstats) = (
+            self.structure("Qdisc")?,
+            self.structure("gnet_stats_queue")?,
+        );
+        Ok(Layout {
+            skb_dev: self.structure("sk_buff")?.offset("dev")?,
+            dev_qdisc: dev.offset("qdisc")?,
+            dev_mtu: dev.offset("mtu")?,
+            dev_hard_header_len: dev.offset("hard_header_len")?,
+            dev_tx: dev.offset("_tx")?,
+            dev_real_num_tx_queues: dev.offset("real_num_tx_queues")?,
+            dev_qdisc_bucket: chosen.map_or(Ok(0), |handle| bucket(&dev, handle))?,
+            txq_size: txq.it.size(),
+            txq_qdisc: txq.offset("qdisc")?,
+            qdisc_enqueue: qdisc.offset("enqueue")?,
+            qdisc_flags: qdisc.offset("flags")?,
+            qdisc_handle: qdisc.offset("handle")?,
+            qdisc_hash: qdisc.offset("hash")?,
+            qdisc_qlen: qdisc.offset("q.qlen")?,
+            qdisc_backlog: qdisc.offset("qstats.backlog")?,
+            qdisc_cpu_qstats: qdisc.offset("cpu_qstats")?,
+            qstats_qlen: qstats.offset("qlen")?,
+            qstats_backlog: qstats.offset("backlog")?,
+            array_pptrs: self.structure("bpf_array")?.offset("pptrs")?,
+            txq_type: txq.it.id,
+            qdisc_type: qdisc.it.id,
+            qstats_type: qstats.it.id,
+            word_type: self.structure("timespec64")?.it.id,
+        })
+    }
+
+    fn structure(&self, name: &'static str) -> Result<Structure<'_>> {
+        let it = self
+            .0
+            .structure(name)
+            .ok_or_else(|| Error::Btf(format!("there is no struct {name}")))?;
+        Ok(Structure { name, it })
+    }
+}
+
+struct Structure<'a> {
+    name: &'static str,
+    it: Type<'a>,
+}
+
+impl<'a> Structure<'a> {
+    fn field(&self, path: &str) -> Result<(u32, Type<'a>)> {
+        let missing = || Error::Btf(format!("struct {} has no field {path}", self.name));
+        self.it.field(path).ok_or_else(missing)
+    }
+
+    fn offset(&self, path: &str) -> Result<u32> {
+        Ok(self.field(path)?.0)
+    }
+}
+
+/// The offset in `net_device` of the hash chain that holds a handle: the kernel's `hash_32`.
+fn bucket(dev: &Structure<'_>, Handle(handle): Handle) -> Result<u32> {
+    const GOLDEN_RATIO_32: u32 = 0x61c8_8647;
+    let (table, chains) = dev.field("qdisc_hash")?;
+    let chains = chains.array_length().filter(|chains| *chains > 1);
+    let bits = chains
+        .ok_or_else(|| Error::Btf("qdisc_hash is not a table".into()))?
+        .ilog2();
+    let chain = handle.wrapping_mul(GOLDEN_RATIO_32) >> (32 - bits);
+    Ok(table + chain * (usize::BITS / 8))
+}

@@ -1,0 +1,112 @@
+//! Runs the `rifo-user` program.
+
+use std::io::Write;
+use std::path::PathBuf;
+use std::process::{Command, Stdio};
+
+pub const RIFO: &str = env!("CARGO_BIN_EXE_rifo-user");
+
+#[derive(Debug)]
+pub struct Ran {
+    /// `None` if a signal ended it.
+    pub code: Option<i32>,
+    pub out: String,
+    pub err: String,
+}
+
+impl Ran {
+    #[track_caller]
+    pub fn ok(self) -> Self {
+        assert_eq!(self.code, Some(0), "{self:#?}");
+        self
+    }
+
+    /// It ended with this status, and its message has each of these.
+    #[track_caller]
+    pub fn fails(self, code: i32, needles: &[&str]) {
+        assert_eq!(self.code, Some(code), "{self:#?}");
+        for needle in needles {
+            assert!(self.err.contains(needle), "no '{needle}' in: {}", self.err);
+        }
+    }
+}
+
+pub fn run(command: &mut Command, input: &[u8]) -> Ran {
+    let piped = command
+        .stdin(Stdio::piped())
+        .stdout(Stdio::piped())
+        .stderr(Stdio::piped());
+    let mut child = piped.spawn().expect("start the command");
+    let mut stdin = child.stdin.take().unwrap();
+    let output = std::thread::scope(|scope| {
+        // A command that refuses its input stops reading it.
+        scope.spawn(move || stdin.write_all(input).ok());
+        child.wait_with_output().unwrap()
+    });
+    let text = |bytes| String::from_utf8(bytes).expect("output is UTF-8");
+    Ran {
+        code: output.status.code(),
+        out: text(output.stdout),
+        err: text(output.stderr),
+    }
+}
+
+pub fn rifo(arguments: &str, input: &[u8]) -> Ran {
+    run(Command::new(RIFO).args(arguments.split_whitespace()), input)
+}
+
+pub fn repository(path: &str) -> PathBuf {
+    [env!("CARGO_MANIFEST_DIR"), "..", path].iter().collect()
+}
+
+/// Each vector's first line has its flags, and the rest is what `replay` must print.
+pub fn reproduces_every_vector(engine: &str) {
+    let mut files = 0;
+    for entry in std::fs::read_dir(repository("rifo-user/tests/vectors")).unwrap() {
+        let path = entry.unwrap().path();
+        let text = std::fs::read_to_string(&path).unwrap();
+        let (flags, expected) = text.strip_prefix('#').unwrap().split_once('\n').unwrap();
+        let ran = rifo(
+            &format!("replay - --engine {engine} {flags}"),
+            text.as_bytes(),
+        )
+        .ok();
+        assert!(
+            ran.out == expected,
+            "{engine} differs on {}",
+            path.display()
+        );
+        files += 1;
+    }
+    assert_eq!(files, 16);
+}
+
+/// Flags and a trace. Lengths cluster round the buffer, where the verdicts change.
+pub fn random_trace(seed: u64, largest_buffer: u32) -> (String, String) {
+    let mut random = fastrand::Rng::with_seed(seed);
+    let buffer = [1, 3, 20, 100, 1000, largest_buffer][random.usize(..6)];
+    let flags = format!(
+        "-T {} -B {buffer} -k {}% --arithmetic {}",
+        [1, 2, 7, 50, u32::MAX][random.usize(..5)],
+        random.u32(0..=60),
+        if seed.is_multiple_of(2) {
+            "exact"
+        } else {
+            "pow2"
+        }
+    );
+    let top = [3, 100, 70_000][random.usize(..3)];
+    let row = |_| {
+        format!(
+            "{},{}\n",
+            random.u32(..=top),
+            random.u32(..=buffer.saturating_add(1))
+        )
+    };
+    (
+        flags,
+        (0..500)
+            .map(row)
+            .fold("rank,qlen\n".to_owned(), |all, row| all + &row),
+    )
+}

@@ -1,0 +1,239 @@
+//! Two hosts, and ways to look at what happens between them.
+
+use std::io::Write;
+use std::net::{IpAddr, UdpSocket};
+use std::process::Command;
+use std::time::{Duration, Instant};
+
+use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
+use nix::unistd::Pid;
+use rifo_user::lab::Pair;
+use serde_json::Value;
+use socket2::SockRef;
+
+use crate::common::{RIFO, Ran, run};
+
+/// So slow that whatever follows the first full packet stays queued.
+pub const FROZEN: &str = "tbf rate 8bit burst 1600 limit 10mb";
+
+pub fn in_vm() -> bool {
+    std::env::var_os("RIFO_TEST_VM").is_some()
+}
+
+/// Past the harness's capture, so that it shows although the test passes.
+pub fn skip(why: &str) {
+    writeln!(std::io::stderr(), "SKIPPED: {why}").unwrap();
+}
+
+pub fn kernel_is_at_least(major: u8, minor: u8) -> bool {
+    use aya::util::KernelVersion;
+    KernelVersion::current().unwrap() >= KernelVersion::new(major, minor, 0)
+}
+
+/// The values of `--hook` that this kernel has.
+pub fn hooks() -> &'static [&'static str] {
+    if kernel_is_at_least(6, 6) {
+        &["tcx", "clsact"]
+    } else {
+        &["clsact"]
+    }
+}
+
+/// The values of `--read` that this kernel has.
+pub fn reads() -> &'static [&'static str] {
+    if kernel_is_at_least(6, 2) {
+        &["direct", "probe"]
+    } else {
+        &["probe"]
+    }
+}
+
+/// Does `work` on two CPUs at once.
+pub fn on_two_cpus(work: impl Fn(usize) + Sync) {
+    let allowed = sched_getaffinity(Pid::from_raw(0)).unwrap();
+    let cpus: Vec<_> = (0..CpuSet::count())
+        .filter(|cpu| allowed.is_set(*cpu).unwrap())
+        .take(2)
+        .collect();
+    if cpus.len() < 2 {
+        skip("there is only one CPU, so the two threads take turns on it");
+    }
+    std::thread::scope(|scope| {
+        for (index, cpu) in cpus.iter().cycle().take(2).enumerate() {
+            let work = &work;
+            scope.spawn(move || {
+                let mut set = CpuSet::new();
+                set.set(*cpu).unwrap();
+                sched_setaffinity(Pid::from_raw(0), &set).unwrap();
+                work(index);
+            });
+        }
+    });
+}
+
+/// Waits for something that must happen. The limit only keeps a failure from hanging.
+#[track_caller]
+pub fn eventually(what: &str, mut happened: impl FnMut() -> bool) {
+    let start = Instant::now();
+    while !happened() {
+        assert!(
+            start.elapsed() < Duration::from_mins(1),
+            "never happened: {what}"
+        );
+        std::thread::sleep(Duration::from_millis(20));
+    }
+}
+
+pub fn number(value: &Value) -> u64 {
+    value
+        .as_u64()
+        .unwrap_or_else(|| panic!("{value} is not a count"))
+}
+
+/// A [`Pair`] whose link is `lab0`.
+pub struct Lab(pub Pair);
+
+impl Lab {
+    /// With IPv4 only and a fixed neighbour, so that nothing is sent but what the test sends.
+    pub fn new() -> Self {
+        let lab = Self::chatty();
+        lab.0
+            .receiver
+            .sh("ip link set lab0 address 02:00:00:00:00:02")
+            .unwrap();
+        lab.sh("echo 1 > /proc/sys/net/ipv6/conf/all/disable_ipv6
+                ip neighbour add 192.0.2.2 lladdr 02:00:00:00:00:02 dev lab0");
+        // With no route back, the receiver neither asks for the sender nor complains of a port.
+        lab.0
+            .receiver
+            .sh(
+                "ip route del 192.0.2.0/24; echo 0 > /proc/sys/net/ipv4/conf/lab0/rp_filter
+                           echo 0 > /proc/sys/net/ipv4/conf/all/rp_filter",
+            )
+            .unwrap();
+        lab
+    }
+
+    /// As hosts really are, with IPv6, ARP and neighbour discovery.
+    pub fn chatty() -> Self {
+        Self(Pair::new().expect("the kernel tests need root; run `cargo xtask test`"))
+    }
+
+    /// With a queue that stands still.
+    pub fn frozen() -> Self {
+        let lab = Self::new();
+        lab.sh(&format!("tc qdisc add dev lab0 root handle 1: {FROZEN}"));
+        lab.send(0, 1, 1472);
+        lab
+    }
+
+    #[track_caller]
+    pub fn sh(&self, script: &str) -> String {
+        self.0.sender.sh(script).unwrap()
+    }
+
+    /// Runs a script that needs something which not every kernel has. Debian's have it all.
+    pub fn sh_or_skip(&self, script: &str) -> bool {
+        let Err(error) = self.0.sender.sh(script) else {
+            return true;
+        };
+        let lacking = [
+            "kind is unknown",
+            "Unknown device type",
+            "not supported",
+            "No such file",
+        ];
+        assert!(
+            !in_vm() && lacking.iter().any(|it| error.to_string().contains(it)),
+            "{error}"
+        );
+        skip(&format!(
+            "this kernel cannot `{}`; the virtual machines run it",
+            script.trim()
+        ));
+        false
+    }
+
+    pub fn command(&self, program: &str, arguments: &str) -> Ran {
+        self.0.sender.run(|| {
+            run(
+                Command::new(program).args(arguments.split_whitespace()),
+                b"",
+            )
+        })
+    }
+
+    pub fn rifo(&self, arguments: &str) -> Ran {
+        self.command(RIFO, arguments)
+    }
+
+    #[track_caller]
+    pub fn ok(&self, arguments: &str) -> Ran {
+        self.rifo(arguments).ok()
+    }
+
+    #[track_caller]
+    pub fn json(&self, arguments: &str) -> Value {
+        serde_json::from_str(&self.ok(&format!("{arguments} --json")).out).unwrap()
+    }
+
+    #[track_caller]
+    pub fn stats(&self) -> Value {
+        self.json("stats lab0")
+    }
+
+    /// What `tc` shows of the link.
+    pub fn tc(&self) -> String {
+        self.sh(
+            "tc qdisc show; tc class show dev lab0; tc filter show dev lab0
+                 tc filter show dev lab0 egress; tc filter show dev lab0 ingress",
+        )
+    }
+
+    /// Packets and bytes in a qdisc, by `tc -s`.
+    pub fn backlog(&self, link: &str, which: &str) -> (u64, u64) {
+        let shown = self.sh(&format!("tc -s -j qdisc show dev {link} {which}"));
+        let qdisc = &serde_json::from_str::<Value>(&shown).unwrap()[0];
+        (number(&qdisc["qlen"]), number(&qdisc["backlog"]))
+    }
+
+    pub fn socket(&self, mark: u32, to: IpAddr) -> UdpSocket {
+        let socket = self
+            .0
+            .sender
+            .run(|| UdpSocket::bind(if to.is_ipv4() { "0.0.0.0:0" } else { "[::]:0" }));
+        let socket = socket.unwrap();
+        SockRef::from(&socket).set_mark(mark).unwrap();
+        nix::sys::socket::setsockopt(&socket, nix::sys::socket::sockopt::SndBufForce, &(16 << 20))
+            .unwrap();
+        socket
+    }
+
+    /// Sends UDP packets of one new flow to the receiver.
+    pub fn send(&self, mark: u32, count: usize, payload: usize) {
+        self.send_to(Pair::RECEIVER[0], mark, count, &vec![0; payload]);
+    }
+
+    pub fn send_to(&self, to: IpAddr, mark: u32, count: usize, payload: &[u8]) {
+        let socket = self.socket(mark, to);
+        for _ in 0..count {
+            socket.send_to(payload, (to, 5555)).unwrap();
+        }
+    }
+
+    /// The packets that have reached the receiver's end of the link.
+    pub fn delivered(&self) -> u64 {
+        let shown = self.0.receiver.sh("ip -s -j link show lab0").unwrap();
+        number(&serde_json::from_str::<Value>(&shown).unwrap()[0]["stats64"]["rx"]["packets"])
+    }
+}
+
+/// The program with this number leaves the kernel, and its maps with it.
+pub fn assert_freed(program: u64) {
+    let loaded = || {
+        aya::programs::loaded_programs()
+            .flatten()
+            .any(|it| u64::from(it.id()) == program)
+    };
+    eventually("the program is freed", || !loaded());
+}
