@@ -163,3 +163,6 @@ impl Config {
 pub const CALL_CAST_TO_KERN_CTX: u32 = 0x7269_6601;
 /// As [`CALL_CAST_TO_KERN_CTX`], for `bpf_rdonly_cast`.
 pub const CALL_RDONLY_CAST: u32 = 0x7269_6602;
+/// A load at this offset plus the position of a field of [`Layout`] stands for a load at the offset
+/// that the field holds. The loader rewrites these too.
+pub const OFFSET_PLACEHOLDER: i16 = 0x7e00;

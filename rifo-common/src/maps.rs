@@ -4,6 +4,7 @@
 //! Fields and reasons may be added in the reserved room; anything else needs a new [`FORMAT`] and a
 //! migration.
 
+use crate::flow::spare::Pulse;
 use crate::flow::stfq::Clock;
 
 /// The version of the maps and of the record beside them.
@@ -27,8 +28,10 @@ pub struct State {
     pub sum: crate::queue::Backlog,
     /// A constant of `rifo_counters` that locates the kernel's per-CPU data; 0 until needed.
     pub per_cpu_bias: u64,
+    /// What sparing knows of the link.
+    pub pulse: Pulse,
     /// Room for later fields.
-    pub reserved: [u64; 2],
+    pub reserved: [u32; 17],
 }
 
 /// An entry of the per-CPU map `rifo_counters`, whose key is a [`Reason`] or [`CONTENDED`].

@@ -62,6 +62,8 @@ pub struct Datagram {
     pub tcp: bool,
     /// Whether this is a TCP segment with no payload.
     pub bare_ack: bool,
+    /// Whether this is a TCP segment with the SYN flag.
+    pub syn: bool,
     /// One more than the rank header, or 0. An `Option` would have bytes with no defined value,
     /// which the verifier does not let a program copy.
     header: u32,
@@ -254,6 +256,7 @@ fn transport<F: Frame + ?Sized>(frame: &F, ip: &Ip, header_port: Option<u16>) ->
         dscp: ip.traffic_class >> 2,
         tcp: ip.protocol == TCP,
         bare_ack: false,
+        syn: false,
         header: 0,
     };
     let mut ports = 0;
@@ -263,7 +266,9 @@ fn transport<F: Frame + ?Sized>(frame: &F, ip: &Ip, header_port: Option<u16>) ->
     {
         ports = frame.be32(ip.transport)?;
         if ip.protocol == TCP {
-            let header_length = usize::from(frame.be16(ip.transport + 12)? >> 12) * 4;
+            let flags = frame.be16(ip.transport + 12)?;
+            let header_length = usize::from(flags >> 12) * 4;
+            datagram.syn = flags & 2 != 0;
             datagram.bare_ack = ip.transport + header_length >= ip.end;
         } else if ip.protocol == UDP
             && header_port == Some(ports as u16)

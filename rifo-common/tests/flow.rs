@@ -1,6 +1,6 @@
 //! The flow table and its policies, on a clock that the tests turn.
 
-use rifo_common::flow::spare::Limits;
+use rifo_common::flow::spare::{Limits, Pulse};
 use rifo_common::flow::stfq::Clock;
 use rifo_common::flow::{Bucket, Fifo, Flow, IDLE, las};
 
@@ -18,7 +18,9 @@ impl Table {
     fn send(&mut self, hash: u64, now: u32, length: u32, held: u32) -> u16 {
         let bucket = &mut self.0[Bucket::index(hash, (1 << 14) - 1) as usize];
         let (flow, _) = bucket.claim(hash, now);
-        las::rank(flow.attain(now, held, length, SPARSE_RATE), 1)
+        let rank = las::rank(flow.attain(now, held, length, SPARSE_RATE), 1);
+        flow.held = held + length;
+        rank
     }
 
     fn bulk(&mut self, hash: u64, now: u32) -> Vec<u16> {
@@ -36,9 +38,9 @@ fn the_rank_grows_from_urgent_to_bulk() {
 }
 
 #[test]
-fn a_call_stays_urgent_for_an_hour() {
+fn a_call_stays_urgent_for_an_hour_even_in_a_standing_queue() {
     let mut table = Table::new();
-    assert!((0..180_000).all(|packet| table.send(FLOW, packet * 20, 214, 0) == 0));
+    assert!((0..180_000).all(|packet| table.send(FLOW, packet * 20, 214, 428) == 0));
 }
 
 #[test]
@@ -66,6 +68,27 @@ fn a_bulk_flow_recovers_by_idling_or_by_turning_sparse() {
     table.bulk(FLOW, 0);
     let keystrokes = (1..=50).map(|key| table.send(FLOW, key * 200, 100, 0));
     assert_eq!(keystrokes.last(), Some(0));
+}
+
+#[test]
+fn a_pause_that_we_caused_earns_no_credit() {
+    let bulk = Flow {
+        attained: las::BULK,
+        held: 3000,
+        ..Flow::default()
+    };
+    let after_a_second = |mut flow: Flow| flow.attain(1000, 0, 1500, SPARSE_RATE);
+    assert_eq!(after_a_second(bulk), las::BULK - 32_000);
+    assert_eq!(
+        after_a_second(Flow {
+            depth: 320_000,
+            ..bulk
+        }),
+        las::BULK - 22_000
+    );
+    let mut dropped = bulk;
+    dropped.throttle();
+    assert!(after_a_second(dropped) >= las::BULK);
 }
 
 #[test]
@@ -134,29 +157,78 @@ fn a_flow_holds_its_share_until_its_last_packet_leaves() {
     );
 }
 
-#[test]
-fn sparing_covers_the_last_packets_and_earned_slack() {
-    let limits = Limits {
-        floor: 2000,
-        slack: 8000,
-        length: 50,
-    };
-    let (mut flow, queue) = (Flow::default(), |bytes| Fifo { bytes, enqueued: 0 });
-    assert!(flow.spare(queue(7000), 1500, 49, &limits));
-    assert!(
-        !flow.spare(queue(7000), 1500, 50, &limits),
-        "the top half is for urgent packets"
-    );
-    assert!(!flow.spare(queue(7000), 3000, 5, &limits));
-    for _ in 0..9 {
-        flow.earn_slack(queue(0), &limits);
+const LIMITS: Limits = Limits {
+    pair: 2250,
+    slack: 40_000,
+    link_rate: 1000,
+    length: u32::MAX,
+};
+
+fn queue(bytes: u32) -> Fifo {
+    Fifo {
+        bytes,
+        enqueued: 100_000,
     }
-    assert!(flow.spare(queue(7000), 3000, 5, &limits));
-    assert!(!flow.spare(queue(8000), 3000, 5, &limits));
+}
+
+#[test]
+fn a_deep_queue_spares_lone_packets_and_one_runners_pair() {
+    let bulk = |position| Flow {
+        attained: las::BULK,
+        position,
+        held: 1500,
+        ..Flow::default()
+    };
+    let (mut pulse, one, other) = (Pulse::default(), bulk(99_000), bulk(100_000));
+    let spares =
+        |pulse: &Pulse, flow, bytes, held| pulse.spares(flow, queue(bytes), held, &LIMITS, || 0);
+    assert!(spares(&pulse, &one, 9000, 1500), "nobody runs yet");
+    assert!(!spares(&pulse, &one, 9000, 3000));
+
+    pulse.enqueued(&other, true, &LIMITS);
+    assert!(spares(&pulse, &other, 9000, 1500));
+    assert!(!spares(&pulse, &one, 9000, 1500));
+    assert!(spares(&pulse, &one, 9000, 0));
+    assert!(spares(&pulse, &one, 2900, 1500), "the queue is under 3 ms");
+
+    pulse.enqueued(&Flow { attained: 0, ..one }, true, &LIMITS);
     assert!(
-        !flow.spare(queue(7000), 3000, 5, &limits),
-        "the drop cost it slack"
+        !spares(&pulse, &one, 9000, 1500),
+        "a short flow cannot take the role"
     );
+}
+
+#[test]
+fn an_idle_link_earns_slack_that_only_a_long_path_may_use() {
+    let after_handshake = |ticks| {
+        let mut flow = Flow {
+            held: 3000,
+            depth: 5000,
+            ..Flow::default()
+        };
+        flow.time(true, 0, &LIMITS);
+        flow.time(false, ticks, &LIMITS);
+        flow
+    };
+    // Five of the ticks were spent in our own queue.
+    let (far, near, mut pulse) = (after_handshake(25), after_handshake(5), Pulse::default());
+    let spares =
+        |pulse: &Pulse, flow, socket| pulse.spares(flow, queue(15_000), 9000, &LIMITS, || socket);
+    pulse.arrive(&far, queue(1), 100, 1500, &LIMITS);
+    pulse.arrive(&far, queue(0), 5000, 1500, &LIMITS);
+    assert!(
+        !spares(&pulse, &far, u32::MAX),
+        "one long pause earns little"
+    );
+    pulse.arrive(&far, queue(0), 5010, 1500, &LIMITS);
+    assert!(spares(&pulse, &far, u32::MAX));
+    assert!(!spares(&pulse, &near, u32::MAX));
+    assert!(!spares(&pulse, &far, 0), "its socket knows better");
+
+    for _ in 0..200 {
+        pulse.arrive(&far, queue(3000), 5010, 1500, &LIMITS);
+    }
+    assert!(!spares(&pulse, &far, u32::MAX), "a busy link wears it down");
 }
 
 #[test]

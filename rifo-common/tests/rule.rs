@@ -129,7 +129,7 @@ fn the_maps_keep_the_layout_of_format_1() {
     use rifo_common::flow::{Bucket, Flow};
     assert_eq!(
         [size_of::<State>(), size_of::<Tally>(), size_of::<Bucket>()],
-        [64, 16, 64]
+        [128, 16, 64]
     );
     assert_eq!(
         [
@@ -140,8 +140,9 @@ fn the_maps_keep_the_layout_of_format_1() {
             offset_of!(State, sum_expiry),
             offset_of!(State, sum),
             offset_of!(State, per_cpu_bias),
+            offset_of!(State, pulse),
         ],
-        [0, 8, 12, 16, 28, 32, 40]
+        [0, 8, 12, 16, 28, 32, 40, 48]
     );
     assert_eq!(
         [
@@ -152,7 +153,7 @@ fn the_maps_keep_the_layout_of_format_1() {
             offset_of!(Flow, position),
             offset_of!(Flow, depth),
             offset_of!(Flow, held),
-            offset_of!(Flow, slack),
+            offset_of!(Flow, round_trip),
         ],
         [0, 4, 8, 12, 16, 20, 24, 28]
     );

@@ -99,7 +99,7 @@ fn judge<const TRACED: bool>(
         Verdict::Admit => Reason::Rule,
         Verdict::DropFull if observe => Reason::ObservedFull,
         Verdict::DropFull => Reason::Full,
-        Verdict::DropRank if flow.spare(queue.length, config) => Reason::Spared,
+        Verdict::DropRank if flow.spare(skb, queue.length, config, state) => Reason::Spared,
         Verdict::DropRank if observe => Reason::ObservedRank,
         Verdict::DropRank if config.ecn == Switch::On && skb.mark_congestion() => Reason::Ecn,
         Verdict::DropRank => Reason::Rank,
@@ -120,20 +120,25 @@ fn judge<const TRACED: bool>(
 #[inline(always)]
 fn track(skb: Skb, rank: u16, config: &Config, state: &mut State) -> Registers {
     let mut word = maps::load(&state.registers);
-    let mut attempts = config.swap_attempts;
-    loop {
+    let mut attempt = || {
         let next = Registers::from_word(word).track(rank, &config.rule);
-        if attempts == 0 {
-            maps::count(CONTENDED, skb.segments(), skb.wire_length());
-            return next;
-        }
-        let found = maps::compare_and_swap(&mut state.registers, word, next.to_word());
-        if found == word {
-            return next;
-        }
-        word = found;
-        attempts -= 1;
+        let expected = word;
+        word = maps::compare_and_swap(&mut state.registers, expected, next.to_word());
+        (word == expected).then_some(next)
+    };
+    // The first attempt nearly always succeeds, and compiles better outside the loop.
+    if config.swap_attempts != 0
+        && let Some(next) = attempt()
+    {
+        return next;
     }
+    for _ in 1..config.swap_attempts {
+        if let Some(next) = attempt() {
+            return next;
+        }
+    }
+    maps::count(CONTENDED, skb.segments(), skb.wire_length());
+    Registers::from_word(word).track(rank, &config.rule)
 }
 
 #[inline(always)]

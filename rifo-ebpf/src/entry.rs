@@ -1,5 +1,7 @@
 //! What the object file exports.
 
+#![expect(clippy::needless_pass_by_value, reason = "aya fixes a program's signature")]
+
 use aya_ebpf::bindings::TC_ACT_UNSPEC;
 use aya_ebpf::macros::classifier;
 use aya_ebpf::programs::TcContext;

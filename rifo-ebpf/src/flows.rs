@@ -15,7 +15,7 @@ use crate::skb::Skb;
 /// What is kept of a packet's flow.
 pub trait Ledger {
     /// Whether to let the packet through although the rule would drop it for its rank.
-    fn spare(&mut self, queue_length: u32, config: &Config) -> bool;
+    fn spare(&mut self, skb: Skb, queue_length: u32, config: &Config, state: &State) -> bool;
     /// Records that the packet goes on to the queue.
     fn enqueue(self, skb: Skb, config: &Config, state: &mut State);
 }
@@ -25,7 +25,7 @@ pub struct Untracked;
 
 impl Ledger for Untracked {
     #[inline(always)]
-    fn spare(&mut self, _: u32, _: &Config) -> bool {
+    fn spare(&mut self, _: Skb, _: u32, _: &Config, _: &State) -> bool {
         false
     }
 
@@ -43,6 +43,8 @@ pub struct Visit {
     fifo: Fifo,
     held: u32,
     start: u32,
+    tcp: bool,
+    woke: bool,
     /// The rank by the flow's history, for the sources that use it.
     pub rank: u16,
 }
@@ -66,10 +68,11 @@ impl Visit {
             enqueued: state.enqueued,
         };
         let held = flow.holding(fifo);
+        let woke = flow.time(datagram.syn, now, &config.spare_limits);
+        state.pulse.arrive(flow, fifo, now, skb.wire_length(), &config.spare_limits);
         // Acknowledgements follow the other direction's data, however many there are.
         let weight = if datagram.bare_ack { 0 } else { skb.wire_length() };
         let attained = flow.attain(now, held, weight, config.sparse_rate);
-        flow.earn_slack(fifo, &config.spare_limits);
 
         let (start, rank) = if config.source == Source::Stfq {
             state.clock.start(flow, new, fifo)
@@ -82,6 +85,8 @@ impl Visit {
             fifo,
             held,
             start,
+            tcp: datagram.tcp,
+woke,
             rank,
         })
     }
@@ -89,9 +94,15 @@ impl Visit {
 
 impl Ledger for Visit {
     #[inline(always)]
-    fn spare(&mut self, queue_length: u32, config: &Config) -> bool {
-        config.spare != Scope::Nothing
-            && self.flow.spare(self.fifo, self.held, queue_length, &config.spare_limits)
+    fn spare(&mut self, skb: Skb, queue_length: u32, config: &Config, state: &State) -> bool {
+        let limits = &config.spare_limits;
+        let spared = config.spare != Scope::Nothing
+            && queue_length < limits.length
+            && state.pulse.spares(self.flow, self.fifo, self.held, limits, || skb.round_trip());
+        if !spared && self.tcp {
+            self.flow.throttle();
+        }
+        spared
     }
 
     #[inline(always)]
@@ -99,6 +110,7 @@ impl Ledger for Visit {
         let length = skb.wire_length();
         state.enqueued = state.enqueued.wrapping_add(length);
         self.flow.enqueue(self.fifo, self.held, length);
+        state.pulse.enqueued(self.flow, self.woke, &config.spare_limits);
         if config.source == Source::Stfq {
             state.clock.charge(self.flow, self.start, self.fifo, length);
         }

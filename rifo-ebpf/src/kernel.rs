@@ -8,10 +8,21 @@ use core::arch::asm;
 use core::ffi::c_void;
 
 use aya_ebpf::helpers::generated::{bpf_loop, bpf_probe_read_kernel};
-use rifo_common::config::{CALL_CAST_TO_KERN_CTX, CALL_RDONLY_CAST};
+use rifo_common::config::{CALL_CAST_TO_KERN_CTX, CALL_RDONLY_CAST, OFFSET_PLACEHOLDER};
 
 use crate::maps::{config, opaque};
 use crate::skb::Skb;
+
+/// Reads the field that `Layout` calls `$name`.
+macro_rules! field {
+    ($memory:ty, $object:expr, $name:ident as $type:ty) => {
+        <$memory>::read_field::<$type, { core::mem::offset_of!(rifo_common::config::Layout, $name) }>(
+            $object,
+            $crate::maps::config().layout.$name,
+        )
+    };
+}
+pub(crate) use field;
 
 pub trait Memory {
     /// The kernel's `sk_buff` behind the program's context.
@@ -20,6 +31,12 @@ pub trait Memory {
     fn cast(address: usize, btf_type: u32) -> usize;
     /// Reads an integer or a pointer from a structure.
     fn read<T: Copy + Default>(object: usize, offset: u32) -> T;
+
+    /// As [`Self::read`], for the offset at byte `SLOT` of the `Layout`. Use [`field!`].
+    #[inline(always)]
+    fn read_field<T: Copy + Default, const SLOT: usize>(object: usize, offset: u32) -> T {
+        Self::read(object, offset)
+    }
 
     /// Reads a pointer as a plain number, on which the verifier allows any arithmetic.
     #[inline(always)]
@@ -46,6 +63,32 @@ impl Memory for Direct {
     fn read<T: Copy + Default>(object: usize, offset: u32) -> T {
         // SAFETY: the verifier proves that this is a field of `object`'s type, and guards the load.
         unsafe { (opaque(object + offset as usize) as *const T).read_volatile() }
+    }
+
+    /// One instruction, whose offset the loader fills in.
+    #[inline(always)]
+    fn read_field<T: Copy + Default, const SLOT: usize>(object: usize, _: u32) -> T {
+        let value: u64;
+        macro_rules! load {
+            ($instruction:literal) => {
+                asm!(
+                    $instruction,
+                    lateout(reg) value,
+                    in(reg) object,
+                    const OFFSET_PLACEHOLDER as usize + SLOT,
+                    options(readonly, nostack),
+                )
+            };
+        }
+        // SAFETY: as for `read`. `T` is an integer, and the target is little-endian.
+        unsafe {
+            match size_of::<T>() {
+                2 => load!("{} = *(u16 *)({} + {})"),
+                4 => load!("{} = *(u32 *)({} + {})"),
+                _ => load!("{} = *(u64 *)({} + {})"),
+            }
+            core::mem::transmute_copy(&value)
+        }
     }
 }
 

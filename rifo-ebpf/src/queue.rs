@@ -10,7 +10,7 @@ use rifo_common::config::{Access, Config};
 use rifo_common::maps::State;
 use rifo_common::queue::Backlog;
 
-use crate::kernel::{Direct, Memory, Probe, Step, distance, number, repeat};
+use crate::kernel::{Direct, Memory, Probe, Step, distance, field, number, repeat};
 use crate::maps::{COUNTERS, config};
 use crate::skb::Skb;
 
@@ -61,18 +61,18 @@ fn read_by_probes(skb: Skb, state: &mut State, reading: &mut Reading) -> bool {
 #[inline(always)]
 fn read_with<M: Memory>(skb: Skb, config: &Config, state: &mut State) -> Option<Reading> {
     let layout = &config.layout;
-    let dev = non_null(M::read(M::sk_buff(skb), layout.skb_dev))?;
-    let mut qdisc = non_null(M::read(dev, layout.dev_qdisc))?;
-    if config.qdisc != 0 && M::read::<u32>(qdisc, layout.qdisc_handle) != config.qdisc {
+    let dev = non_null(field!(M, M::sk_buff(skb), skb_dev as usize))?;
+    let mut qdisc = non_null(field!(M, dev, dev_qdisc as usize))?;
+    if config.qdisc != 0 && field!(M, qdisc, qdisc_handle as u32) != config.qdisc {
         qdisc = M::cast(non_null(find::<M>(dev))?, layout.qdisc_type);
     }
 
-    let flags: u32 = M::read(qdisc, layout.qdisc_flags);
+    let flags = field!(M, qdisc, qdisc_flags as u32);
     let backlog = if flags & (TCQ_F_BUILTIN | TCQ_F_MQROOT | TCQ_F_CPUSTATS) == 0 {
-        let backlog = own_backlog::<M>(qdisc, config);
+        let backlog = own_backlog::<M>(qdisc);
         // noqueue looks like an empty queue, but has no way to enqueue.
         if backlog.buffers == 0 {
-            non_null(M::read(qdisc, layout.qdisc_enqueue))?;
+            non_null(field!(M, qdisc, qdisc_enqueue as usize))?;
         }
         backlog
     } else if flags & TCQ_F_BUILTIN == 0 {
@@ -83,8 +83,8 @@ fn read_with<M: Memory>(skb: Skb, config: &Config, state: &mut State) -> Option<
     };
 
     let frame = || {
-        M::read::<u32>(dev, layout.dev_mtu)
-            + u32::from(M::read::<u16>(dev, layout.dev_hard_header_len))
+        field!(M, dev, dev_mtu as u32)
+            + u32::from(field!(M, dev, dev_hard_header_len as u16))
     };
     Some(Reading {
         length: backlog.length(config.unit, frame),
@@ -98,10 +98,10 @@ fn non_null(pointer: usize) -> Option<usize> {
 }
 
 #[inline(always)]
-fn own_backlog<M: Memory>(qdisc: usize, config: &Config) -> Backlog {
+fn own_backlog<M: Memory>(qdisc: usize) -> Backlog {
     Backlog {
-        buffers: M::read(qdisc, config.layout.qdisc_qlen),
-        bytes: M::read(qdisc, config.layout.qdisc_backlog),
+        buffers: field!(M, qdisc, qdisc_qlen as u32),
+        bytes: field!(M, qdisc, qdisc_backlog as u32),
     }
 }
 
@@ -122,7 +122,7 @@ fn find<M: Memory>(dev: usize) -> usize {
             }
             let address = self.node - config.layout.qdisc_hash as usize;
             let qdisc = M::cast(address, config.layout.qdisc_type);
-            if M::read::<u32>(qdisc, config.layout.qdisc_handle) == config.qdisc {
+            if field!(M, qdisc, qdisc_handle as u32) == config.qdisc {
                 self.found = address;
                 return true;
             }
@@ -167,7 +167,7 @@ fn spread_backlog<M: Memory>(dev: usize, qdisc: usize, flags: u32, state: &mut S
         sum.add(qdisc, flags);
     } else {
         sum.queues = M::read_number(dev, layout.dev_tx);
-        queues = M::read(dev, layout.dev_real_num_tx_queues);
+        queues = field!(M, dev, dev_real_num_tx_queues as u32);
         repeat(queues, &mut sum);
     }
     state.sum = sum.total;
@@ -196,7 +196,7 @@ impl<M: Memory> Sum<M> {
     fn add(&mut self, qdisc: usize, flags: u32) {
         let config = config();
         let part = if flags & TCQ_F_CPUSTATS == 0 {
-            own_backlog::<M>(qdisc, config)
+            own_backlog::<M>(qdisc)
         } else {
             self.counters_each = config.cpus;
             if self.bias == 0 {
@@ -227,9 +227,9 @@ impl<M: Memory> Step for Sum<M> {
     fn step(&mut self, index: u32) -> bool {
         let layout = &config().layout;
         let address = self.queues + index as usize * layout.txq_size as usize;
-        let qdisc: usize = M::read(M::cast(address, layout.txq_type), layout.txq_qdisc);
+        let qdisc = field!(M, M::cast(address, layout.txq_type), txq_qdisc as usize);
         if qdisc != 0 {
-            self.add(qdisc, M::read(qdisc, layout.qdisc_flags));
+            self.add(qdisc, field!(M, qdisc, qdisc_flags as u32));
         }
         false
     }
@@ -269,10 +269,10 @@ impl<M: Memory> Step for CpuSum<M> {
         let total = &mut self.total;
         total.buffers = total
             .buffers
-            .wrapping_add(M::read(stats, layout.qstats_qlen));
+            .wrapping_add(field!(M, stats, qstats_qlen as u32));
         total.bytes = total
             .bytes
-            .wrapping_add(M::read(stats, layout.qstats_backlog));
+            .wrapping_add(field!(M, stats, qstats_backlog as u32));
         false
     }
 }

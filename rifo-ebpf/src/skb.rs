@@ -4,7 +4,7 @@ use core::arch::asm;
 use core::mem::{MaybeUninit, offset_of};
 
 use aya_ebpf::bindings::__sk_buff;
-use aya_ebpf::helpers::generated::{bpf_skb_ecn_set_ce, bpf_skb_load_bytes, bpf_skb_pull_data};
+use aya_ebpf::helpers::generated::{bpf_skb_ecn_set_ce, bpf_skb_load_bytes, bpf_skb_pull_data, bpf_tcp_sock};
 use aya_ebpf::programs::TcContext;
 use rifo_common::packet::Frame;
 
@@ -69,6 +69,19 @@ impl Skb {
     #[inline(always)]
     pub fn segments(self) -> u32 {
         (field!(self, gso_segs) as u32).max(1)
+    }
+
+    /// The shortest round trip in milliseconds of the local TCP socket that sent this, or `u32::MAX`.
+    #[inline(always)]
+    pub fn round_trip(self) -> u32 {
+        // SAFETY: the pointer is the program's context, and the verifier checks each step.
+        unsafe {
+            let socket = (&raw const (*self.0).__bindgen_anon_2.sk).read_volatile();
+            if socket.is_null() {
+                return u32::MAX;
+            }
+            bpf_tcp_sock(socket).as_ref().map_or(u32::MAX, |tcp| tcp.rtt_min / 1000)
+        }
     }
 
     /// Sets CE if the packet is ECN-capable.

@@ -84,3 +84,29 @@ impl Record {
         serde_json::from_slice(bytes).during(ACTION)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// As release 0.1.0 wrote it. Never edit this file: add one for each new format.
+    const FORMAT_1: &[u8] = include_bytes!("../tests/records/format-1.json");
+
+    #[test]
+    fn format_1_opens_whole() {
+        let json = |bytes: &[u8]| serde_json::from_slice::<serde_json::Value>(bytes).unwrap();
+        let record = Record::decode(FORMAT_1).unwrap();
+        assert_eq!(record.settings.rule().guaranteed, 29);
+        assert_eq!(
+            record.shaper.as_ref().unwrap().displaced.qdiscs[0].options,
+            77u32.to_le_bytes()
+        );
+        assert_eq!(json(&record.encode().unwrap()), json(FORMAT_1));
+    }
+
+    #[test]
+    fn a_newer_format_is_refused_with_the_remedy() {
+        let error = Record::decode(br#"{"format": 2}"#).unwrap_err();
+        assert!(error.to_string().contains("use that release"));
+    }
+}

@@ -74,13 +74,8 @@ pub fn run(options: &Options) -> Result<()> {
         if options.no_vm {
             eprintln!("SKIPPED: the rows that need the virtual machine (--no-vm)");
         } else {
-            let command = [
-                vec![bench.display().to_string()],
-                measure,
-                vec!["--in-vm".into()],
-            ];
-            vm::Machine::prepare(vm::Kernel::Linux6_12)?
-                .run_into(&command.concat(), &mut samples)?;
+            let command = [vec![bench.display().to_string()], measure].concat();
+            samples.extend(in_machines(&command)?);
         }
     }
     let file = run::scratch("bench")?.join(format!("{name}.jsonl"));
@@ -97,4 +92,34 @@ pub fn run(options: &Options) -> Result<()> {
             .arg(run::workspace().join("docs/charts"));
     }
     report.run()
+}
+
+/// Shares the rows out among one machine for each CPU. They count time in instructions, so they
+/// cannot disturb each other.
+fn in_machines(command: &[String]) -> Result<Vec<u8>> {
+    let shards = std::thread::available_parallelism()?.get().min(8);
+    let machines =
+        (0..shards).map(|_| vm::Machine::prepare(vm::Kernel::Linux6_12, vm::Clock::Counted));
+    let machines = machines.collect::<Result<Vec<_>>>()?;
+    let measure = |shard, machine: vm::Machine| {
+        let flags = [
+            "--in-vm".into(),
+            format!("--shard={shard}"),
+            format!("--shards={shards}"),
+        ];
+        let mut samples = Vec::new();
+        machine
+            .run_into(&[command, &flags].concat(), &mut samples)
+            .map(|()| samples)
+    };
+    std::thread::scope(|scope| {
+        let machines = machines.into_iter().enumerate();
+        let threads: Vec<_> = machines
+            .map(|(shard, it)| scope.spawn(move || measure(shard, it)))
+            .collect();
+        let parts = threads
+            .into_iter()
+            .map(|it| it.join().expect("a machine's thread panicked"));
+        Ok(parts.collect::<Result<Vec<_>>>()?.concat())
+    })
 }

@@ -31,6 +31,9 @@ enum Task {
     Bench(bench::Options),
     /// Run a command as root on one of Debian's kernels, with this machine's files read-only
     Vm {
+        /// Count time in instructions, as the benchmarks do
+        #[arg(long)]
+        counted: bool,
         kernel: vm::Kernel,
         #[arg(required = true, trailing_var_arg = true, allow_hyphen_values = true)]
         command: Vec<String>,
@@ -47,7 +50,18 @@ fn perform(task: Task) -> Result<()> {
         Task::Test(options) => test::all(&options),
         Task::Lint => test::lint(),
         Task::Bench(options) => bench::run(&options),
-        Task::Vm { kernel, command } => vm::Machine::prepare(kernel)?.run(&command),
+        Task::Vm {
+            kernel,
+            counted,
+            command,
+        } => {
+            let clock = if counted {
+                vm::Clock::Counted
+            } else {
+                vm::Clock::Real
+            };
+            vm::Machine::prepare(kernel, clock)?.run(&command)
+        }
     }
 }
 

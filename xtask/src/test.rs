@@ -102,7 +102,7 @@ pub fn all(options: &Options) -> Result<()> {
         let command =
             ["env", "RIFO_TEST_VM=1", &kernel_tests, "--test-threads=1"].map(String::from);
         let command: Vec<_> = command.into_iter().chain(options.filter.clone()).collect();
-        if let Err(error) = vm::Machine::prepare(*kernel)?.run(&command) {
+        if let Err(error) = vm::Machine::prepare(*kernel, vm::Clock::Real)?.run(&command) {
             failed.push(format!("Linux {kernel}: {error:#}"));
         }
     }

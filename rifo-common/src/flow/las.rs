@@ -11,32 +11,54 @@
 //! flows to differ, the oldest of them would be treated as bulk whenever no real bulk was about.
 //! Were bulk flows to differ, the youngest of them could fill the buffer.
 
-use super::{Flow, Tick};
+use super::{Flow, Tick, elapsed};
 use crate::rank::saturate;
 
 /// A flow has rank 0 until it has sent this many bytes.
 pub const YOUNG: u32 = 48 << 10;
 /// A flow has the top rank once it has sent this many bytes.
 pub const BULK: u32 = YOUNG + (64 << 10);
+/// A sparse flow may have one part in this many of the link.
+pub const SPARSE_SHARE: u32 = 32;
+/// QUIC sends no smaller packets in bulk.
+const FULL_PACKET: u32 = 1200;
 /// The count stops here, which bounds the time that a flow needs to live down its past.
 const CEILING: u32 = 2 * BULK;
+/// Set in the count of a flow whose latest packet was dropped or marked.
+const THROTTLED: u32 = 1 << 31;
 
 impl Flow {
     /// Counts a packet of `length` bytes, and returns the bytes that came before it.
     ///
-    /// While a flow has nothing in the queue its count drains by `sparse_rate` bytes a tick, so a
-    /// call or a terminal session stays young for ever. A backlogged flow gets no such credit:
-    /// among hundreds of bulk flows each is slow, and none is sparse.
+    /// The count drains by `sparse_rate` bytes a tick, so a call or a terminal session stays young
+    /// for ever. Time in which a flow had a full packet in the queue earns no such credit: among
+    /// hundreds of bulk flows each is slow, and none is sparse.
     #[inline(always)]
     pub fn attain(&mut self, now: Tick, held: u32, length: u32, sparse_rate: u32) -> u32 {
         let mut before = self.attained;
-        if held == 0 {
-            // Cannot wrap: silence is below `IDLE`, and the loader bounds the rate.
-            before = before.saturating_sub(self.silence(now).wrapping_mul(sparse_rate));
+        // Cannot wrap: the silence is below `IDLE`, and the loader bounds the rate.
+        let credit = elapsed(self.seen, now).wrapping_mul(sparse_rate);
+        if before & THROTTLED != 0 {
+            before &= !THROTTLED;
+        } else if self.held < FULL_PACKET {
+            before = before.saturating_sub(credit);
+        } else if held == 0 {
+            // Its last packet waited for `depth` bytes to be sent.
+            before = before.saturating_sub(credit.saturating_sub(self.depth / SPARSE_SHARE));
         }
         self.seen = now;
         self.attained = before.wrapping_add(length).min(CEILING);
         before
+    }
+
+    /// Notes that a TCP flow was told to slow down. The pause that follows is our doing, and must
+    /// not make it look sparse.
+    #[inline(always)]
+    pub fn throttle(&mut self) {
+        if self.attained >= BULK {
+            self.attained = CEILING;
+        }
+        self.attained |= THROTTLED;
     }
 }
 

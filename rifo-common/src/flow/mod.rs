@@ -15,6 +15,16 @@ pub type Tick = u32;
 /// few retransmission timeouts, so that a stalled bulk flow does not come back as a new one.
 pub const IDLE: Tick = 2000;
 
+/// Another CPU may have read the clock later than this one and written first, which must not look
+/// like a long silence.
+#[inline(always)]
+fn elapsed(then: Tick, now: Tick) -> Tick {
+    match now.wrapping_sub(then) {
+        ahead if ahead > Tick::MAX - IDLE => 0,
+        ticks => ticks,
+    }
+}
+
 /// One flow.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[repr(C)]
@@ -33,8 +43,8 @@ pub struct Flow {
     pub depth: u32,
     /// How many of those bytes were its own.
     pub held: u32,
-    /// The queue, in bytes, below which it is always spared: see [`spare`].
-    pub slack: u32,
+    /// Its round trip, if its handshake was seen.
+    pub round_trip: spare::RoundTrip,
 }
 
 /// The queue as a packet finds it.
@@ -87,20 +97,9 @@ impl Flow {
         self.held = held.wrapping_add(length);
     }
 
-    /// The ticks since the flow's last packet. Another CPU may have read the clock later than this
-    /// one and written first, which must not look like a long silence.
-    #[inline(always)]
-    #[must_use]
-    pub fn silence(&self, now: Tick) -> Tick {
-        match now.wrapping_sub(self.seen) {
-            ahead if ahead > Tick::MAX - IDLE => 0,
-            elapsed => elapsed,
-        }
-    }
-
     #[inline(always)]
     fn worth(&self, now: Tick) -> u32 {
-        if self.silence(now) >= IDLE {
+        if elapsed(self.seen, now) >= IDLE {
             0
         } else {
             self.attained
@@ -137,11 +136,17 @@ impl Bucket {
         } else {
             first
         };
-        let new = slot.tag != tag || slot.silence(now) >= IDLE;
+        let new = slot.tag != tag || elapsed(slot.seen, now) >= IDLE;
         if new {
             *slot = Flow {
                 tag,
                 seen: now,
+                // A connection that was only idle still has the same path.
+                round_trip: if slot.tag == tag {
+                    slot.round_trip
+                } else {
+                    spare::RoundTrip::default()
+                },
                 ..Flow::default()
             };
         }

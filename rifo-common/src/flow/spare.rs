@@ -4,17 +4,29 @@
 //! until it has drained. That is a flow's whole window. With nothing in flight no acknowledgement
 //! comes, the sender waits 200 ms for a timer, and the link idles.
 //!
-//! So a packet is spared in two cases:
+//! Every spared packet lengthens the queue for urgent ones, so only three kinds are:
 //!
-//! - Its flow holds less of the queue than [`Limits::floor`], which is enough for the receiver to
-//!   acknowledge at once.
-//! - The queue is shorter than the flow's slack. A flow with a long round trip needs a queue to
-//!   bridge the gap after it cuts its window. It shows this by finding the queue empty, which earns
-//!   it slack. Each drop takes some away again.
-//!
-//! A flow that ignores drops never lets the queue empty, and so stays at the floor.
+//! - **A flow's only packet in the queue.** The flow then waits at worst for a delayed
+//!   acknowledgement.
+//! - **A flow's second,** since a receiver acknowledges two at once. Above 3 ms of queue only one
+//!   bulk flow, the runner, gets this, which is enough to fill a short path. A flow that wakes from
+//!   its wait becomes the runner, so they all get turns.
+//! - **Any packet while the queue is below the slack.** On a long path a flow needs a queue to
+//!   bridge the gap after it cuts its window. Slack grows while the link idles and shrinks while it
+//!   is busy, and a flow may use no more of it than its round trip can justify.
 
-use super::{Fifo, Flow};
+use super::{Fifo, Flow, Tick, elapsed, las};
+
+/// Slack settles where the link idles for one part in this many.
+const IDLE_SHARE: u32 = 128;
+/// One pause, of the sender or the whole machine, must not earn much slack. No jiffy is longer.
+const LONGEST_GAP: Tick = 10;
+/// Linux delays an acknowledgement by 40 ms, which a coarse clock may show as this little.
+const NAP: Tick = 30;
+/// In a queue shorter than this, every flow may have a pair.
+const PAIRS_FOR_ALL: Tick = 3;
+/// The slack that even a flow with no round trip may use.
+const ANY_PATH: Tick = 2;
 
 /// The packets that may be spared.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -32,31 +44,102 @@ pub enum Scope {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[repr(C)]
 pub struct Limits {
-    /// The bytes that any flow may hold.
-    pub floor: u32,
-    /// The most slack, in bytes, that a flow can earn.
+    /// A flow that holds this many bytes has more than one full packet in the queue.
+    pub pair: u32,
+    /// The most slack, in bytes.
     pub slack: u32,
+    /// The bytes that the link sends in a tick. At most 2^27.
+    pub link_rate: u32,
     /// The queue length, in the unit of `B`, from which nothing is spared. The room above it is
     /// kept for urgent packets however many flows there are.
     pub length: u32,
 }
 
-impl Flow {
-    /// Notes the state of the queue as one of the flow's packets arrives.
+/// A flow's round trip, as its TCP handshake shows it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[repr(transparent)]
+pub struct RoundTrip(u32);
+
+impl RoundTrip {
+    /// Zero is unknown, and other values are one more than the ticks.
+    const OPENING: Self = Self(u32::MAX);
+
     #[inline(always)]
-    pub fn earn_slack(&mut self, fifo: Fifo, limits: &Limits) {
-        if fifo.bytes == 0 {
-            self.slack = self.slack.wrapping_add(limits.floor).min(limits.slack);
+    fn ticks(self) -> Tick {
+        self.0.wrapping_sub(1)
+    }
+}
+
+/// What sparing knows of the link as a whole.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[repr(C)]
+pub struct Pulse {
+    /// When the latest packet of any flow came.
+    latest: Tick,
+    /// The position of the runner's latest packet.
+    runner: u32,
+    slack: u32,
+}
+
+impl Flow {
+    /// Times the gap from a SYN to the flow's next packet, less the SYN's wait in our own queue.
+    /// Returns whether the flow has woken from a wait for a delayed acknowledgement.
+    #[inline(always)]
+    pub fn time(&mut self, syn: bool, now: Tick, limits: &Limits) -> bool {
+        let gap = elapsed(self.seen, now);
+        if syn {
+            self.round_trip = RoundTrip::OPENING;
+        } else if self.round_trip == RoundTrip::OPENING {
+            let queued = self.depth.checked_div(limits.link_rate).unwrap_or(0);
+            self.round_trip = RoundTrip(gap.saturating_sub(queued).wrapping_add(1));
         }
+        gap >= NAP
+    }
+}
+
+impl Pulse {
+    /// Notes a packet's arrival. Slack grows by what the link could have sent and did not.
+    #[inline(always)]
+    pub fn arrive(&mut self, flow: &Flow, fifo: Fifo, now: Tick, length: u32, limits: &Limits) {
+        // After a lone packet the gap may be a delayed acknowledgement, which no queue would bridge.
+        self.slack = if fifo.bytes == 0 && flow.held >= limits.pair {
+            let gap = elapsed(self.latest, now).min(LONGEST_GAP);
+            let earned = self.slack.wrapping_add(gap.wrapping_mul(limits.link_rate));
+            earned.saturating_sub(length).min(limits.slack)
+        } else {
+            self.slack.saturating_sub(length / IDLE_SHARE)
+        };
+        self.latest = now;
     }
 
-    /// Whether to let through a packet that the rule would drop for its rank.
+    /// Whether to let through a packet that the rule would drop for its rank. Its flow holds `held`
+    /// bytes of the queue. `socket_round_trip` is in ticks, or `u32::MAX` if there is no socket.
     #[inline(always)]
-    pub fn spare(&mut self, fifo: Fifo, held: u32, length: u32, limits: &Limits) -> bool {
-        if length < limits.length && (held < limits.floor || fifo.bytes < self.slack) {
-            return true;
+    #[must_use]
+    pub fn spares(
+        &self,
+        flow: &Flow,
+        fifo: Fifo,
+        held: u32,
+        limits: &Limits,
+        socket_round_trip: impl FnOnce() -> Tick,
+    ) -> bool {
+        let below = |ticks: u64| u64::from(fifo.bytes) < ticks * u64::from(limits.link_rate);
+        let runs = || self.runner == flow.position || fifo.ahead_of(self.runner) == 0;
+        let justified = || {
+            let round_trip = socket_round_trip().min(flow.round_trip.ticks());
+            below(2 * u64::from(round_trip) + u64::from(ANY_PATH))
+        };
+        held == 0
+            || held < limits.pair && (below(PAIRS_FOR_ALL.into()) || runs())
+            || fifo.bytes < self.slack && justified()
+    }
+
+    /// Notes a flow just after [`Flow::enqueue`]. A short flow is no runner: it is about to end.
+    #[inline(always)]
+    pub fn enqueued(&mut self, flow: &Flow, woke: bool, limits: &Limits) {
+        if (woke || flow.held >= limits.pair) && flow.attained >= las::BULK {
+            self.runner = flow.position;
         }
-        self.slack -= self.slack.div_ceil(4);
-        false
     }
 }

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use nix::time::{ClockId, clock_getres};
 use rifo_common::config::{Access, Config, Layout, Source};
-use rifo_common::flow::{IDLE, spare};
+use rifo_common::flow::{IDLE, las, spare};
 use rifo_common::packet::Framing;
 
 use crate::error::During;
@@ -65,16 +65,17 @@ fn spare_limits(link: &LinkFacts, buffer: u32) -> spare::Limits {
     let frame = u64::from(link.frame);
     spare::Limits {
         // A receiver acknowledges at once when it has more than one full segment.
-        floor: bounded(frame * knob("FLOOR", 15) / 10, 1 << 30),
-        // CUBIC needs a quarter of its round trip in the queue to keep the link 98% busy.
-        slack: bounded(link.rate.bytes_in(knob("SLACK", 6_000)), 1 << 30),
+        pair: bounded(frame * 3 / 2, 1 << 30),
+        // Enough for one flow on a 20 ms path to ride out bursts of short flows.
+        slack: bounded(link.rate.bytes_in(45_000), 1 << 30),
+        link_rate: bounded(link.rate.bytes_in(1000), 1 << 27),
         length: buffer / 2,
     }
 }
 
-/// A thirty-second of the link, and always enough for a voice call.
+/// A share of the link, and always enough for a voice call.
 fn sparse_rate(link: &LinkFacts) -> u32 {
-    let bytes_a_second = (link.rate.bits() / 32).max(256_000) / 8;
+    let bytes_a_second = (link.rate.bits() / u64::from(las::SPARSE_SHARE)).max(256_000) / 8;
     bounded(bytes_a_second / 1000, u32::MAX / IDLE)
 }
 
@@ -87,7 +88,4 @@ fn jiffy() -> crate::Result<u32> {
 
 fn bounded(value: u64, most: u32) -> u32 {
     u32::try_from(value).map_or(most, |value| value.min(most))
-}
-pub fn knob(n: &str, d: u64) -> u64 {
-    std::env::var(n).map_or(d, |v| v.parse().unwrap())
 }

@@ -1,11 +1,11 @@
 //! The embedded object file, linked against the running kernel.
 
 use object::{Object, ObjectSection, SectionKind};
-use rifo_common::config::{CALL_CAST_TO_KERN_CTX, CALL_RDONLY_CAST};
+use rifo_common::config::{CALL_CAST_TO_KERN_CTX, CALL_RDONLY_CAST, Layout, OFFSET_PLACEHOLDER};
 
 use super::layout::Casts;
-use crate::Result;
 use crate::error::During;
+use crate::{Error, Result};
 
 static OBJECT: &[u8] = aya::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/rifo.o"));
 
@@ -23,9 +23,9 @@ fn call(kind: u8, number: u32) -> Instruction {
     [CALL, kind, 0, 0, a, b, c, d]
 }
 
-/// The object with its placeholder calls resolved. Without `casts` they lie in dead code, but the
+/// The object with its placeholders resolved. Without `casts` the calls lie in dead code, but the
 /// kernel checks every call before it finds that out.
-pub fn linked(casts: Option<Casts>) -> Result<Vec<u8>> {
+pub fn linked(casts: Option<Casts>, layout: &Layout) -> Result<Vec<u8>> {
     let resolve = |pick: fn(Casts) -> u32| casts.map_or(MOVE, |it| call(KERNEL_FUNCTION, pick(it)));
     let patches = [
         (
@@ -42,8 +42,27 @@ pub fn linked(casts: Option<Casts>) -> Result<Vec<u8>> {
         for instruction in bytes[start..start + size].as_chunks_mut().0 {
             if let Some((_, resolved)) = patches.iter().find(|(from, _)| from == instruction) {
                 *instruction = *resolved;
+            } else {
+                resolve_load(instruction, layout)?;
             }
         }
     }
     Ok(bytes)
+}
+
+fn resolve_load(instruction: &mut Instruction, layout: &Layout) -> Result<()> {
+    const CLASS_AND_MODE: u8 = 0xe7;
+    const LOAD: u8 = 0x61;
+    // SAFETY: `Layout` is `repr(C)` and all `u32`.
+    let offsets: [u32; size_of::<Layout>() / 4] = unsafe { std::mem::transmute(*layout) };
+    let placeholder = i16::from_le_bytes([instruction[2], instruction[3]]);
+    let slot = usize::try_from(placeholder.saturating_sub(OFFSET_PLACEHOLDER)).ok();
+    if instruction[0] & CLASS_AND_MODE == LOAD
+        && let Some(offset) = slot.and_then(|slot| offsets.get(slot / 4))
+    {
+        let offset =
+            i16::try_from(*offset).map_err(|_| Error::Btf("a structure is too large".into()))?;
+        instruction[2..4].copy_from_slice(&offset.to_le_bytes());
+    }
+    Ok(())
 }

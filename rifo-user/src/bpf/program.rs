@@ -79,7 +79,7 @@ impl Program {
     }
 
     fn load(spec: Spec<'_>, casts: Option<Casts>) -> Result<Self> {
-        let object = object::linked(casts)?;
+        let object = object::linked(casts, &spec.config.layout)?;
         let config = Raw(spec.config);
         let mut loader = EbpfLoader::new();
         loader

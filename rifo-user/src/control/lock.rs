@@ -15,7 +15,7 @@ use crate::{Error, Result};
 /// Only root can open the file, so no other user can hold RIFO up.
 const DIRECTORY: &str = "/run/rifo";
 const FILE: &str = "/run/rifo/lock";
-const PATIENCE: Duration = Duration::from_secs(60);
+const PATIENCE: Duration = Duration::from_mins(1);
 
 /// A lock on one byte of the file, chosen by namespace and interface. The kernel releases it
 /// however the process ends.

@@ -91,7 +91,7 @@ impl Traffic {
         Ok(Self {
             shared,
             sender: Some(thread::spawn(move || {
-                send(&sources, destination, duration, &for_sender)
+                send(&sources, destination, duration, &for_sender);
             })),
             receiver: Some(thread::spawn(move || receive(&sink, &for_receiver))),
         })

@@ -11,6 +11,10 @@ use crate::text::Plain;
 const DELIMITERS: [u8; 5] = [b',', b';', b'\t', b'|', b' '];
 /// A spreadsheet may have a title and notes above its table.
 const MAX_PREAMBLE: usize = 50;
+/// A row that starts with one of a spreadsheet's errors is bad data, not a comment.
+const CELL_ERRORS: [&str; 7] = [
+    "#N/A", "#DIV/0!", "#VALUE!", "#REF!", "#NAME?", "#NUM!", "#NULL!",
+];
 const COLUMNS: [&str; 2] = ["rank", "qlen"];
 
 /// Why a trace cannot be read.
@@ -141,7 +145,11 @@ impl Iterator for Trace<'_> {
 /// Skips blank lines and comments, also those that a spreadsheet has put in quotes.
 fn next_content(lines: &mut Lines<'_>, line: &mut Vec<u8>) -> io::Result<bool> {
     while lines.read(line)? {
-        if !matches!(trim(line), [] | [b'#', ..] | [b'"', b'#', ..]) {
+        let text = trim(line);
+        let bare = text.strip_prefix(b"\"").unwrap_or(text);
+        let comment =
+            bare.starts_with(b"#") && !CELL_ERRORS.iter().any(|it| bare.starts_with(it.as_bytes()));
+        if !text.is_empty() && !comment {
             return Ok(true);
         }
     }
@@ -165,6 +173,9 @@ fn whole_number(text: &[u8]) -> Option<u64> {
         .and_then(|it| it.strip_suffix(b"\""))
         .unwrap_or(text);
     let text = text.strip_prefix(b"+").unwrap_or(text);
+    if text.first()?.is_ascii_digit() && text.iter().any(|it| it.eq_ignore_ascii_case(&b'e')) {
+        return scientific(str::from_utf8(text).ok()?);
+    }
     let (digits, rest) = text.split_at(text.iter().take_while(|it| it.is_ascii_digit()).count());
     let whole = match rest {
         [] => true,
@@ -173,6 +184,17 @@ fn whole_number(text: &[u8]) -> Option<u64> {
     };
     let push = |sum: u64, digit: &u8| sum.saturating_mul(10).saturating_add((digit - b'0').into());
     (whole && !digits.is_empty()).then(|| digits.iter().fold(0, push))
+}
+
+/// As `numpy` and spreadsheets write whole numbers: `1.2e+01`.
+#[expect(
+    clippy::cast_possible_truncation,
+    clippy::cast_sign_loss,
+    reason = "whole, positive, and meant to saturate"
+)]
+fn scientific(text: &str) -> Option<u64> {
+    let value: f64 = text.parse().ok()?;
+    (value.fract() == 0.0).then_some(value as u64)
 }
 
 fn not_a_number(name: &str, text: &[u8]) -> String {

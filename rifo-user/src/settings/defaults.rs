@@ -91,10 +91,7 @@ impl Tuning {
             if self.guaranteed.is_none() {
                 // Sparing finds the queue that each bulk flow needs. Without it, G is all they get.
                 let guaranteed = if settings.spare {
-                    link.rate
-                        .bytes_in(crate::bpf::config::knob("GUS", 250))
-                        .max(2 * frame)
-                        .min(bytes / 4)
+                    link.rate.bytes_in(250).max(2 * frame).min(bytes / 4)
                 } else {
                     bytes / 4
                 };

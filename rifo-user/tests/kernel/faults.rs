@@ -124,9 +124,9 @@ fn racing_commands_take_turns() {
             })
         };
         let attach = |n| format!("attach lab0 --rate {n}mbit -B {n} --rank mark --hook {hook}");
-        race((1..=3).map(attach).collect())
-            .into_iter()
-            .for_each(|ran| drop(ran.ok()));
+        for ran in race((1..=3).map(attach).collect()) {
+            ran.ok();
+        }
         race(vec!["set lab0 -T 9".into(), "set lab0 --ecn on".into()]);
         let stats = lab.stats();
         assert_eq!(

@@ -83,10 +83,8 @@ fn open_tun(name: &str) -> std::fs::File {
             .to_ne_bytes(),
     );
     // SAFETY: the request has the size of `struct ifreq`.
-    assert_eq!(
-        unsafe { libc::ioctl(file.as_raw_fd(), libc::TUNSETIFF, &mut request) },
-        0
-    );
+    let status = unsafe { libc::ioctl(file.as_raw_fd(), libc::TUNSETIFF, &mut request) };
+    assert_eq!(status, 0);
     file
 }
 

@@ -21,6 +21,7 @@ pub fn in_vm() -> bool {
 }
 
 /// Past the harness's capture, so that it shows although the test passes.
+#[expect(clippy::explicit_write, reason = "`eprintln!` would be captured")]
 pub fn skip(why: &str) {
     writeln!(std::io::stderr(), "SKIPPED: {why}").unwrap();
 }
@@ -225,6 +226,13 @@ impl Lab {
     pub fn delivered(&self) -> u64 {
         let shown = self.0.receiver.sh("ip -s -j link show lab0").unwrap();
         number(&serde_json::from_str::<Value>(&shown).unwrap()[0]["stats64"]["rx"]["packets"])
+    }
+}
+
+/// A packet in a frozen queue holds its socket, and the socket holds the namespace.
+impl Drop for Lab {
+    fn drop(&mut self) {
+        let _ = self.0.sender.sh("ip link del lab0");
     }
 }
 

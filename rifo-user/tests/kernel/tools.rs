@@ -137,7 +137,9 @@ fn the_demo_shows_the_split_and_leaves_nothing_even_if_interrupted() {
         (demo.stop(Signal::SIGINT), ours.is_empty()),
         (Some(130), false)
     );
-    ours.into_iter().for_each(|id| assert_freed(id.into()));
+    for id in ours {
+        assert_freed(id.into());
+    }
     assert_eq!(surroundings(), before);
 
     if in_vm() {

@@ -85,7 +85,9 @@ fn no_packet_meets_a_gap_or_half_a_change() {
                 .map(|it| lab.rifo(it))
                 .collect::<Vec<_>>();
             stop.store(true, Relaxed);
-            results.into_iter().for_each(|ran| drop(ran.ok()));
+            for ran in results {
+                ran.ok();
+            }
         });
         assert_eq!(
             lab.stats()["packets"]["admitted"],

@@ -42,6 +42,7 @@ fn reads_files_as_people_save_them() {
         "qlen\tnote\trank\n0\ta, b\t1\n15\t\t9\n",
         "Capture of 3 May\n\n Rank , qlen ,\n\n 1 ,\u{a0}0,\n# a comment, with \" in it\n+9, 15.0,\n",
         "\"note\",\"rank\",\"qlen\"\n\"two\n\nlines\",\"1\",\"0\"\n\"\"\"\", \"9\",15\n",
+        "rank,qlen\n1E+00,0e0\n9.000e+00,1.5e1\n",
         "rank   qlen\n   1      0\n   9     15\n",
     ];
     let binary = [
@@ -77,6 +78,10 @@ fn a_bad_value_is_named_by_line_and_column() {
             ["line 5, column 2", "qlen is 'x'"],
         ),
         ("qlen,rank\n0,-1\n", ["line 2, column 2", "rank is '-1'"]),
+        (
+            "rank,qlen\n#N/A,0\n",
+            ["line 2, column 1", "rank is '#N/A'"],
+        ),
         ("rank,qlen\n1.5,0\n", ["line 2, column 1", "whole number"]),
         (
             "rank;qlen\n1.000;0\n",

@@ -69,8 +69,23 @@ struct Shared {
     stop: AtomicBool,
 }
 
+pub type Figures = Vec<(&'static str, f64)>;
+
+/// Runs the workload on several networks at once.
+pub fn run_together(pairs: &[&Pair], workload: &Workload) -> Result<Vec<Figures>> {
+    std::thread::scope(|scope| {
+        let runs: Vec<_> = pairs
+            .iter()
+            .map(|pair| scope.spawn(|| run(pair, workload)))
+            .collect();
+        runs.into_iter()
+            .map(|it| it.join().map_err(|_| anyhow!("a run panicked"))?)
+            .collect()
+    })
+}
+
 /// Runs the workload, and returns its figures by name.
-pub fn run(pair: &Pair, workload: &Workload) -> Result<Vec<(&'static str, f64)>> {
+pub fn run(pair: &Pair, workload: &Workload) -> Result<Figures> {
     let sizes = std::iter::repeat_n(u64::MAX, workload.endless);
     let sizes = sizes.chain(workload.finite.iter().map(|(_, size)| ID.max(*size)));
     let shared = Arc::new(Shared {
@@ -230,11 +245,7 @@ async fn receive(mut stream: TcpStream, shared: Arc<Shared>) -> Result<()> {
     Ok(())
 }
 
-fn figures(
-    workload: &Workload,
-    flows: &[Progress],
-    delivered: &Delivered,
-) -> Vec<(&'static str, f64)> {
+fn figures(workload: &Workload, flows: &[Progress], delivered: &Delivered) -> Figures {
     let Delivered(rates, end) = delivered;
     let finite = &flows[workload.endless..];
     // An unfinished flow counts with the time that it has had, so that starving it gains nothing.

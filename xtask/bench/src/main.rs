@@ -3,7 +3,6 @@
 #![expect(
     clippy::cast_precision_loss,
     clippy::cast_possible_truncation,
-    clippy::cast_sign_loss,
     reason = "counts become statistics"
 )]
 
@@ -45,6 +44,10 @@ struct Plan {
     only: String,
     #[arg(long)]
     in_vm: bool,
+    #[arg(long, default_value_t = 0)]
+    shard: u32,
+    #[arg(long, default_value_t = 1)]
+    shards: u32,
 }
 
 impl Plan {
@@ -54,6 +57,11 @@ impl Plan {
 
     fn wants(&self, row: &str) -> bool {
         row.contains(&self.only)
+    }
+
+    /// As [`Self::wants`], for work that several virtual machines share by taking turns.
+    fn takes(&self, row: &str) -> bool {
+        self.wants(row) && sample::next_job() % self.shards == self.shard
     }
 }
 

@@ -75,7 +75,7 @@ pub fn measure(plan: &Plan) -> Result<()> {
             ("data mining 0.5", false, DATA_MINING.workload(0.5, run)),
             ("data mining 0.8", false, DATA_MINING.workload(0.8, run)),
         ];
-        for (row, ecn, workload) in rows.iter().filter(|(row, ..)| plan.wants(row)) {
+        for (row, ecn, workload) in rows.iter().filter(|(row, ..)| plan.takes(row)) {
             eprintln!("run {}: {row}", run + 1);
             let cake = format!("cake bandwidth {MEGABITS}mbit besteffort");
             // Whether marks are used is up to the endpoints, and is the same for all.

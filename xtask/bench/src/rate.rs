@@ -17,6 +17,7 @@ use crate::sample::{Samples, emit};
 use crate::{Plan, network};
 
 const SLICE: Duration = Duration::from_millis(100);
+const BATCH: u64 = 64;
 const ROWS: [(&str, usize, f64); 2] = [("one CPU", 1, 97.0), ("two CPUs", 2, 95.0)];
 const CONTENDERS: [&str; 3] = ["without", "mark", "las"];
 
@@ -90,14 +91,18 @@ fn blast(sockets: &[(UdpSocket, UdpSocket)]) -> Result<(u64, f64)> {
         let pinned = pin(cpu);
         barrier.wait();
         pinned?;
-        let (start, mut sent) = (Instant::now(), 0);
+        let (start, mut batches) = (Instant::now(), Vec::new());
         while start.elapsed() < SLICE {
-            for _ in 0..64 {
+            let batch_start = Instant::now();
+            for _ in 0..BATCH {
                 socket.send(&[0; 18])?;
             }
-            sent += 64;
+            batches.push(batch_start.elapsed());
         }
-        anyhow::Ok((sent, sent as f64 / start.elapsed().as_secs_f64()))
+        // The median batch, since a hypervisor's pauses are far larger than what is measured.
+        batches.sort();
+        let rate = BATCH as f64 / batches[batches.len() / 2].as_secs_f64();
+        anyhow::Ok((batches.len() as u64 * BATCH, rate))
     };
     std::thread::scope(|scope| {
         let sockets = sockets.iter().enumerate();

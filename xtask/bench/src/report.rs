@@ -6,7 +6,8 @@ use anyhow::Result;
 use serde_json::{Map, Value, json};
 
 use crate::chart::Chart;
-use crate::sample::Samples;
+use crate::flows::STOLEN;
+use crate::sample::{Samples, mean};
 
 #[derive(Default)]
 pub struct Report {
@@ -51,6 +52,18 @@ impl Report {
                 writeln!(out, "|")?;
             }
             writeln!(out)?;
+        }
+        let stolen: Vec<_> = samples
+            .0
+            .iter()
+            .filter_map(|it| it.values.get(STOLEN).copied())
+            .collect();
+        if mean(&stolen) >= 1.0 {
+            writeln!(
+                out,
+                "A hypervisor took {:.0}% of the CPU time during these runs.",
+                mean(&stolen)
+            )?;
         }
         Ok(())
     }

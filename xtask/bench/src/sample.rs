@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::fmt::{self, Display};
 use std::path::Path;
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
 use anyhow::{Result, ensure};
 use serde::{Deserialize, Serialize};
@@ -13,7 +14,15 @@ pub struct Sample {
     pub row: String,
     pub contender: String,
     pub run: u32,
+    /// Puts samples from several machines back in order.
+    job: u32,
     pub values: BTreeMap<String, f64>,
+}
+
+static JOB: AtomicU32 = AtomicU32::new(0);
+
+pub fn next_job() -> u32 {
+    JOB.fetch_add(1, Relaxed)
 }
 
 /// Prints a sample. A value that could not be measured is left out.
@@ -28,6 +37,7 @@ pub fn emit<'a>(
         row: row.into(),
         contender: contender.into(),
         run,
+        job: JOB.load(Relaxed),
         values: values.map(|(name, value)| (name.into(), value)).collect(),
     };
     println!("{}", serde_json::json!(sample));
@@ -38,11 +48,12 @@ pub struct Samples(pub Vec<Sample>);
 impl Samples {
     pub fn read(path: &Path) -> Result<Self> {
         let text = std::fs::read_to_string(path)?;
-        let samples: Vec<_> = text
+        let mut samples: Vec<Sample> = text
             .lines()
             .map(serde_json::from_str)
             .collect::<Result<_, _>>()?;
         ensure!(!samples.is_empty(), "nothing was measured; check --only");
+        samples.sort_by_key(|sample| sample.job);
         Ok(Self(samples))
     }
 

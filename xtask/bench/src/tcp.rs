@@ -54,25 +54,43 @@ pub fn measure(plan: &Plan) -> Result<()> {
         for &row in if plan.in_vm { &IN_VM[..] } else { &HERE[..] } {
             for path in [Path::Local, Path::Forwarded] {
                 let (name, (algorithm, megabits, long, round_trip_ms)) = (name(row, path), row);
-                if !plan.wants(&name) {
+                if !plan.takes(&name) {
                     continue;
                 }
                 eprintln!("run {}: {name}", run + 1);
                 let mut workload = Workload::mixed(algorithm, long, run);
                 workload.warm_up += Duration::from_millis(50) * round_trip_ms;
-                for (contender, queue, ecn) in CONTENDERS {
-                    // This BBR takes no notice of marks.
-                    if !(ecn && algorithm == "bbr") {
-                        let network = Network::new(
-                            Setup {
-                                path,
-                                megabits,
-                                round_trip_ms,
-                                ecn,
-                            },
-                            queue,
-                        )?;
-                        emit(&name, contender, run, flows::run(&network.pair, &workload)?);
+                if megabits < 20 {
+                    // The FIFO holds the short flows back for seconds here. The long flows' goodput
+                    // is comparable only once both queues have delivered the same short flows.
+                    workload.window += Duration::from_secs(6);
+                }
+                // This BBR takes no notice of marks.
+                let contenders = CONTENDERS
+                    .iter()
+                    .filter(|(.., ecn)| !(*ecn && algorithm == "bbr"));
+                let mut networks = Vec::new();
+                for &(contender, queue, ecn) in contenders {
+                    let setup = Setup {
+                        path,
+                        megabits,
+                        round_trip_ms,
+                        ecn,
+                    };
+                    networks.push((contender, Network::new(setup, queue)?));
+                }
+                // Where the CPUs have room, side by side: a stall of the machine then hits all alike.
+                let together = if plan.in_vm || megabits > 100 {
+                    1
+                } else {
+                    networks.len()
+                };
+                for group in networks.chunks(together) {
+                    let pairs: Vec<_> = group.iter().map(|(_, network)| &network.pair).collect();
+                    for ((contender, _), figures) in
+                        group.iter().zip(flows::run_together(&pairs, &workload)?)
+                    {
+                        emit(&name, contender, run, figures);
                     }
                 }
             }
@@ -137,7 +155,8 @@ fn wanted_gain(row: &str, ecn: bool) -> f64 {
 }
 
 pub fn report(samples: &Samples) -> Report {
-    let rows = samples.rows("short_mean_ms");
+    let mut rows = samples.rows("short_mean_ms");
+    rows.sort_by_key(|row| row.ends_with(" ms"));
     let mut lines = Vec::new();
     for row in &rows {
         for contender in samples

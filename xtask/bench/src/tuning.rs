@@ -11,13 +11,12 @@ use crate::network::{Network, Path, Queue, Setup};
 use crate::report::Report;
 use crate::sample::{Samples, emit};
 
-const SETTINGS: [&str; 7] = [
+const SETTINGS: [&str; 6] = [
     "-T 500 -B 20 -k 0.1 --spare off",
     "-B 100 -k 0.1 --spare off",
     "--spare off",
     "-T 500 -B 20 -k 0.1",
     "",
-    "-k 0.1",
     "--arithmetic pow2",
 ];
 

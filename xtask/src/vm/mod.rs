@@ -7,6 +7,7 @@ use std::fmt::{self, Display};
 use std::io::{self, BufRead, BufReader, Write};
 use std::path::PathBuf;
 use std::process::{Command, Stdio};
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use std::{fs, process};
 
 use anyhow::{Context, Result, bail, ensure};
@@ -40,14 +41,25 @@ impl Display for Kernel {
     }
 }
 
+/// What time is, inside the guest.
+#[derive(Clone, Copy)]
+pub enum Clock {
+    /// The host's, with two CPUs.
+    Real,
+    /// A nanosecond for each instruction of one CPU, skipping ahead when it idles. Neither the
+    /// emulator's pauses nor the host's load then show in a measurement.
+    Counted,
+}
+
 pub struct Machine {
+    clock: Clock,
     image: Image,
     qemu: Command,
     folder: PathBuf,
 }
 
 impl Machine {
-    pub fn prepare(kernel: Kernel) -> Result<Self> {
+    pub fn prepare(kernel: Kernel, clock: Clock) -> Result<Self> {
         ensure!(
             setup::is_debian_12() && cfg!(target_arch = "x86_64"),
             "the virtual machines are made from the packages of Debian 12 on x86-64; elsewhere, \
@@ -55,6 +67,7 @@ impl Machine {
         );
         let folder = run::scratch("vm")?;
         Ok(Self {
+            clock,
             image: Image::fetch(kernel, &folder)?,
             qemu: qemu(&folder)?,
             folder,
@@ -67,21 +80,19 @@ impl Machine {
     }
 
     pub fn run_into(mut self, command: &[String], out: &mut dyn Write) -> Result<()> {
-        let work = self.folder.join(format!("run-{}", process::id()));
+        static BOOTS: AtomicU32 = AtomicU32::new(0);
+        let boot = BOOTS.fetch_add(1, Relaxed);
+        let work = self.folder.join(format!("run-{}-{boot}", process::id()));
         let initramfs = self.image.initramfs(command, &work)?;
-        let console = self.folder.join("console.log");
+        let cpus: &[&str] = match self.clock {
+            Clock::Real => &["-accel", "tcg,thread=multi", "-smp", "2"],
+            Clock::Counted => &["-accel", "tcg", "-icount", "shift=0,sleep=off"],
+        };
+        let console = work.join("console.log");
         let mut child = self
             .qemu
-            .args([
-                "-accel",
-                "tcg,thread=multi",
-                "-cpu",
-                "max",
-                "-smp",
-                "2",
-                "-m",
-                "2G",
-            ])
+            .args(cpus)
+            .args(["-m", "2G"])
             .args([
                 "-nodefaults",
                 "-nic",
@@ -100,10 +111,12 @@ impl Machine {
                 "-virtfs",
                 "local,path=/,mount_tag=host,security_model=none,readonly=on,multidevs=remap",
             ])
-            // Emulated, the mitigations cost much and protect nothing.
+            // Hardening costs much under emulation. Random addresses cost most: qemu would have to
+            // translate every program anew each time that it runs.
             .args([
                 "-append",
-                "console=ttyS0 quiet panic=-1 oops=panic mitigations=off tsc=reliable",
+                "console=ttyS0 quiet panic=-1 oops=panic mitigations=off tsc=reliable \
+                 norandmaps init_on_alloc=0",
             ])
             .arg("-kernel")
             .arg(self.image.kernel())
@@ -127,7 +140,9 @@ impl Machine {
             }
         }
         child.wait()?;
-        fs::remove_dir_all(work)?;
+        if status.is_some() {
+            fs::remove_dir_all(work)?;
+        }
         match status.as_deref() {
             Some("0") => Ok(()),
             Some(code) => bail!("the command ended with status {code}"),
