@@ -264,3 +264,12 @@ fn stfq_ranks_a_flow_by_its_lead_and_forgives_it_once_served() {
     clock.charge(&mut greedy, start, drained(1920), 640);
     assert_eq!(clock.start(&mut greedy, false, drained(2560)).1, 10);
 }
+
+#[test]
+fn stfq_takes_a_flow_that_is_gigabytes_behind_for_what_it_is() {
+    let mut quiet = Flow {
+        finish: 0u32.wrapping_sub(3_100_000_000),
+        ..Flow::default()
+    };
+    assert_eq!(Clock::default().start(&mut quiet, false, queue(0)).1, 0);
+}

@@ -26,6 +26,9 @@ pub type Fate = Result<Reason, Reason>;
 #[inline(always)]
 pub fn conclude(skb: Skb, fate: Fate) -> i32 {
     let (Ok(reason) | Err(reason)) = fate;
+    if fate.is_err() && let Some(state) = maps::state() {
+        Untracked.enqueue(skb, maps::config(), state);
+    }
     maps::count(reason as u32, skb.segments(), skb.wire_length());
     if reason.discards() {
         TC_ACT_SHOT

@@ -146,12 +146,18 @@ fn find<M: Memory>(dev: usize) -> usize {
 #[inline(never)]
 #[expect(clippy::cast_possible_truncation, reason = "the time is meant to wrap")]
 fn spread_backlog<M: Memory>(dev: usize, qdisc: usize, flags: u32, state: &mut State) {
-    /// No sum is trusted for longer (4 ms), so that an old expiry cannot wrap into the future.
-    const LONGEST: u32 = 1 << 14;
+    /// 131 us, about half the time that the default `G` takes to drain. It also keeps an old expiry
+    /// from wrapping into the future.
+    const LONGEST: u32 = 512;
     // SAFETY: the helper takes no arguments.
     let now = || (unsafe { bpf_ktime_get_ns() } >> 8) as u32;
-    if state.sum_expiry != 0 && state.sum_expiry.wrapping_sub(now()) <= LONGEST {
-        return;
+    if state.sum_expiry != 0 {
+        let now = now();
+        if state.sum_expiry.wrapping_sub(now) <= LONGEST {
+            return;
+        }
+        // Meanwhile other CPUs make do with the old sum, and do not all repeat the work.
+        state.sum_expiry = now.wrapping_add(LONGEST);
     }
 
     let layout = &config().layout;

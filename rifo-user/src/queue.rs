@@ -65,6 +65,27 @@ impl Tree {
         })
     }
 
+    /// Why the backlog of the qdisc that is read may not mean that the link is congested.
+    pub fn caveat(&self, chosen: Option<Handle>) -> Option<&'static str> {
+        let qdisc = self.watched(chosen)?;
+        let is_fq = |it: &Node| it.kind == "fq";
+        match qdisc.kind.as_str() {
+            "multiq" | "taprio" => Some(
+                "this kind of qdisc may not report what its children hold, which leaves RIFO idle; \
+                 name a child with --qdisc",
+            ),
+            "htb" | "hfsc" if self.children(qdisc).count() > 1 => Some(
+                "RIFO reads all the classes as one queue, so one class at its ceiling costs the \
+                 others bulk packets; name one child with --qdisc, or try --observe on first",
+            ),
+            _ if is_fq(qdisc) || self.children(qdisc).any(is_fq) => Some(
+                "fq also holds packets that it is only pacing, which RIFO takes for congestion; try \
+                 --observe on first",
+            ),
+            _ => None,
+        }
+    }
+
     /// The smallest limit under a qdisc. One flow's packets all go to one leaf, so that is where
     /// the kernel starts to drop.
     pub fn limit(&self, qdisc: &Node, link: &Link) -> Option<Buffer> {

@@ -77,15 +77,18 @@ pub fn remove(netlink: &Netlink, link: &Link, displaced: &Tree) -> Result<Result
     if let Some(root) = displaced.root() {
         rebuild(displaced, root, link, &mut requests);
     }
-    // A batch is all or nothing to a signal, but its answers must fit the socket's buffer.
-    let mut outcome = Ok(());
-    for batch in requests.chunks(64) {
-        outcome = outcome.and(netlink.send("restore the qdiscs", batch.to_vec()).map(drop));
-    }
+    let outcome = netlink.send("restore the qdiscs", requests).map(drop);
     if outcome.is_err() && is_installed(&Tree::read(netlink, link)?) {
         return outcome.map(Ok);
     }
     Ok(outcome)
+}
+
+/// The kinds whose report, sent back, is known to recreate them. Others, such as `red`, need tables
+/// that the kernel never reports.
+pub fn can_rebuild(qdisc: &Node) -> bool {
+    const KINDS: &str = "pfifo bfifo pfifo_fast mq tbf htb prio netem fq fq_codel fq_pie cake";
+    KINDS.split(' ').any(|kind| kind == qdisc.kind)
 }
 
 /// Parents come before children: a qdisc, then its classes from the top down, then their qdiscs.

@@ -112,14 +112,9 @@ fn in_machines(command: &[String]) -> Result<Vec<u8>> {
             .run_into(&[command, &flags].concat(), &mut samples)
             .map(|()| samples)
     };
-    std::thread::scope(|scope| {
-        let machines = machines.into_iter().enumerate();
-        let threads: Vec<_> = machines
-            .map(|(shard, it)| scope.spawn(move || measure(shard, it)))
-            .collect();
-        let parts = threads
-            .into_iter()
-            .map(|it| it.join().expect("a machine's thread panicked"));
-        Ok(parts.collect::<Result<Vec<_>>>()?.concat())
-    })
+    let jobs = machines
+        .into_iter()
+        .enumerate()
+        .map(|(shard, it)| move || measure(shard, it));
+    Ok(vm::together(jobs.collect())?.concat())
 }

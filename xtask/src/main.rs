@@ -58,7 +58,7 @@ fn perform(task: Task) -> Result<()> {
             let clock = if counted {
                 vm::Clock::Counted
             } else {
-                vm::Clock::Real
+                vm::Clock::Real(2)
             };
             vm::Machine::prepare(kernel, clock)?.run(&command)
         }

@@ -2,7 +2,7 @@
 
 use std::process::Command;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 use clap::ValueEnum;
 
 use crate::run::{self, Run};
@@ -92,20 +92,53 @@ pub fn all(options: &Options) -> Result<()> {
         eprintln!("\nSKIPPED: the kernel tests on Debian's kernels (--no-vm)");
         return Ok(());
     }
-    let mut failed = Vec::new();
-    for kernel in options
+    let kernels = options
         .vm
         .as_ref()
-        .map_or(vm::Kernel::value_variants(), std::slice::from_ref)
+        .map_or(vm::Kernel::value_variants(), std::slice::from_ref);
+    in_machines(kernels, &kernel_tests, options.filter.as_deref())
+}
+
+/// A second emulated CPU halves the speed of the first, so only the tests that need it get one.
+fn in_machines(kernels: &[vm::Kernel], program: &str, filter: Option<&str>) -> Result<()> {
+    let listed = Command::new(program)
+        .args(["--list", "--format=terse"])
+        .args(filter)
+        .read()?;
+    let names = listed
+        .lines()
+        .filter_map(|line| line.strip_suffix(": test"));
+    let (parallel, serial): (Vec<_>, Vec<_>) = names.partition(|name| name.contains("two_cpus"));
+    for (cpus, names) in [(1, serial), (2, parallel)]
+        .into_iter()
+        .filter(|it| !it.1.is_empty())
     {
-        eprintln!("\nThe kernel tests, on Linux {kernel} under qemu");
-        let command =
-            ["env", "RIFO_TEST_VM=1", &kernel_tests, "--test-threads=1"].map(String::from);
-        let command: Vec<_> = command.into_iter().chain(options.filter.clone()).collect();
-        if let Err(error) = vm::Machine::prepare(*kernel, vm::Clock::Real)?.run(&command) {
-            failed.push(format!("Linux {kernel}: {error:#}"));
+        let start = [
+            "env",
+            "RIFO_TEST_VM=1",
+            program,
+            "--test-threads=1",
+            "--color=never",
+            "--exact",
+        ];
+        let command: &Vec<_> = &start.into_iter().chain(names).map(String::from).collect();
+        let mut jobs = Vec::new();
+        for kernel in kernels {
+            let machine = vm::Machine::prepare(*kernel, vm::Clock::Real(cpus))?;
+            eprintln!(
+                "\nStarting the kernel tests on Linux {kernel}, {cpus} CPU(s); this takes minutes"
+            );
+            jobs.push(move || {
+                let mut output = Vec::new();
+                let result = machine.run_into(command, &mut output);
+                println!(
+                    "\nLinux {kernel}, {cpus} CPU(s):{}",
+                    String::from_utf8_lossy(&output)
+                );
+                result.with_context(|| format!("the tests failed on Linux {kernel}"))
+            });
         }
+        vm::together(jobs)?;
     }
-    ensure!(failed.is_empty(), "{}", failed.join("; "));
     Ok(())
 }

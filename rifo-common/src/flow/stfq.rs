@@ -11,6 +11,9 @@ use crate::rank::saturate;
 /// One rank is 64 bytes of virtual time, so ranks saturate 4 MiB ahead.
 const RANK_SHIFT: u32 = 6;
 
+/// No flow gets this far ahead, since it would have been dropped long before.
+const LONGEST_LEAD: u32 = 1 << 27;
+
 /// The virtual time of one queue. All tags count bytes, and wrap.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[repr(C)]
@@ -28,9 +31,8 @@ impl Clock {
             self.now = self.followed_start;
         }
         let now = self.now;
-        // A tag that is behind wraps to a huge lead. Pulling it up at once keeps a flow that is
-        // never admitted from falling half the number space behind.
-        if new || flow.finish.wrapping_sub(now).cast_signed() < 0 {
+        // A tag that is behind wraps to a huge lead, and on a fast link can be most of the way round.
+        if new || flow.finish.wrapping_sub(now) > LONGEST_LEAD {
             flow.finish = now;
         }
         let start = flow.finish;

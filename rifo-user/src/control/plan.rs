@@ -4,6 +4,7 @@ use rifo_common::maps::FORMAT;
 
 use super::{Request, Session};
 use crate::hook::{self, Place};
+use crate::netlink::qdisc::Node;
 use crate::queue::Tree;
 use crate::record::{RateSource, Record, Shaper};
 use crate::settings::{LinkFacts, Rank, Rate, Read, Settings};
@@ -46,6 +47,9 @@ impl Plan {
         let settings = request.tuning.resolve(&link);
         check_framing(session, &settings)?;
         warnings.extend(snapshot::limit_warning(link.limit, &settings, link.frame));
+        if request.rate.is_none() {
+            warnings.extend(underlying.caveat(request.qdisc).map(String::from));
+        }
         warnings.extend(advice(request, &settings, &link));
 
         let old = session.attached.as_ref();
@@ -60,6 +64,12 @@ impl Plan {
             Some(old) => (old.place, old.record.owns_clsact),
             None => hook::choose(&session.netlink, &session.link, request.hook)?,
         };
+        if let (None, Place::Clsact { priority: 2.., .. }) = (old, place) {
+            warnings.push(
+                "another filter holds priority 1, and RIFO sees no packet that it accepts outright; \
+                 move it to a later priority, then detach and attach".into(),
+            );
+        }
         let record = Record {
             format: FORMAT,
             release: env!("CARGO_PKG_VERSION").into(),
@@ -128,6 +138,13 @@ fn check_displacement(
             .netlink
             .filters(session.link.index, node.handle)?
             .is_empty();
+    }
+    let doubtful = |qdisc: &&Node| qdisc.handle != 0 && !shaper::can_rebuild(qdisc);
+    if let Some(qdisc) = tree.qdiscs.iter().find(doubtful) {
+        let kind = Plain(&qdisc.kind);
+        warnings.push(format!(
+            "detach may be unable to restore the {kind} qdisc; keep the commands that made it"
+        ));
     }
     if filtered || tree.qdiscs.iter().any(|qdisc| qdisc.size_table) {
         warnings.push(

@@ -16,6 +16,7 @@ use netlink_packet_core::{
 use netlink_packet_route::RouteNetlinkMessage;
 use netlink_sys::Socket;
 use netlink_sys::protocols::NETLINK_ROUTE;
+use nix::sys::socket::{setsockopt, sockopt};
 
 use crate::Result;
 use crate::error::During;
@@ -98,6 +99,13 @@ impl Netlink {
             bytes.resize(start + message.buffer_len().next_multiple_of(4), 0);
             message.serialize(&mut bytes[start..]);
             pending += 1;
+        }
+        if pending > 32 {
+            // Every answer waits in the socket until the whole batch is done.
+            setsockopt(&self.0, sockopt::RcvBufForce, &(pending * 2048))
+                .map_err(io::Error::from)?;
+            setsockopt(&self.0, sockopt::SndBufForce, &(bytes.len() + 4096))
+                .map_err(io::Error::from)?;
         }
         self.0.send(&bytes, 0)?;
 

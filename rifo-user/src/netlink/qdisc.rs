@@ -1,6 +1,6 @@
 //! Qdiscs and their classes.
 
-use netlink_packet_core::{DefaultNla, Emitable};
+use netlink_packet_core::{DefaultNla, Emitable, NLA_F_NESTED};
 use netlink_packet_route::RouteNetlinkMessage::{GetQueueDiscipline, GetTrafficClass};
 use netlink_packet_route::tc::{TcAttribute, TcMessage};
 use rifo_common::queue::Backlog;
@@ -77,7 +77,13 @@ impl Node {
                 .push(TcAttribute::Kind(self.kind.clone()));
         }
         if !self.options.is_empty() {
-            let options = DefaultNla::new(libc::TCA_OPTIONS, self.options.clone());
+            // These two parse strictly. Most others have plain structures, which must not be flagged.
+            let nested = if matches!(self.kind.as_str(), "fq_pie" | "ets") {
+                NLA_F_NESTED
+            } else {
+                0
+            };
+            let options = DefaultNla::new(libc::TCA_OPTIONS | nested, self.options.clone());
             message.attributes.push(TcAttribute::Other(options));
         }
         message

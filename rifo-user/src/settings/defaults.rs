@@ -48,6 +48,7 @@ impl Settings {
     }
 }
 
+const SMALL_PACKET: u32 = 64;
 const PAPER_TRACKING_RANGE: NonZeroU32 = NonZeroU32::new(500).unwrap();
 
 impl Tuning {
@@ -87,7 +88,14 @@ impl Tuning {
         // Whoever chooses B but not k gets the paper's k, which makes sense for any B.
         if self.buffer.is_none() {
             let bytes = default_buffer(link);
-            settings.buffer = Buffer::new(bytes, Unit::Bytes);
+            // Small packets would reach a limit in packets long before a B in bytes.
+            let tight =
+                |limit: Buffer| limit.unit == Unit::Packets && limit.bytes(SMALL_PACKET) < bytes;
+            settings.buffer = if link.limit.is_some_and(tight) {
+                Buffer::new(bytes / frame, Unit::Packets)
+            } else {
+                Buffer::new(bytes, Unit::Bytes)
+            };
             if self.guaranteed.is_none() {
                 // Sparing finds the queue that each bulk flow needs. Without it, G is all they get.
                 let guaranteed = if settings.spare {

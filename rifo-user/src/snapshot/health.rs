@@ -103,7 +103,8 @@ pub fn assess(attached: &Attached, link: &Link, tree: &Tree) -> (Condition, Vec<
     if attached.ahead > 0 {
         warnings.push(format!(
             "{} other program(s) or filter(s) run before RIFO, and it sees no packet that they \
-             accept outright; if its counters stand still, detach and attach to put it first",
+             accept outright; if its counters stand still, move any filter off priority 1, then \
+             detach and attach",
             attached.ahead
         ));
     }

@@ -52,18 +52,20 @@ fn interfere(lab: &Lab, arguments: &str, (call, nth): (&str, usize), kill: bool)
 fn each_step(mut check: impl FnMut(&Lab, &str, (&str, usize), &str)) {
     for hook in &hooks()[..if in_vm() { 1 } else { hooks().len() }] {
         let attach = format!("attach lab0 --rate 5mbit --replace-qdisc --rank mark --hook {hook}");
+        let lab = Lab::new();
+        lab.sh("tc qdisc add dev lab0 root handle 3: pfifo limit 77");
+        let pristine = lab.tc();
         for arguments in [&attach, "set lab0 --rate 9mbit -B 44", "detach lab0"] {
             let prepare = || {
-                let lab = Lab::new();
-                lab.sh("tc qdisc add dev lab0 root handle 3: pfifo limit 77");
-                let pristine = lab.tc();
-                if arguments != attach {
+                if arguments == attach {
+                    lab.rifo("detach lab0");
+                } else {
                     lab.ok(&attach);
                 }
-                (lab, pristine)
             };
-            for step in steps(&prepare().0, arguments) {
-                let (lab, pristine) = prepare();
+            prepare();
+            for step in steps(&lab, arguments) {
+                prepare();
                 println!("{arguments}, at {step:?}");
                 check(&lab, arguments, step, &pristine);
             }

@@ -151,6 +151,7 @@ fn a_configured_qdisc_is_displaced_only_on_request_and_comes_back() {
     let others = [
         "fq_codel limit 99 target 3ms",
         "fq flow_limit 33",
+        "fq_pie limit 55",
         "cake bandwidth 9mbit",
         "netem delay 7ms",
         "prio bands 4",
@@ -178,6 +179,31 @@ fn a_configured_qdisc_is_displaced_only_on_request_and_comes_back() {
         assert_eq!(lab.tc(), before, "{qdisc}");
         lab.sh("tc qdisc del dev lab0 root");
     }
+}
+
+#[test]
+fn a_large_displaced_tree_comes_back_whole() {
+    let lab = Lab::new();
+    lab.sh("tc qdisc add dev lab0 root handle 1: htb
+            for n in $(seq 400); do
+                echo class add dev lab0 parent 1: classid 1:$n htb rate ${n}mbit quantum 1514
+            done | tc -batch -");
+    // The kernel lists classes in the order of a hash table, which depends on their history.
+    let sorted = || {
+        lab.tc()
+            .lines()
+            .map(String::from)
+            .collect::<std::collections::BTreeSet<_>>()
+    };
+    let before = sorted();
+    assert!(
+        lab.ok("attach lab0 --rank mark")
+            .err
+            .contains("all the classes as one queue")
+    );
+    lab.ok("attach lab0 --rate 5mbit --replace-qdisc --rank mark");
+    lab.ok("detach lab0");
+    assert!(sorted() == before);
 }
 
 #[test]

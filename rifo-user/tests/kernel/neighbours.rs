@@ -58,7 +58,11 @@ fn a_filter_that_holds_first_place_is_reported() {
         "tc qdisc add dev lab0 clsact; tc filter add dev lab0 egress pref 1 {DIVERT}"
     ));
     let before = lab.tc();
-    lab.ok("attach lab0 --rate 1gbit --hook clsact");
+    assert!(
+        lab.ok("attach lab0 --rate 1gbit --hook clsact")
+            .err
+            .contains("holds priority 1")
+    );
     assert!(lab.ok("status lab0").out.contains("run before RIFO"));
     lab.ok("detach lab0");
     assert_eq!(lab.tc(), before);

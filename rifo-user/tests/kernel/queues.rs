@@ -77,7 +77,7 @@ fn multiqueue(queues: u32) -> Lab {
         "ip link del lab0; ip link add lab0 numtxqueues {queues} type veth peer name far0 numrxqueues {queues}
          ip address add 192.0.2.1/24 dev lab0; ip link set lab0 up; ip link set far0 up
          ip neighbour add 192.0.2.2 lladdr 02:00:00:00:00:02 dev lab0
-         tc qdisc add dev lab0 root handle 1: mq
+         tc qdisc add dev lab0 clsact; tc qdisc add dev lab0 root handle 1: mq
          for queue in $(seq {queues}); do
              printf 'qdisc add dev lab0 parent 1:%x handle %x: {FROZEN}\\n' $queue $((queue + 255))
          done | tc -batch -"
@@ -154,7 +154,7 @@ fn a_chosen_child_is_read_alone_and_missed_safely() {
 /// These qdiscs queue only while the driver is busy. An ifb takes `txqueuelen` + 1 packets and
 /// stops until the softirq ends, so the last of 15 copies made within one finds 5 in the qdisc.
 #[test]
-fn work_conserving_qdiscs_are_read_truly() {
+fn work_conserving_qdiscs_are_read_truly_on_two_cpus() {
     if aya::util::nr_cpus().unwrap() > 4 {
         return skip(
             "with this many CPUs a lockless queue's sum is shared for a moment; the virtual machines run this",
@@ -228,7 +228,7 @@ fn without_a_queue_everything_passes_and_status_says_so() {
 
 /// Freed or reused memory would show as a length that these qdiscs cannot have.
 #[test]
-fn replacing_the_qdisc_under_traffic_never_yields_a_false_length() {
+fn two_cpus_sending_and_replacing_the_qdisc_yield_no_false_length() {
     let lab = multiqueue(4);
     lab.ok("attach lab0 -B 100 -k 1 --rank mark");
     let swap = "qdisc del dev lab0 root\nqdisc add dev lab0 root mq\nqdisc del dev lab0 root\n\
@@ -267,7 +267,7 @@ fn defaults_follow_the_qdisc_and_a_low_limit_is_warned_of() {
     let config = &lab.stats()["config"];
     assert_eq!(
         ["link_rate", "buffer"].map(|it| number(&config[it])),
-        [50_000_000, 50 * 1514]
+        [50_000_000, 50]
     );
     assert!(
         lab.ok("set lab0 -B 51")

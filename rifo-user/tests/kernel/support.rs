@@ -49,7 +49,7 @@ pub fn reads() -> &'static [&'static str] {
     }
 }
 
-/// Does `work` on two CPUs at once.
+/// Does `work` on two CPUs at once. A test gets two under emulation only if its name has `two_cpus`.
 pub fn on_two_cpus(work: impl Fn(usize) + Sync) {
     let allowed = sched_getaffinity(Pid::from_raw(0)).unwrap();
     let cpus: Vec<_> = (0..CpuSet::count())
@@ -91,6 +91,14 @@ pub fn number(value: &Value) -> u64 {
         .unwrap_or_else(|| panic!("{value} is not a count"))
 }
 
+/// Several commands in one process, since the emulator is slow to start one.
+fn batch(program: &str, commands: &str) -> String {
+    format!(
+        "exec {program} -batch - <<END\n{}\nEND",
+        commands.replace(';', "\n")
+    )
+}
+
 /// A [`Pair`] whose link is `lab0`.
 pub struct Lab(pub Pair);
 
@@ -98,20 +106,14 @@ impl Lab {
     /// With IPv4 only and a fixed neighbour, so that nothing is sent but what the test sends.
     pub fn new() -> Self {
         let lab = Self::chatty();
-        lab.0
-            .receiver
-            .sh("ip link set lab0 address 02:00:00:00:00:02")
-            .unwrap();
-        lab.sh("echo 1 > /proc/sys/net/ipv6/conf/all/disable_ipv6
-                ip neighbour add 192.0.2.2 lladdr 02:00:00:00:00:02 dev lab0");
         // With no route back, the receiver neither asks for the sender nor complains of a port.
-        lab.0
-            .receiver
-            .sh(
-                "ip route del 192.0.2.0/24; echo 0 > /proc/sys/net/ipv4/conf/lab0/rp_filter
-                           echo 0 > /proc/sys/net/ipv4/conf/all/rp_filter",
-            )
-            .unwrap();
+        let far = batch(
+            "ip",
+            "link set lab0 address 02:00:00:00:00:02; route del 192.0.2.0/24",
+        );
+        lab.0.receiver.sh(&far).unwrap();
+        lab.sh("echo 1 > /proc/sys/net/ipv6/conf/all/disable_ipv6
+                exec ip neighbour add 192.0.2.2 lladdr 02:00:00:00:00:02 dev lab0");
         lab
     }
 
@@ -123,7 +125,10 @@ impl Lab {
     /// With a queue that stands still.
     pub fn frozen() -> Self {
         let lab = Self::new();
-        lab.sh(&format!("tc qdisc add dev lab0 root handle 1: {FROZEN}"));
+        // If `attach` had to add clsact, the kernel would empty the queue.
+        lab.sh(&format!(
+            "tc qdisc add dev lab0 clsact; tc qdisc add dev lab0 root handle 1: {FROZEN}"
+        ));
         lab.send(0, 1, 1472);
         lab
     }
@@ -185,15 +190,16 @@ impl Lab {
 
     /// What `tc` shows of the link.
     pub fn tc(&self) -> String {
-        self.sh(
-            "tc qdisc show; tc class show dev lab0; tc filter show dev lab0
-                 tc filter show dev lab0 egress; tc filter show dev lab0 ingress",
-        )
+        self.sh(&batch(
+            "tc",
+            "qdisc show; class show dev lab0; filter show dev lab0; filter show dev lab0 egress; \
+             filter show dev lab0 ingress",
+        ))
     }
 
     /// Packets and bytes in a qdisc, by `tc -s`.
     pub fn backlog(&self, link: &str, which: &str) -> (u64, u64) {
-        let shown = self.sh(&format!("tc -s -j qdisc show dev {link} {which}"));
+        let shown = self.sh(&format!("exec tc -s -j qdisc show dev {link} {which}"));
         let qdisc = &serde_json::from_str::<Value>(&shown).unwrap()[0];
         (number(&qdisc["qlen"]), number(&qdisc["backlog"]))
     }
@@ -232,7 +238,7 @@ impl Lab {
 /// A packet in a frozen queue holds its socket, and the socket holds the namespace.
 impl Drop for Lab {
     fn drop(&mut self) {
-        let _ = self.0.sender.sh("ip link del lab0");
+        let _ = self.0.sender.sh("exec ip link del lab0");
     }
 }
 

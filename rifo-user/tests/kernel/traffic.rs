@@ -61,7 +61,7 @@ fn every_packet_from_two_cpus_is_counted_once() {
 
 /// In both settings every packet is admitted, but a mixture of the two would not rank it at all.
 #[test]
-fn no_packet_meets_a_gap_or_half_a_change() {
+fn on_two_cpus_no_packet_meets_a_gap_or_half_a_change() {
     for hook in hooks() {
         let lab = Lab::new();
         lab.ok(&format!(

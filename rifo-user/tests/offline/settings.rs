@@ -112,6 +112,10 @@ fn defaults_follow_the_rate_and_respect_the_qdisc() {
     }
     assert_eq!(
         rule("10gbit", Some(Buffer::new(100, Unit::Packets))).buffer,
-        151_400
+        100
+    );
+    assert_eq!(
+        rule("10gbit", Some(Buffer::new(99_000, Unit::Bytes))).buffer,
+        99_000
     );
 }

@@ -110,8 +110,8 @@ fn blast(sockets: &[(UdpSocket, UdpSocket)]) -> Result<(u64, f64)> {
             .map(|(cpu, (it, _))| scope.spawn(move || send(cpu, it)))
             .collect();
         threads.into_iter().try_fold((0, 0.0), |total, thread| {
-            let (sent, rate) = thread.join().map_err(|_| anyhow!("a sender panicked"))??;
-            Ok((total.0 + sent, total.1 + rate))
+            let (count, rate) = thread.join().map_err(|_| anyhow!("a sender panicked"))??;
+            Ok((total.0 + count, total.1 + rate))
         })
     })
 }

@@ -16,6 +16,8 @@ mount -t devtmpfs dev /host/dev
 mount -t tmpfs run /host/run
 mkdir -m 1777 /host/run/tmp
 echo /modprobe > /proc/sys/kernel/modprobe
+# Without udev, nothing else makes its device node.
+/modprobe tun
 
 # Mount namespaces need a root that is a mount of its own; `chroot` to /host gives them that.
 {

@@ -44,8 +44,8 @@ impl Display for Kernel {
 /// What time is, inside the guest.
 #[derive(Clone, Copy)]
 pub enum Clock {
-    /// The host's, with two CPUs.
-    Real,
+    /// The host's, with this many CPUs.
+    Real(u32),
     /// A nanosecond for each instruction of one CPU, skipping ahead when it idles. Neither the
     /// emulator's pauses nor the host's load then show in a measurement.
     Counted,
@@ -84,14 +84,14 @@ impl Machine {
         let boot = BOOTS.fetch_add(1, Relaxed);
         let work = self.folder.join(format!("run-{}-{boot}", process::id()));
         let initramfs = self.image.initramfs(command, &work)?;
-        let cpus: &[&str] = match self.clock {
-            Clock::Real => &["-accel", "tcg,thread=multi", "-smp", "2"],
-            Clock::Counted => &["-accel", "tcg", "-icount", "shift=0,sleep=off"],
+        let cpus = match self.clock {
+            Clock::Real(count) => format!("-accel tcg,thread=multi -smp {count}"),
+            Clock::Counted => "-accel tcg -icount shift=0,sleep=off".into(),
         };
         let console = work.join("console.log");
         let mut child = self
             .qemu
-            .args(cpus)
+            .args(cpus.split(' '))
             .args(["-m", "2G"])
             .args([
                 "-nodefaults",
@@ -152,6 +152,17 @@ impl Machine {
             ),
         }
     }
+}
+
+/// Runs each machine's job at the same time.
+pub fn together<T: Send>(jobs: Vec<impl FnOnce() -> Result<T> + Send>) -> Result<Vec<T>> {
+    std::thread::scope(|scope| {
+        let threads: Vec<_> = jobs.into_iter().map(|job| scope.spawn(job)).collect();
+        threads
+            .into_iter()
+            .map(|it| it.join().expect("a machine's thread panicked"))
+            .collect()
+    })
 }
 
 /// The system's qemu. Where installing it would remove a package, as it does when another part of
