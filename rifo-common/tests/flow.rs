@@ -180,8 +180,7 @@ fn a_deep_queue_spares_lone_packets_and_one_runners_pair() {
         ..Flow::default()
     };
     let (mut pulse, one, other) = (Pulse::default(), bulk(99_000), bulk(100_000));
-    let spares =
-        |pulse: &Pulse, flow, bytes, held| pulse.spares(flow, queue(bytes), held, &LIMITS, || 0);
+    let spares = |pulse: &Pulse, flow, bytes, held| pulse.spares(flow, queue(bytes), held, &LIMITS);
     assert!(spares(&pulse, &one, 9000, 1500), "nobody runs yet");
     assert!(!spares(&pulse, &one, 9000, 3000));
 
@@ -199,36 +198,44 @@ fn a_deep_queue_spares_lone_packets_and_one_runners_pair() {
 }
 
 #[test]
-fn an_idle_link_earns_slack_that_only_a_long_path_may_use() {
+fn an_idle_link_earns_slack_only_for_a_long_path() {
     let after_handshake = |ticks| {
         let mut flow = Flow {
+            attained: las::BULK,
             held: 3000,
             depth: 5000,
             ..Flow::default()
         };
-        flow.time(true, 0, &LIMITS);
-        flow.time(false, ticks, &LIMITS);
+        flow.time(true, 0, 4, &LIMITS);
+        flow.time(false, ticks, 4, &LIMITS);
         flow
     };
-    // Five of the ticks were spent in our own queue.
-    let (far, near, mut pulse) = (after_handshake(25), after_handshake(5), Pulse::default());
-    let spares =
-        |pulse: &Pulse, flow, socket| pulse.spares(flow, queue(15_000), 9000, &LIMITS, || socket);
-    pulse.arrive(&far, queue(1), 100, 1500, &LIMITS);
-    pulse.arrive(&far, queue(0), 5000, 1500, &LIMITS);
+    // Five of the ticks were spent in our own queue, and four may be the clock's.
+    let (far, near) = (after_handshake(25), after_handshake(9));
+    let after_pauses = |flow: &Flow, pauses: u32, socket| {
+        let mut pulse = Pulse::default();
+        for pause in 1..=pauses {
+            pulse.arrive(flow, queue(0), pause * 500, 1500, &LIMITS, || socket);
+        }
+        pulse
+    };
+    let spares = |pulse: Pulse| pulse.spares(&near, queue(15_000), 9000, &LIMITS);
     assert!(
-        !spares(&pulse, &far, u32::MAX),
+        !spares(after_pauses(&far, 1, u32::MAX)),
         "one long pause earns little"
     );
-    pulse.arrive(&far, queue(0), 5010, 1500, &LIMITS);
-    assert!(spares(&pulse, &far, u32::MAX));
-    assert!(!spares(&pulse, &near, u32::MAX));
-    assert!(!spares(&pulse, &far, 0), "its socket knows better");
+    assert!(
+        spares(after_pauses(&far, 2, u32::MAX)),
+        "for every flow alike"
+    );
+    assert!(!spares(after_pauses(&near, 9, u32::MAX)));
+    assert!(!spares(after_pauses(&far, 9, 0)), "its socket knows better");
 
+    let mut pulse = after_pauses(&far, 2, u32::MAX);
     for _ in 0..200 {
-        pulse.arrive(&far, queue(3000), 5010, 1500, &LIMITS);
+        pulse.arrive(&far, queue(3000), 1000, 1500, &LIMITS, || u32::MAX);
     }
-    assert!(!spares(&pulse, &far, u32::MAX), "a busy link wears it down");
+    assert!(!spares(pulse), "a busy link wears it down");
 }
 
 #[test]

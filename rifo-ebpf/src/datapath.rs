@@ -102,7 +102,7 @@ fn judge<const TRACED: bool>(
         Verdict::Admit => Reason::Rule,
         Verdict::DropFull if observe => Reason::ObservedFull,
         Verdict::DropFull => Reason::Full,
-        Verdict::DropRank if flow.spare(skb, queue.length, config, state) => Reason::Spared,
+        Verdict::DropRank if flow.spare(queue.length, config, state) => Reason::Spared,
         Verdict::DropRank if observe => Reason::ObservedRank,
         Verdict::DropRank if config.ecn == Switch::On && skb.mark_congestion() => Reason::Ecn,
         Verdict::DropRank => Reason::Rank,

@@ -15,7 +15,7 @@ use crate::skb::Skb;
 /// What is kept of a packet's flow.
 pub trait Ledger {
     /// Whether to let the packet through although the rule would drop it for its rank.
-    fn spare(&mut self, skb: Skb, queue_length: u32, config: &Config, state: &State) -> bool;
+    fn spare(&mut self, queue_length: u32, config: &Config, state: &State) -> bool;
     /// Records that the packet goes on to the queue.
     fn enqueue(self, skb: Skb, config: &Config, state: &mut State);
 }
@@ -25,7 +25,7 @@ pub struct Untracked;
 
 impl Ledger for Untracked {
     #[inline(always)]
-    fn spare(&mut self, _: Skb, _: u32, _: &Config, _: &State) -> bool {
+    fn spare(&mut self, _: u32, _: &Config, _: &State) -> bool {
         false
     }
 
@@ -68,8 +68,8 @@ impl Visit {
             enqueued: state.enqueued,
         };
         let held = flow.holding(fifo);
-        let woke = flow.time(datagram.syn, now, &config.spare_limits);
-        state.pulse.arrive(flow, fifo, now, skb.wire_length(), &config.spare_limits);
+        let woke = flow.time(datagram.syn, now, config.jiffy, &config.spare_limits);
+        state.pulse.arrive(flow, fifo, now, skb.wire_length(), &config.spare_limits, || skb.round_trip());
         // Acknowledgements follow the other direction's data, however many there are.
         let weight = if datagram.bare_ack { 0 } else { skb.wire_length() };
         let attained = flow.attain(now, held, weight, config.sparse_rate);
@@ -94,11 +94,11 @@ woke,
 
 impl Ledger for Visit {
     #[inline(always)]
-    fn spare(&mut self, skb: Skb, queue_length: u32, config: &Config, state: &State) -> bool {
+    fn spare(&mut self, queue_length: u32, config: &Config, state: &State) -> bool {
         let limits = &config.spare_limits;
         let spared = config.spare != Scope::Nothing
             && queue_length < limits.length
-            && state.pulse.spares(self.flow, self.fifo, self.held, limits, || skb.round_trip());
+            && state.pulse.spares(self.flow, self.fifo, self.held, limits);
         if !spared && self.tcp {
             self.flow.throttle();
         }

@@ -13,7 +13,8 @@
 //!   its wait becomes the runner, so they all get turns.
 //! - **Any packet while the queue is below the slack.** On a long path a flow needs a queue to
 //!   bridge the gap after it cuts its window. Slack grows while the link idles and shrinks while it
-//!   is busy, and a flow may use no more of it than its round trip can justify.
+//!   is busy, and a flow can earn no more of it than its round trip justifies. All flows share it, or
+//!   one on a long path would starve the rest.
 
 use super::{Fifo, Flow, Tick, elapsed, las};
 
@@ -25,8 +26,8 @@ const LONGEST_GAP: Tick = 10;
 const NAP: Tick = 30;
 /// In a queue shorter than this, every flow may have a pair.
 const PAIRS_FOR_ALL: Tick = 3;
-/// The slack that even a flow with no round trip may use.
-const ANY_PATH: Tick = 2;
+/// The slack that even a flow with no round trip may earn.
+const ANY_PATH: u64 = 2;
 
 /// The packets that may be spared.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -82,57 +83,66 @@ pub struct Pulse {
 }
 
 impl Flow {
-    /// Times the gap from a SYN to the flow's next packet, less the SYN's wait in our own queue.
-    /// Returns whether the flow has woken from a wait for a delayed acknowledgement.
+    /// Times the gap from a SYN to the flow's next packet, less the SYN's wait in our own queue and
+    /// one step of the clock. Returns
+    /// whether the flow has woken from a wait for a delayed acknowledgement.
     #[inline(always)]
-    pub fn time(&mut self, syn: bool, now: Tick, limits: &Limits) -> bool {
+    pub fn time(&mut self, syn: bool, now: Tick, jiffy: Tick, limits: &Limits) -> bool {
         let gap = elapsed(self.seen, now);
         if syn {
             self.round_trip = RoundTrip::OPENING;
         } else if self.round_trip == RoundTrip::OPENING {
             let queued = self.depth.checked_div(limits.link_rate).unwrap_or(0);
-            self.round_trip = RoundTrip(gap.saturating_sub(queued).wrapping_add(1));
+            self.round_trip = RoundTrip(
+                gap.saturating_sub(queued.wrapping_add(jiffy))
+                    .wrapping_add(1),
+            );
         }
         gap >= NAP
     }
 }
 
 impl Pulse {
-    /// Notes a packet's arrival. Slack grows by what the link could have sent and did not.
+    /// Notes a packet's arrival. Slack grows by what the link could have sent and did not, as far
+    /// as this flow's round trip justifies. `socket_round_trip` is in ticks, or `u32::MAX`.
     #[inline(always)]
-    pub fn arrive(&mut self, flow: &Flow, fifo: Fifo, now: Tick, length: u32, limits: &Limits) {
-        // After a lone packet the gap may be a delayed acknowledgement, which no queue would bridge.
-        self.slack = if fifo.bytes == 0 && flow.held >= limits.pair {
-            let gap = elapsed(self.latest, now).min(LONGEST_GAP);
-            let earned = self.slack.wrapping_add(gap.wrapping_mul(limits.link_rate));
-            earned.saturating_sub(length).min(limits.slack)
-        } else {
-            self.slack.saturating_sub(length / IDLE_SHARE)
-        };
+    pub fn arrive(
+        &mut self,
+        flow: &Flow,
+        fifo: Fifo,
+        now: Tick,
+        length: u32,
+        limits: &Limits,
+        socket_round_trip: impl FnOnce() -> Tick,
+    ) {
+        let (gap, slack) = (elapsed(self.latest, now).min(LONGEST_GAP), self.slack);
         self.latest = now;
+        // After a lone packet the gap may be a delayed acknowledgement, which no queue would bridge.
+        if fifo.bytes != 0 || flow.held < limits.pair || flow.attained < las::BULK {
+            self.slack = slack.saturating_sub(length / IDLE_SHARE);
+        } else if gap == 0 {
+            self.slack = slack.saturating_sub(length);
+        } else {
+            let round_trip = u64::from(socket_round_trip().min(flow.round_trip.ticks()));
+            let justified = (round_trip * 5 / 2 + ANY_PATH) * u64::from(limits.link_rate);
+            let earned = slack
+                .wrapping_add(gap.wrapping_mul(limits.link_rate))
+                .saturating_sub(length);
+            let most = u32::try_from(justified)
+                .unwrap_or(u32::MAX)
+                .min(limits.slack);
+            self.slack = earned.min(most).max(slack);
+        }
     }
 
     /// Whether to let through a packet that the rule would drop for its rank. Its flow holds `held`
-    /// bytes of the queue. `socket_round_trip` is in ticks, or `u32::MAX` if there is no socket.
+    /// bytes of the queue.
     #[inline(always)]
     #[must_use]
-    pub fn spares(
-        &self,
-        flow: &Flow,
-        fifo: Fifo,
-        held: u32,
-        limits: &Limits,
-        socket_round_trip: impl FnOnce() -> Tick,
-    ) -> bool {
-        let below = |ticks: u64| u64::from(fifo.bytes) < ticks * u64::from(limits.link_rate);
+    pub fn spares(&self, flow: &Flow, fifo: Fifo, held: u32, limits: &Limits) -> bool {
+        let short = fifo.bytes < limits.link_rate.wrapping_mul(PAIRS_FOR_ALL);
         let runs = || self.runner == flow.position || fifo.ahead_of(self.runner) == 0;
-        let justified = || {
-            let round_trip = socket_round_trip().min(flow.round_trip.ticks());
-            below(2 * u64::from(round_trip) + u64::from(ANY_PATH))
-        };
-        held == 0
-            || held < limits.pair && (below(PAIRS_FOR_ALL.into()) || runs())
-            || fifo.bytes < self.slack && justified()
+        held == 0 || held < limits.pair && (short || runs()) || fifo.bytes < self.slack
     }
 
     /// Notes a flow just after [`Flow::enqueue`]. A short flow is no runner: it is about to end.

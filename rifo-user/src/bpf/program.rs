@@ -83,7 +83,6 @@ impl Program {
         let config = Raw(spec.config);
         let mut loader = EbpfLoader::new();
         loader
-            .btf(None)
             // The reason for a refusal, without megabytes of the way there.
             .verifier_log_level(VerifierLogLevel::STATS)
             .override_global("RIFO_CONFIG", &config, true)
@@ -109,7 +108,11 @@ impl Program {
             .expect("the object has every program that this module names")
             .try_into()
             .during("load the eBPF program")?;
-        program.load().during("load the eBPF program")?;
+        std::thread::scope(|scope| {
+            // aya has decoded all of the kernel's BTF, and freeing it takes a while.
+            scope.spawn(move || drop(loader));
+            program.load().during("load the eBPF program")
+        })?;
         Ok(Self { ebpf, name })
     }
 

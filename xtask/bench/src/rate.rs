@@ -1,7 +1,6 @@
 //! `bench rate`: how fast small UDP packets can be sent through a qdisc, with and without RIFO.
 
 use std::net::UdpSocket;
-use std::sync::Barrier;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow, ensure};
@@ -16,10 +15,13 @@ use crate::report::{Report, verdict};
 use crate::sample::{Samples, emit};
 use crate::{Plan, network};
 
-const SLICE: Duration = Duration::from_millis(100);
-const BATCH: u64 = 64;
+const RUN: Duration = Duration::from_millis(450);
+/// Short, so that the machine is the same for every contender.
+const TURN: Duration = Duration::from_millis(3);
+const WITHOUT: &str = "without";
+const BATCH: u64 = 32;
 const ROWS: [(&str, usize, f64); 2] = [("one CPU", 1, 97.0), ("two CPUs", 2, 95.0)];
-const CONTENDERS: [&str; 3] = ["without", "mark", "las"];
+const CONTENDERS: [&str; 3] = [WITHOUT, "mark", "las"];
 
 pub fn pin(cpu: usize) -> Result<()> {
     let mut set = CpuSet::new();
@@ -27,93 +29,101 @@ pub fn pin(cpu: usize) -> Result<()> {
     Ok(sched_setaffinity(Pid::from_raw(0), &set)?)
 }
 
-pub fn measure(plan: &Plan) -> Result<()> {
-    for (row, cpus, _) in ROWS.into_iter().filter(|(row, ..)| plan.wants(row)) {
-        // The same link and sockets for all, since two alike can differ by more than RIFO costs.
+/// One contender's link, with a socket for each CPU.
+struct Link {
+    pair: Pair,
+    sources: Vec<UdpSocket>,
+    /// Nobody reads them, which is the cheapest end for a packet that is delivered.
+    _sinks: Vec<UdpSocket>,
+}
+
+impl Link {
+    fn new(contender: &str, cpus: usize) -> Result<Self> {
         let pair = Pair::new()?;
         pair.sender.sh(&format!(
             "tc qdisc add dev {} root pfifo limit 1000",
             Pair::LINK
         ))?;
-        let mut sockets = Vec::new();
+        if contender != WITHOUT {
+            let request = network::request(&format!("--rank {contender}"))?;
+            pair.sender.run(|| control::attach(Pair::LINK, &request))?;
+        }
+        let (mut sources, mut sinks) = (Vec::new(), Vec::new());
         for port in (9000..).take(cpus) {
-            // Nobody reads the sink, which is the cheapest end for a packet that is delivered.
             let sink = pair
                 .receiver
                 .run(|| UdpSocket::bind((Pair::RECEIVER[0], port)))?;
             let source = pair.sender.run(|| UdpSocket::bind((Pair::SENDER[0], 0)))?;
             source.connect(sink.local_addr()?)?;
             SockRef::from(&source).set_mark(port.into())?;
-            sockets.push((source, sink));
+            sources.push(source);
+            sinks.push(sink);
         }
-        blast(&sockets)?;
-        for run in plan.runs(41) {
-            let mut order = CONTENDERS;
-            order.rotate_left(run as usize % CONTENDERS.len());
-            for contender in order {
-                emit(
-                    row,
-                    contender,
-                    run,
-                    [("packets_a_second", attempt(&pair, &sockets, contender)?)],
-                );
+        Ok(Self {
+            pair,
+            sources,
+            _sinks: sinks,
+        })
+    }
+
+    /// The share of `sent` packets that went on. A drop is cheap, and must not flatter the rate.
+    fn passed(&self, sent: u64) -> Result<f64> {
+        let counted = self.pair.sender.run(|| Snapshot::take(Pair::LINK))?.packets;
+        ensure!(
+            counted.admitted + counted.dropped == sent,
+            "RIFO did not rank every packet"
+        );
+        Ok(counted.admitted as f64 / sent as f64)
+    }
+}
+
+pub fn measure(plan: &Plan) -> Result<()> {
+    for (row, cpus, _) in ROWS.into_iter().filter(|(row, ..)| plan.wants(row)) {
+        for run in plan.runs(21) {
+            // New links for each run, since two alike can differ by where their memory lies.
+            let links = CONTENDERS
+                .iter()
+                .map(|it| Link::new(it, cpus))
+                .collect::<Result<Vec<_>>>()?;
+            let (links, start) = (&links, Instant::now());
+            let timings = std::thread::scope(|scope| {
+                let threads: Vec<_> = (0..cpus)
+                    .map(|cpu| scope.spawn(move || blast(links, cpu, start)))
+                    .collect();
+                let joined = threads
+                    .into_iter()
+                    .map(|it| it.join().map_err(|_| anyhow!("a sender panicked"))?);
+                joined.collect::<Result<Vec<_>>>()
+            })?;
+            for (index, contender) in CONTENDERS.into_iter().enumerate() {
+                let mut batches: Vec<_> = timings.iter().flat_map(|it| &it[index]).collect();
+                // The median batch, since a hypervisor's pauses are far larger than what is measured.
+                batches.sort();
+                let mut rate =
+                    cpus as f64 * BATCH as f64 / batches[batches.len() / 2].as_secs_f64();
+                if contender != WITHOUT {
+                    rate *= links[index].passed(batches.len() as u64 * BATCH)?;
+                }
+                emit(row, contender, run, [("packets_a_second", rate)]);
             }
         }
     }
     Ok(())
 }
 
-fn attempt(pair: &Pair, sockets: &[(UdpSocket, UdpSocket)], contender: &str) -> Result<f64> {
-    // Lets the kernel finish freeing the last contender's program.
-    let settle = || std::thread::sleep(Duration::from_millis(30));
-    if contender == "without" {
-        settle();
-        return Ok(blast(sockets)?.1);
-    }
-    let request = network::request(&format!("--rank {contender}"))?;
-    pair.sender.run(|| control::attach(Pair::LINK, &request))?;
-    settle();
-    let (sent, rate) = blast(sockets)?;
-    let counted = pair.sender.run(|| Snapshot::take(Pair::LINK))?.packets;
-    pair.sender.run(|| control::detach(Pair::LINK))?;
-    ensure!(
-        counted.admitted + counted.dropped >= sent,
-        "RIFO did not rank every packet"
-    );
-    // A dropped packet is cheap, and must not flatter the rate.
-    Ok(rate * (1.0 - counted.dropped as f64 / sent as f64))
-}
-
-/// The packets sent, and their rate.
-fn blast(sockets: &[(UdpSocket, UdpSocket)]) -> Result<(u64, f64)> {
-    let barrier = Barrier::new(sockets.len());
-    let send = |cpu, socket: &UdpSocket| {
-        let pinned = pin(cpu);
-        barrier.wait();
-        pinned?;
-        let (start, mut batches) = (Instant::now(), Vec::new());
-        while start.elapsed() < SLICE {
-            let batch_start = Instant::now();
-            for _ in 0..BATCH {
-                socket.send(&[0; 18])?;
-            }
-            batches.push(batch_start.elapsed());
+/// Times batches on each link. The clock says whose turn it is, so all CPUs send on the same one.
+fn blast(links: &[Link], cpu: usize, start: Instant) -> Result<Vec<Vec<Duration>>> {
+    pin(cpu)?;
+    let mut timings = vec![Vec::new(); links.len()];
+    while start.elapsed() < RUN {
+        let turn = (start.elapsed().as_micros() / TURN.as_micros()) as usize % links.len();
+        let batch_start = Instant::now();
+        for _ in 0..BATCH {
+            links[turn].sources[cpu].send(&[0; 18])?;
         }
-        // The median batch, since a hypervisor's pauses are far larger than what is measured.
-        batches.sort();
-        let rate = BATCH as f64 / batches[batches.len() / 2].as_secs_f64();
-        anyhow::Ok((batches.len() as u64 * BATCH, rate))
-    };
-    std::thread::scope(|scope| {
-        let sockets = sockets.iter().enumerate();
-        let threads: Vec<_> = sockets
-            .map(|(cpu, (it, _))| scope.spawn(move || send(cpu, it)))
-            .collect();
-        threads.into_iter().try_fold((0, 0.0), |total, thread| {
-            let (count, rate) = thread.join().map_err(|_| anyhow!("a sender panicked"))??;
-            Ok((total.0 + count, total.1 + rate))
-        })
-    })
+        timings[turn].push(batch_start.elapsed());
+    }
+    Ok(timings)
 }
 
 pub fn report(samples: &Samples) -> Report {
@@ -124,12 +134,12 @@ pub fn report(samples: &Samples) -> Report {
         .filter(|(row, ..)| samples.rows(VALUE).contains(row))
     {
         for contender in &CONTENDERS[1..] {
-            let ratio = samples.ratio(row, contender, "without", VALUE).percent();
+            let ratio = samples.ratio(row, contender, WITHOUT, VALUE).percent();
             let thousands = |it| format!("{:.0}", samples.spread(row, it, VALUE).median / 1e3);
             lines.push(vec![
                 row.into(),
                 (*contender).into(),
-                thousands("without"),
+                thousands(WITHOUT),
                 thousands(contender),
                 format!("{ratio:.1}"),
                 verdict([(format!("{target}").as_str(), ratio.median >= target)]),
