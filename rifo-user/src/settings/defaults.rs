@@ -105,6 +105,9 @@ impl Tuning {
                 };
                 settings.guaranteed = Share::per_myriad((guaranteed * 10_000).div_ceil(bytes));
             }
+            if settings.arithmetic == Arithmetic::Pow2 {
+                settings.buffer = aligned_for_pow2(&settings);
+            }
         }
         settings
     }
@@ -123,4 +126,23 @@ fn default_buffer(link: &LinkFacts) -> u64 {
         .min(1 << 30);
     let limit = link.limit.map_or(u64::MAX, |limit| limit.bytes(link.frame));
     wanted.min(limit).max(1)
+}
+
+/// Under `pow2` the top rank may queue until `B - l` falls below `p(B - G)`, which can be half of
+/// `B`. It is held to `G` if `B - G` is a power of two, so this lowers `B` until it is.
+fn aligned_for_pow2(settings: &Settings) -> Buffer {
+    let open = |size: u32| size - settings.guaranteed.of(size);
+    let (mut low, mut high) = (1, settings.buffer.size.get());
+    let Some(bits) = open(high).checked_ilog2() else {
+        return settings.buffer;
+    };
+    while low < high {
+        let middle = low.midpoint(high);
+        if open(middle) >> bits == 0 {
+            low = middle + 1
+        } else {
+            high = middle
+        }
+    }
+    Buffer::new(low.into(), settings.buffer.unit)
 }

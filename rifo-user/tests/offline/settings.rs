@@ -1,7 +1,7 @@
 //! Settings, from text to numbers.
 
 use rifo_common::queue::Unit;
-use rifo_user::settings::{Buffer, LinkFacts, Rank, Rate, Share, Tuning};
+use rifo_user::settings::{Arithmetic, Buffer, LinkFacts, Rank, Rate, Share, Tuning};
 
 use crate::common::rifo;
 
@@ -118,4 +118,24 @@ fn defaults_follow_the_rate_and_respect_the_qdisc() {
         rule("10gbit", Some(Buffer::new(99_000, Unit::Bytes))).buffer,
         99_000
     );
+}
+
+#[test]
+fn the_default_buffer_holds_the_top_rank_to_g_under_pow2() {
+    for rate in ["1mbit", "100mbit", "40gbit"] {
+        let link = LinkFacts {
+            rate: rate.parse().unwrap(),
+            frame: 1514,
+            limit: None,
+        };
+        let tuning = Tuning {
+            arithmetic: Some(Arithmetic::Pow2),
+            ..Tuning::default()
+        };
+        let rule = tuning.resolve(&link).rule();
+        assert!(
+            (rule.buffer - rule.guaranteed).is_power_of_two(),
+            "{rule:?}"
+        );
+    }
 }

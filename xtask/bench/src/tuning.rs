@@ -1,16 +1,18 @@
 //! `bench tuning`: what each default buys, and what the sender is waiting for when a link idles.
 
 use std::collections::HashMap;
+use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Result, anyhow};
 use rifo_user::lab::Host;
 
 use crate::Plan;
-use crate::flows::{self, Workload};
+use crate::flows::{self, Figures, Workload};
 use crate::network::{Network, Path, Queue, Setup};
 use crate::report::Report;
-use crate::sample::{Samples, emit};
+use crate::sample::{Samples, emit, mean};
 
+const LONG: usize = 4;
 const SETTINGS: [&str; 6] = [
     "-T 500 -B 20 -k 0.1 --spare off",
     "-B 100 -k 0.1 --spare off",
@@ -23,34 +25,68 @@ const SETTINGS: [&str; 6] = [
 pub fn measure(plan: &Plan) -> Result<()> {
     for run in plan.runs(3) {
         for (row, path) in [("local", Path::Local), ("forwarded", Path::Forwarded)] {
-            for flags in SETTINGS {
-                let name = if flags.is_empty() { "defaults" } else { flags };
-                if !plan.wants(&format!("{row} {name}")) {
-                    continue;
-                }
-                eprintln!("run {}: {row} {name}", run + 1);
-                let setup = Setup {
-                    path,
-                    megabits: 100,
-                    round_trip_ms: 0,
-                    ecn: false,
-                };
-                let network = Network::new(setup, Queue::Rifo(flags))?;
-                let mut values = flows::run(&network.pair, &Workload::mixed("cubic", 4, run))?;
-                let (sender, receiver) = (
-                    netstat(&network.pair.sender)?,
-                    netstat(&network.pair.receiver)?,
-                );
-                values.extend([
-                    ("probe_timers", sender["TCPWinProbe"]),
-                    ("timeouts", sender["TCPTimeouts"] + sender["TCPLossProbes"]),
-                    ("delayed_acks", receiver["DelayedACKs"]),
-                ]);
-                emit(row, name, run, values);
+            let wanted = SETTINGS
+                .into_iter()
+                .filter(|flags| plan.wants(&format!("{row} {flags}")));
+            eprintln!("run {}: {row}", run + 1);
+            // Two at a time leave the CPUs room to spare.
+            for pair in wanted.collect::<Vec<_>>().chunks(2) {
+                std::thread::scope(|scope| {
+                    let runs: Vec<_> = pair
+                        .iter()
+                        .map(|it| scope.spawn(move || observe(path, it, run)))
+                        .collect();
+                    for (flags, thread) in pair.iter().zip(runs) {
+                        let values = thread.join().map_err(|_| anyhow!("a run panicked"))??;
+                        emit(
+                            row,
+                            if flags.is_empty() { "defaults" } else { flags },
+                            run,
+                            values,
+                        );
+                    }
+                    anyhow::Ok(())
+                })?;
             }
         }
     }
     Ok(())
+}
+
+fn observe(path: Path, flags: &str, run: u32) -> Result<Figures> {
+    let setup = Setup {
+        path,
+        megabits: 100,
+        round_trip_ms: 0,
+        ecn: false,
+    };
+    let network = Network::new(setup, Queue::Rifo(flags))?;
+    let pair = &network.pair;
+    let mut probing = Vec::new();
+    let mut values = std::thread::scope(|scope| {
+        let traffic = scope.spawn(|| flows::run(pair, &Workload::mixed("cubic", LONG, run)));
+        while !traffic.is_finished() {
+            probing.push(on_probe_timer(&pair.sender)?);
+            std::thread::sleep(Duration::from_millis(70));
+        }
+        traffic.join().map_err(|_| anyhow!("a run panicked"))?
+    })?;
+    let (sender, receiver) = (netstat(&pair.sender)?, netstat(&pair.receiver)?);
+    values.extend([
+        ("probing_percent", 100.0 * mean(&probing) / LONG as f64),
+        ("timeouts", sender["TCPTimeouts"] + sender["TCPLossProbes"]),
+        ("delayed_acks", receiver["DelayedACKs"]),
+    ]);
+    Ok(values)
+}
+
+/// The sockets that have data to send and are waiting for the probe timer, which is number 4.
+fn on_probe_timer(host: &Host) -> Result<f64> {
+    let table = host.run(|| std::fs::read_to_string("/proc/thread-self/net/tcp"))?;
+    let timers = table
+        .lines()
+        .filter_map(|line| line.split_whitespace().nth(5));
+    Ok(timers.filter(|timer| timer.starts_with("04:")).count() as f64)
 }
 
 /// The kernel's TCP counters: a line of names, then a line of values.
@@ -77,7 +113,7 @@ pub fn report(samples: &Samples) -> Report {
                 format!("`{flags}`"),
                 format!("{:.1}", of("short_mean_ms")),
                 format!("{:.0}", of("goodput_mbit")),
-                count("probe_timers"),
+                count("probing_percent"),
                 count("timeouts"),
                 count("delayed_acks"),
             ]
@@ -87,7 +123,7 @@ pub fn report(samples: &Samples) -> Report {
                 row,
                 "Short mean, ms",
                 "Goodput, Mbit/s",
-                "Probe timers",
+                "On the probe timer, %",
                 "Loss timers",
                 "Delayed ACKs",
             ],
