@@ -139,9 +139,9 @@ fn aligned_for_pow2(settings: &Settings) -> Buffer {
     while low < high {
         let middle = low.midpoint(high);
         if open(middle) >> bits == 0 {
-            low = middle + 1
+            low = middle + 1;
         } else {
-            high = middle
+            high = middle;
         }
     }
     Buffer::new(low.into(), settings.buffer.unit)
