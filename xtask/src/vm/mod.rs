@@ -133,7 +133,8 @@ impl Machine {
             let line = String::from_utf8_lossy(&line?).replace('\r', "");
             if let Some(code) = line.strip_prefix(EXIT_MARK) {
                 status = Some(code.to_owned());
-            } else if let Some(message) = line.strip_prefix(ERROR_MARK) {
+            } else if let Some((unfinished, message)) = line.split_once(ERROR_MARK) {
+                write!(out, "{unfinished}")?;
                 eprintln!("{message}");
             } else {
                 writeln!(out, "{line}")?;
