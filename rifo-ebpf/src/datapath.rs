@@ -26,7 +26,9 @@ pub type Fate = Result<Reason, Reason>;
 #[inline(always)]
 pub fn conclude(skb: Skb, fate: Fate) -> i32 {
     let (Ok(reason) | Err(reason)) = fate;
-    if fate.is_err() && let Some(state) = maps::state() {
+    if fate.is_err()
+        && let Some(state) = maps::state()
+    {
         Untracked.enqueue(skb, maps::config(), state);
     }
     maps::count(reason as u32, skb.segments(), skb.wire_length());
@@ -55,7 +57,9 @@ pub fn by_history<const TRACED: bool>(skb: Skb, config: &Config) -> Fate {
     let datagram = headers::parse(skb, config, None).map_err(unranked)?;
     let (state, queue) = look(skb, config)?;
     let visit = Visit::begin(skb, &datagram, queue, config, state).ok_or(Reason::NoRank)?;
-    Ok(judge::<TRACED>(skb, visit.rank, queue, visit, config, state))
+    Ok(judge::<TRACED>(
+        skb, visit.rank, queue, visit, config, state,
+    ))
 }
 
 /// `dscp` and `header`; and `mark` and `priority` when sparing needs to know the flow.

@@ -1,6 +1,9 @@
 //! What the object file exports.
 
-#![expect(clippy::needless_pass_by_value, reason = "aya fixes a program's signature")]
+#![expect(
+    clippy::needless_pass_by_value,
+    reason = "aya fixes a program's signature"
+)]
 
 use aya_ebpf::bindings::TC_ACT_UNSPEC;
 use aya_ebpf::macros::classifier;

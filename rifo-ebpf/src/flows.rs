@@ -69,9 +69,20 @@ impl Visit {
         };
         let held = flow.holding(fifo);
         let woke = flow.time(datagram.syn, now, config.jiffy, &config.spare_limits);
-        state.pulse.arrive(flow, fifo, now, skb.wire_length(), &config.spare_limits, || skb.round_trip());
+        state.pulse.arrive(
+            flow,
+            fifo,
+            now,
+            skb.wire_length(),
+            &config.spare_limits,
+            || skb.round_trip(),
+        );
         // Acknowledgements follow the other direction's data, however many there are.
-        let weight = if datagram.bare_ack { 0 } else { skb.wire_length() };
+        let weight = if datagram.bare_ack {
+            0
+        } else {
+            skb.wire_length()
+        };
         let attained = flow.attain(now, held, weight, config.sparse_rate);
 
         let (start, rank) = if config.source == Source::Stfq {
@@ -86,7 +97,7 @@ impl Visit {
             held,
             start,
             tcp: datagram.tcp,
-woke,
+            woke,
             rank,
         })
     }
@@ -110,7 +121,9 @@ impl Ledger for Visit {
         let length = skb.wire_length();
         state.enqueued = state.enqueued.wrapping_add(length);
         self.flow.enqueue(self.fifo, self.held, length);
-        state.pulse.enqueued(self.flow, self.woke, &config.spare_limits);
+        state
+            .pulse
+            .enqueued(self.flow, self.woke, &config.spare_limits);
         if config.source == Source::Stfq {
             state.clock.charge(self.flow, self.start, self.fifo, length);
         }

@@ -41,7 +41,10 @@ pub trait Memory {
     /// Reads a pointer as a plain number, on which the verifier allows any arithmetic.
     #[inline(always)]
     fn read_number(object: usize, offset: u32) -> usize {
-        Self::read(Self::cast(object + offset as usize, config().layout.word_type), 0)
+        Self::read(
+            Self::cast(object + offset as usize, config().layout.word_type),
+            0,
+        )
     }
 }
 

@@ -14,23 +14,29 @@
     )
 )]
 
-cfg_select! {
-    target_arch = "bpf" => {
-        mod datapath;
-        mod entry;
-        mod flows;
-        mod headers;
-        mod kernel;
-        mod maps;
-        mod queue;
-        mod skb;
-        mod trace;
-    }
-    // Lets `cargo build --workspace` succeed on the host.
-    _ => {
-        fn main() -> std::process::ExitCode {
-            eprintln!("rifo-ebpf runs in the kernel: load it with `rifo-user attach`");
-            std::process::ExitCode::FAILURE
-        }
-    }
+// One attribute each: rustfmt does not find modules that are declared inside a macro.
+#[cfg(target_arch = "bpf")]
+mod datapath;
+#[cfg(target_arch = "bpf")]
+mod entry;
+#[cfg(target_arch = "bpf")]
+mod flows;
+#[cfg(target_arch = "bpf")]
+mod headers;
+#[cfg(target_arch = "bpf")]
+mod kernel;
+#[cfg(target_arch = "bpf")]
+mod maps;
+#[cfg(target_arch = "bpf")]
+mod queue;
+#[cfg(target_arch = "bpf")]
+mod skb;
+#[cfg(target_arch = "bpf")]
+mod trace;
+
+/// Lets `cargo build --workspace` succeed on the host.
+#[cfg(not(target_arch = "bpf"))]
+fn main() -> std::process::ExitCode {
+    eprintln!("rifo-ebpf runs in the kernel: load it with `rifo-user attach`");
+    std::process::ExitCode::FAILURE
 }

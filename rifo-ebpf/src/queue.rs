@@ -82,10 +82,8 @@ fn read_with<M: Memory>(skb: Skb, config: &Config, state: &mut State) -> Option<
         return None;
     };
 
-    let frame = || {
-        field!(M, dev, dev_mtu as u32)
-            + u32::from(field!(M, dev, dev_hard_header_len as u16))
-    };
+    let frame =
+        || field!(M, dev, dev_mtu as u32) + u32::from(field!(M, dev, dev_hard_header_len as u16));
     Some(Reading {
         length: backlog.length(config.unit, frame),
         bytes: backlog.bytes,

@@ -4,7 +4,9 @@ use core::arch::asm;
 use core::mem::{MaybeUninit, offset_of};
 
 use aya_ebpf::bindings::__sk_buff;
-use aya_ebpf::helpers::generated::{bpf_skb_ecn_set_ce, bpf_skb_load_bytes, bpf_skb_pull_data, bpf_tcp_sock};
+use aya_ebpf::helpers::generated::{
+    bpf_skb_ecn_set_ce, bpf_skb_load_bytes, bpf_skb_pull_data, bpf_tcp_sock,
+};
 use aya_ebpf::programs::TcContext;
 use rifo_common::packet::Frame;
 
@@ -80,7 +82,9 @@ impl Skb {
             if socket.is_null() {
                 return u32::MAX;
             }
-            bpf_tcp_sock(socket).as_ref().map_or(u32::MAX, |tcp| tcp.rtt_min / 1000)
+            bpf_tcp_sock(socket)
+                .as_ref()
+                .map_or(u32::MAX, |tcp| tcp.rtt_min / 1000)
         }
     }
 
@@ -113,7 +117,12 @@ impl Skb {
         let size = size_of::<T>() as u32;
         // SAFETY: the helper fills `size` bytes if it succeeds, and `T` is an integer.
         unsafe {
-            (bpf_skb_load_bytes(self.0.cast(), offset as u32, value.as_mut_ptr().cast(), size) == 0)
+            (bpf_skb_load_bytes(
+                self.0.cast(),
+                offset as u32,
+                value.as_mut_ptr().cast(),
+                size,
+            ) == 0)
                 .then(|| value.assume_init())
         }
     }
