@@ -2,7 +2,7 @@
 
 use std::fs::File;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
-use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
+use std::os::fd::AsRawFd;
 use std::process::Command;
 
 use netlink_packet_core::{NLM_F_CREATE, NLM_F_EXCL};
@@ -139,12 +139,6 @@ impl Host {
             rate,
             u64::from(packets) * u64::from(link.frame()),
         )
-    }
-}
-
-impl AsFd for Host {
-    fn as_fd(&self) -> BorrowedFd<'_> {
-        self.0.as_fd()
     }
 }
 

@@ -71,19 +71,6 @@ struct Shared {
 
 pub type Figures = Vec<(&'static str, f64)>;
 
-/// Runs the workload on several networks at once.
-pub fn run_together(pairs: &[&Pair], workload: &Workload) -> Result<Vec<Figures>> {
-    std::thread::scope(|scope| {
-        let runs: Vec<_> = pairs
-            .iter()
-            .map(|pair| scope.spawn(|| run(pair, workload)))
-            .collect();
-        runs.into_iter()
-            .map(|it| it.join().map_err(|_| anyhow!("a run panicked"))?)
-            .collect()
-    })
-}
-
 /// Runs the workload, and returns its figures by name.
 pub fn run(pair: &Pair, workload: &Workload) -> Result<Figures> {
     let sizes = std::iter::repeat_n(u64::MAX, workload.endless);

@@ -20,7 +20,7 @@ mod tuning;
 
 use std::path::PathBuf;
 
-use anyhow::Result;
+use anyhow::{Result, anyhow};
 use clap::{Parser, ValueEnum};
 
 #[derive(Clone, Copy, ValueEnum)]
@@ -63,6 +63,24 @@ impl Plan {
     fn takes(&self, row: &str) -> bool {
         self.wants(row) && sample::next_job() % self.shards == self.shard
     }
+}
+
+/// Does `work` for every item at once, each on a thread of its own.
+fn in_parallel<I: Send, T: Send>(
+    items: impl IntoIterator<Item = I>,
+    work: impl Fn(I) -> Result<T> + Sync,
+) -> Result<Vec<T>> {
+    std::thread::scope(|scope| {
+        let work = &work;
+        let threads: Vec<_> = items
+            .into_iter()
+            .map(|item| scope.spawn(move || work(item)))
+            .collect();
+        threads
+            .into_iter()
+            .map(|it| it.join().map_err(|_| anyhow!("a thread panicked"))?)
+            .collect()
+    })
 }
 
 #[derive(Parser)]

@@ -3,7 +3,7 @@
 use std::net::UdpSocket;
 use std::time::{Duration, Instant};
 
-use anyhow::{Result, anyhow, ensure};
+use anyhow::{Result, ensure};
 use nix::sched::{CpuSet, sched_setaffinity};
 use nix::unistd::Pid;
 use rifo_user::control;
@@ -13,7 +13,7 @@ use socket2::SockRef;
 
 use crate::report::{Report, verdict};
 use crate::sample::{Samples, emit};
-use crate::{Plan, network};
+use crate::{Plan, in_parallel, network};
 
 const RUN: Duration = Duration::from_millis(450);
 /// Short, so that the machine is the same for every contender.
@@ -85,16 +85,8 @@ pub fn measure(plan: &Plan) -> Result<()> {
                 .iter()
                 .map(|it| Link::new(it, cpus))
                 .collect::<Result<Vec<_>>>()?;
-            let (links, start) = (&links, Instant::now());
-            let timings = std::thread::scope(|scope| {
-                let threads: Vec<_> = (0..cpus)
-                    .map(|cpu| scope.spawn(move || blast(links, cpu, start)))
-                    .collect();
-                let joined = threads
-                    .into_iter()
-                    .map(|it| it.join().map_err(|_| anyhow!("a sender panicked"))?);
-                joined.collect::<Result<Vec<_>>>()
-            })?;
+            let start = Instant::now();
+            let timings = in_parallel(0..cpus, |cpu| blast(&links, cpu, start))?;
             for (index, contender) in CONTENDERS.into_iter().enumerate() {
                 let mut batches: Vec<_> = timings.iter().flat_map(|it| &it[index]).collect();
                 // The median batch, since a hypervisor's pauses are far larger than what is measured.

@@ -12,7 +12,7 @@ use crate::flows::{self, Workload};
 use crate::network::{Network, Path, Queue, Setup};
 use crate::report::{Report, verdict};
 use crate::sample::{Samples, emit};
-use crate::{Plan, footprint};
+use crate::{Plan, footprint, in_parallel};
 
 const FAIRNESS: &str = "8 UDP flows at 20 to 160% of the link";
 const CONTENDERS: [(&str, Queue<'static>, bool); 3] = [
@@ -86,10 +86,9 @@ pub fn measure(plan: &Plan) -> Result<()> {
                     networks.len()
                 };
                 for group in networks.chunks(together) {
-                    let pairs: Vec<_> = group.iter().map(|(_, network)| &network.pair).collect();
-                    for ((contender, _), figures) in
-                        group.iter().zip(flows::run_together(&pairs, &workload)?)
-                    {
+                    let results =
+                        in_parallel(group, |(_, network)| flows::run(&network.pair, &workload))?;
+                    for ((contender, _), figures) in group.iter().zip(results) {
                         emit(&name, contender, run, figures);
                     }
                 }

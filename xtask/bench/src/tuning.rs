@@ -6,11 +6,11 @@ use std::time::Duration;
 use anyhow::{Result, anyhow};
 use rifo_user::lab::Host;
 
-use crate::Plan;
 use crate::flows::{self, Figures, Workload};
 use crate::network::{Network, Path, Queue, Setup};
 use crate::report::Report;
 use crate::sample::{Samples, emit, mean};
+use crate::{Plan, in_parallel};
 
 const LONG: usize = 4;
 const SETTINGS: [&str; 6] = [
@@ -31,22 +31,15 @@ pub fn measure(plan: &Plan) -> Result<()> {
             eprintln!("run {}: {row}", run + 1);
             // Two at a time leave the CPUs room to spare.
             for pair in wanted.collect::<Vec<_>>().chunks(2) {
-                std::thread::scope(|scope| {
-                    let runs: Vec<_> = pair
-                        .iter()
-                        .map(|it| scope.spawn(move || observe(path, it, run)))
-                        .collect();
-                    for (flags, thread) in pair.iter().zip(runs) {
-                        let values = thread.join().map_err(|_| anyhow!("a run panicked"))??;
-                        emit(
-                            row,
-                            if flags.is_empty() { "defaults" } else { flags },
-                            run,
-                            values,
-                        );
-                    }
-                    anyhow::Ok(())
-                })?;
+                let results = in_parallel(pair, |flags| observe(path, flags, run))?;
+                for (flags, values) in pair.iter().zip(results) {
+                    emit(
+                        row,
+                        if flags.is_empty() { "defaults" } else { flags },
+                        run,
+                        values,
+                    );
+                }
             }
         }
     }
