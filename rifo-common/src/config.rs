@@ -104,6 +104,9 @@ pub struct Config {
     pub field_shift: u32,
     /// The UDP port for [`Source::Header`].
     pub header_port: u32,
+    /// The rank of each code point. The verifier follows every arm of a `match` through the rest of
+    /// the program, but sees a lookup as one unknown number.
+    pub dscp_ranks: [u16; 64],
     /// The link's framing.
     pub framing: Framing,
     /// Mark CE in place of a `rank` drop.

@@ -75,7 +75,7 @@ pub fn by_contents<const TRACED: bool>(skb: Skb, config: &Config) -> Fate {
     let rank = if in_field {
         field_rank(skb, config)?
     } else if config.source == Source::Dscp {
-        rank::from_dscp(datagram.dscp)
+        config.dscp_ranks[usize::from(datagram.dscp & 63)]
     } else {
         datagram.header_rank().ok_or(Reason::NoRank)?
     };
@@ -115,7 +115,7 @@ fn judge<const TRACED: bool>(
         flow.enqueue(skb, config, state);
     }
     if TRACED {
-        trace::decision(skb, rank, queue.length, registers, reason);
+        trace::decision(rank, queue.length, registers, reason);
     }
     reason
 }

@@ -6,16 +6,16 @@ use aya_ebpf::maps::Array;
 use rifo_common::maps::{Reason, TraceLease};
 use rifo_common::rule::Registers;
 
-use crate::skb::Skb;
+use crate::maps;
 
 #[map(name = "rifo_lease")]
 static LEASE: Array<TraceLease> = Array::with_max_entries(1, 0);
 
 #[inline(always)]
-pub fn decision(skb: Skb, rank: u16, length: u32, registers: Registers, reason: Reason) {
+pub fn decision(rank: u16, length: u32, registers: Registers, reason: Reason) {
     if wanted() {
         let outcome = u64::from(length) << 32 | u64::from(rank) << 16 | reason as u64;
-        log(skb, outcome, registers.to_word());
+        rifo_log(outcome, registers.to_word());
     }
 }
 
@@ -29,13 +29,15 @@ fn wanted() -> bool {
     lease.take(unsafe { bpf_ktime_get_coarse_ns() })
 }
 
-/// Apart, because the message needs much of a stack frame. A call has room for five arguments.
+/// Exported, because the verifier checks an exported function once, and any other anew for every
+/// path that reaches it. Such a function takes at most five numbers, and must return one.
 #[inline(never)]
+#[unsafe(no_mangle)]
 #[expect(clippy::cast_possible_truncation, reason = "each cast picks a field")]
-fn log(skb: Skb, outcome: u64, registers: u64) {
+extern "C" fn rifo_log(outcome: u64, registers: u64) -> u64 {
     let Registers { min, max, counter } = Registers::from_word(registers);
     aya_log_ebpf::info!(
-        skb,
+        (),
         "{},{},{},{},{},{}",
         (outcome >> 16) as u16,
         (outcome >> 32) as u32,
@@ -44,4 +46,5 @@ fn log(skb: Skb, outcome: u64, registers: u64) {
         counter,
         outcome as u8
     );
+    maps::opaque(0) as u64
 }

@@ -37,6 +37,10 @@ pub fn build(settings: &Settings, link: &LinkFacts, framing: Framing) -> crate::
     let cpus = aya::util::nr_cpus()
         .map_err(|(_, error)| error)
         .during("count the CPUs")?;
+    let mut dscp_ranks = [0; 64];
+    for (code_point, rank) in (0..).zip(&mut dscp_ranks) {
+        *rank = rifo_common::rank::from_dscp(code_point);
+    }
     Ok(Config {
         rule,
         unit: settings.buffer.unit,
@@ -44,6 +48,7 @@ pub fn build(settings: &Settings, link: &LinkFacts, framing: Framing) -> crate::
         field_mask,
         field_shift: settings.rank_shift.into(),
         header_port: header_port.into(),
+        dscp_ranks,
         framing,
         ecn: settings.ecn.into(),
         observe: settings.observe.into(),

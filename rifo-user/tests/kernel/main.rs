@@ -14,3 +14,4 @@ mod ranks;
 mod support;
 mod tools;
 mod traffic;
+mod verifier;
