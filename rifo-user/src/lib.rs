@@ -30,6 +30,7 @@ pub mod settings;
 mod shaper;
 pub mod snapshot;
 pub mod text;
+pub mod tofino;
 pub mod trace;
 
 pub use error::{Error, Result};

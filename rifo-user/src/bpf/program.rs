@@ -59,7 +59,7 @@ impl Program {
 
         if casts.is_some() {
             spec.config.access = Access::Direct;
-            match Self::load(spec, casts) {
+            match Self::load(&spec, casts) {
                 // A verifier that disagrees with these loads still accepts the helper calls.
                 Err(error) if forced.is_none() && REJECTED.iter().any(|it| error.is(*it)) => {}
                 loaded => return Ok((loaded?, Read::Direct)),
@@ -70,15 +70,15 @@ impl Program {
             ));
         }
         spec.config.access = Access::Probe;
-        Ok((Self::load(spec, None)?, Read::Probe))
+        Ok((Self::load(&spec, None)?, Read::Probe))
     }
 
     /// Loads a program that is told the queue's length with each packet.
-    pub fn for_replay(spec: Spec<'_>) -> Result<Self> {
+    pub fn for_replay(spec: &Spec<'_>) -> Result<Self> {
         Self::load(spec, None)
     }
 
-    fn load(spec: Spec<'_>, casts: Option<Casts>) -> Result<Self> {
+    fn load(spec: &Spec<'_>, casts: Option<Casts>) -> Result<Self> {
         let object = object::linked(casts, &spec.config.layout)?;
         let config = Raw(spec.config);
         let mut loader = EbpfLoader::new();

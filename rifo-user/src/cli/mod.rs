@@ -7,6 +7,7 @@ mod replay;
 mod signals;
 mod stats;
 mod status;
+mod tofino;
 mod trace;
 
 use std::process::ExitCode;
@@ -39,6 +40,9 @@ enum Command {
     Replay(replay::Replay),
     /// Show four flows sharing a link, without and with RIFO, in throwaway namespaces
     Demo,
+    /// Write the scripts that set up, retune and read the switch program
+    #[command(subcommand)]
+    Tofino(tofino::Tofino),
 }
 
 impl Cli {
@@ -51,6 +55,7 @@ impl Cli {
             Command::Detach(command) => command.run(),
             Command::Trace(command) => command.run(),
             Command::Replay(command) => command.run(),
+            Command::Tofino(command) => command.run(),
             Command::Demo => return demo::run(),
         }
         .map(|()| ExitCode::SUCCESS)

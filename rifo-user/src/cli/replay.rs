@@ -7,7 +7,7 @@ use std::path::PathBuf;
 use anyhow::Context;
 use clap::{Args, ValueEnum};
 use rifo_common::rule::Registers;
-use rifo_user::replay::{Arrival, Engine, Kernel, Model, Step, Trace};
+use rifo_user::replay::{Arrival, Engine, Kernel, Model, Step, Tofino, Trace};
 use rifo_user::settings::Tuning;
 use rifo_user::text::Plain;
 
@@ -19,6 +19,8 @@ enum Which {
     Model,
     /// The eBPF program, in the kernel (needs root)
     Kernel,
+    /// A model of the switch's pipeline, on the entries that `tofino setup` installs
+    Tofino,
 }
 
 #[derive(Args)]
@@ -49,6 +51,7 @@ impl Replay {
         let mut engine: Box<dyn Engine> = match self.engine {
             Which::Model => Box::new(Model::new(&settings)),
             Which::Kernel => Box::new(Kernel::new(&settings)?),
+            Which::Tofino => Box::new(Tofino::new(&settings)?),
         };
         let trace = Trace::new(input).with_context(|| name.clone())?;
         let mut out = BufWriter::new(io::stdout().lock());

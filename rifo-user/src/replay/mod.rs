@@ -23,6 +23,7 @@ pub use self::kernel::Kernel;
 pub use self::reader::{Trace, TraceError};
 use crate::Result;
 use crate::settings::Settings;
+pub use crate::tofino::model::Tofino;
 
 /// One row of a trace.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -33,7 +33,7 @@ pub use units::{Buffer, Handle, Rate, Share};
 /// A value that does not parse. The text says what would.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("{0}")]
-pub struct Invalid(&'static str);
+pub struct Invalid(pub(crate) &'static str);
 
 /// The settings that someone chose. The rest get defaults: see [`Tuning::resolve`].
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, clap::Args)]

@@ -74,6 +74,18 @@ fn the_kernel_agrees_with_the_model_on_random_traces() {
 }
 
 #[test]
+fn the_kernel_agrees_with_the_switch_on_random_traces() {
+    for seed in 100..if in_vm() { 102 } else { 140 } {
+        let (flags, trace) = random_trace(seed, 4096);
+        let replay = |engine| {
+            let arguments = format!("replay - --engine {engine} {flags}");
+            rifo(&arguments, trace.as_bytes()).ok().out
+        };
+        assert!(replay("kernel") == replay("tofino"), "seed {seed}: {flags}");
+    }
+}
+
+#[test]
 fn the_kernel_parses_damaged_packets_as_the_host_does() {
     let rig = load(
         Tuning {

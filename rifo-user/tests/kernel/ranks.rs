@@ -104,3 +104,19 @@ fn the_srpt_example_ranks_by_bytes_remaining() {
     // In KiB: all of it at first, and one chunk at the end.
     assert_eq!(range(&lab.stats()), [64, 1024]);
 }
+
+#[path = "../../../rifo-common/examples/send.rs"]
+#[expect(dead_code, reason = "the example's own `main`")]
+mod send;
+
+#[test]
+fn the_header_example_sends_its_rank() {
+    let lab = Lab::new();
+    lab.ok("attach lab0 --rate 1gbit --rank header");
+    let socket = lab.socket(0, Pair::RECEIVER[0]);
+    socket.connect((Pair::RECEIVER[0], 5555)).unwrap();
+    for rank in [258, 3] {
+        send::send(&socket, rank, b"hello").unwrap();
+    }
+    assert_eq!(range(&lab.stats()), [3, 258]);
+}

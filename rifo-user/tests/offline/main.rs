@@ -4,3 +4,4 @@
 mod common;
 mod replay;
 mod settings;
+mod tofino;

@@ -1,0 +1,29 @@
+//! The control plane of the switch program in `p4/`.
+//!
+//! Settings become one list of table changes. The scripts for a switch are renderings of that list,
+//! and the model behind `replay --engine tofino` is driven by it.
+//!
+//! ```
+//! use rifo_user::settings::Tuning;
+//! use rifo_user::tofino::{Layout, Switch};
+//!
+//! let layout = Layout {
+//!     routes: vec!["192.0.2.0/24=8".parse()?],
+//!     ..Layout::default()
+//! };
+//! let script = Switch::new(&layout, &Tuning::default())?.setup_script()?;
+//! assert!(script.contains("rifo_settings"));
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
+
+mod bfrt;
+mod bmv2;
+mod entries;
+pub(crate) mod model;
+mod route;
+mod score;
+mod switch;
+mod tables;
+
+pub use self::route::Route;
+pub use self::switch::{Layout, Switch, Target};
