@@ -88,10 +88,12 @@ pub struct Layout {
     pub word_type: u32,
 }
 
-/// Everything that is fixed for the life of one loaded program. Every field is made of 32-bit words.
+/// Everything that is fixed for the life of one loaded program. It has no padding.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[repr(C)]
 pub struct Config {
+    /// See [`crate::profile::fill_scale`].
+    pub fill_scale: u64,
     /// The rule's constants.
     pub rule: Params,
     /// The unit of `B`.
@@ -136,6 +138,11 @@ pub struct Config {
     /// The running kernel's structures.
     pub layout: Layout,
 }
+
+const _: () = assert!(
+    core::mem::offset_of!(Config, layout) + size_of::<Layout>() == size_of::<Config>(),
+    "add or remove a word, so that there is no padding at the end"
+);
 
 /// The three programs of the object file, by what they must look at to rank a packet.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -14,6 +14,7 @@ pub mod config;
 pub mod flow;
 pub mod maps;
 pub mod packet;
+pub mod profile;
 pub mod queue;
 pub mod rank;
 pub mod rule;

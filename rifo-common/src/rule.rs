@@ -150,6 +150,22 @@ impl Registers {
         *self = self.track(rank, params);
         self.judge(rank, length, params)
     }
+
+    /// The highest rank that the current range admits to a queue of this length, if any.
+    #[must_use]
+    pub fn highest_admitted(self, length: u32, params: &Params) -> Option<u16> {
+        let admits =
+            |rank| Self { counter: 0, ..self }.offer(rank, length, params) == Verdict::Admit;
+        // Every rank below an admitted one is admitted too, so each bit can be tried in turn.
+        let raise = |best: u16, bit: u32| {
+            if admits(best | 1 << bit) {
+                best | 1 << bit
+            } else {
+                best
+            }
+        };
+        admits(0).then(|| (0..u16::BITS).rev().fold(0, raise))
+    }
 }
 
 /// The largest power of two not above `value`, or 0 for 0. eBPF cannot count leading zeros.

@@ -12,8 +12,8 @@ use rifo_common::config::{Config, Source, Switch};
 use rifo_common::flow::spare::Scope;
 use rifo_common::maps::{CONTENDED, Reason, State};
 use rifo_common::packet::{Datagram, Skip};
-use rifo_common::rank;
 use rifo_common::rule::{Registers, Verdict};
+use rifo_common::{profile, rank};
 
 use crate::flows::{Ledger, Untracked, Visit};
 use crate::queue::Reading;
@@ -113,6 +113,17 @@ fn judge<const TRACED: bool>(
     };
     if !reason.discards() {
         flow.enqueue(skb, config, state);
+    }
+    if let Some(profile) = maps::profile() {
+        let packets = skb.segments().into();
+        // The compiler can prove the band's bounds and would drop the check. The verifier cannot.
+        let band = maps::opaque(profile::band(rank));
+        profile.count_band(band, reason.outcome(), packets);
+        profile.count_fill(
+            queue.length.min(config.rule.buffer),
+            config.fill_scale,
+            packets,
+        );
     }
     if TRACED {
         trace::decision(rank, queue.length, registers, reason);

@@ -8,6 +8,7 @@ use aya_ebpf::maps::{Array, PerCpuArray};
 use rifo_common::config::Config;
 use rifo_common::flow::Bucket;
 use rifo_common::maps::{State, TALLIES, Tally};
+use rifo_common::profile::Profile;
 
 #[unsafe(no_mangle)]
 static RIFO_CONFIG: MaybeUninit<Config> = MaybeUninit::zeroed();
@@ -21,6 +22,9 @@ static FLOWS: Array<Bucket> = Array::with_max_entries(1, 0);
 
 #[map(name = "rifo_counters")]
 pub static COUNTERS: PerCpuArray<Tally> = PerCpuArray::with_max_entries(TALLIES, 0);
+
+#[map(name = "rifo_profile")]
+static PROFILE: PerCpuArray<Profile> = PerCpuArray::with_max_entries(1, 0);
 
 /// Hides a value's origin from the compiler. The verifier still sees it.
 #[inline(always)]
@@ -61,6 +65,12 @@ pub fn count(index: u32, packets: u32, bytes: u32) {
         tally.packets += u64::from(packets);
         tally.bytes += u64::from(bytes);
     }
+}
+
+#[inline(always)]
+pub fn profile() -> Option<&'static mut Profile> {
+    // SAFETY: the entry is this CPU's own, and the hook runs with bottom halves off.
+    PROFILE.get_ptr_mut(0).map(|entry| unsafe { &mut *entry })
 }
 
 /// Reads a word that other CPUs write, exactly once.

@@ -18,11 +18,15 @@
 
 mod attached;
 mod bpf;
+pub mod config;
 pub mod control;
+pub mod doctor;
 mod error;
+pub mod export;
 mod hook;
 pub mod lab;
 mod netlink;
+pub mod privileges;
 mod queue;
 mod record;
 pub mod replay;

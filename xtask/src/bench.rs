@@ -22,6 +22,8 @@ enum Benchmark {
     Rate,
     /// Kernel memory, and the time that commands take
     Footprint,
+    /// The exporter's time and memory with 100 interfaces
+    Export,
     /// Against the kernel's own fair queues, in the virtual machine
     Peers,
     /// Other settings beside the defaults, with the reasons why a link idles

@@ -1,6 +1,8 @@
 //! `cargo xtask`: everything that is done to the project and not by it.
 
 mod bench;
+mod p4;
+mod package;
 mod run;
 mod setup;
 mod test;
@@ -8,7 +10,8 @@ mod test;
 mod toolchain;
 mod vm;
 
-use std::process::ExitCode;
+use std::os::unix::process::CommandExt;
+use std::process::{Command, ExitCode};
 
 use anyhow::Result;
 use clap::Parser;
@@ -29,6 +32,16 @@ enum Task {
     Lint,
     /// Run a benchmark
     Bench(bench::Options),
+    /// Simulate a data-centre fabric; `cargo xtask sim --help` lists the flags
+    #[command(disable_help_flag = true)]
+    Sim {
+        #[arg(trailing_var_arg = true, allow_hyphen_values = true)]
+        arguments: Vec<std::ffi::OsString>,
+    },
+    /// Build a Debian package, and print its path
+    Package,
+    /// Compile and check the switch program, and run it on BMv2, with the tools that you have
+    P4,
     /// Run a command as root on one of Debian's kernels, with this machine's files read-only
     Vm {
         /// Count time in instructions, as the benchmarks do
@@ -50,6 +63,21 @@ fn perform(task: Task) -> Result<()> {
         Task::Test(options) => test::all(&options),
         Task::Lint => test::lint(),
         Task::Bench(options) => bench::run(&options),
+        Task::Package => {
+            setup::toolchain()?;
+            println!("{}", package::build(&run::build("rifo-user")?)?.display());
+            Ok(())
+        }
+        Task::Sim { arguments } => {
+            setup::toolchain()?;
+            let mut simulator = Command::new(run::build("rifo-sim")?);
+            Err(simulator
+                .args(arguments)
+                .current_dir(run::workspace())
+                .exec()
+                .into())
+        }
+        Task::P4 => p4::run(),
         Task::Vm {
             kernel,
             counted,

@@ -120,6 +120,23 @@ pub fn programs(purpose: &str, wanted: &[(&str, &str)]) -> Result<()> {
     }
 }
 
+/// Debian has it only with the server, which installing would start.
+pub fn promtool() -> Result<PathBuf> {
+    if let Some(found) = find_program("promtool") {
+        return Ok(found);
+    }
+    let folder = run::scratch("tools")?.join("prometheus");
+    if !folder.exists() {
+        ensure!(
+            is_debian_12(),
+            "the tests need promtool; install your system's package of Prometheus"
+        );
+        update();
+        unpack(&["prometheus"], &folder, |_| Ok(()))?;
+    }
+    Ok(folder.join("usr/bin/promtool"))
+}
+
 /// Never at the price of a package that is already there.
 pub fn install(purpose: &str, packages: &[&str]) -> Result<()> {
     let list = packages.join(" ");

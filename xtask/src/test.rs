@@ -1,5 +1,6 @@
 //! `cargo xtask test`.
 
+use std::path::PathBuf;
 use std::process::Command;
 
 use anyhow::{Context, Result};
@@ -7,7 +8,7 @@ use clap::ValueEnum;
 
 use crate::run::{self, Run};
 use crate::toolchain::{Compiler, find_program};
-use crate::{setup, vm};
+use crate::{package, setup, vm};
 
 /// The test program that needs root and a real kernel.
 const KERNEL_TESTS: &str = "kernel";
@@ -55,6 +56,8 @@ pub fn all(options: &Options) -> Result<()> {
             ("strace", "strace"),
             ("setpriv", "util-linux"),
             ("wg", "wireguard-tools"),
+            ("tmux", "tmux"),
+            ("systemd-analyze", "systemd"),
         ],
     )?;
     let here = options.vm.is_none();
@@ -68,13 +71,15 @@ pub fn all(options: &Options) -> Result<()> {
         command.args(["test", "--release", "--workspace"]);
         command
     };
-    let mut kernel_tests = None;
+    let (mut kernel_tests, mut rifo) = (None, None);
     for report in run::executables(cargo_test().arg("--no-run"))? {
         let path = report["executable"].as_str().unwrap_or_default().to_owned();
         if report["target"]["name"] == KERNEL_TESTS {
             kernel_tests = Some(path);
         } else if here && report["profile"]["test"] == true {
             Command::new(path).args(&options.filter).run()?;
+        } else if report["target"]["name"] == "rifo-user" && report["profile"]["test"] == false {
+            rifo = Some(PathBuf::from(path));
         }
     }
     let kernel_tests = kernel_tests.context("the kernel tests were not built")?;
@@ -82,10 +87,21 @@ pub fn all(options: &Options) -> Result<()> {
         cargo_test().arg("--doc").args(&options.filter).run()?;
         eprintln!("\nThe kernel tests, on this machine's kernel");
         // One at a time: some of them measure shares of a link, and need the CPUs to fill it.
-        run::as_root(&kernel_tests)
+        run::as_root("env")
+            .arg(format!("RIFO_PROMTOOL={}", setup::promtool()?.display()))
+            .arg(&kernel_tests)
             .arg("--test-threads=1")
             .args(&options.filter)
             .run()?;
+    }
+
+    if here && options.filter.is_none() {
+        if find_program("dpkg-deb").is_some() {
+            eprintln!("\nThe Debian package");
+            package::check(&rifo.context("rifo-user was not built")?)?;
+        } else {
+            eprintln!("\nSKIPPED: the Debian package, for want of dpkg-deb");
+        }
     }
 
     if options.no_vm {

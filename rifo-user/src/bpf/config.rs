@@ -42,6 +42,7 @@ pub fn build(settings: &Settings, link: &LinkFacts, framing: Framing) -> crate::
         *rank = rifo_common::rank::from_dscp(code_point);
     }
     Ok(Config {
+        fill_scale: rifo_common::profile::fill_scale(rule.buffer),
         rule,
         unit: settings.buffer.unit,
         source,

@@ -7,6 +7,7 @@ use aya::Pod;
 use aya::maps::{Array, Map, MapData, PerCpuArray};
 use rifo_common::config::Config;
 use rifo_common::maps::{State, Tally, TraceLease};
+use rifo_common::profile::Profile;
 
 use crate::error::During;
 use crate::{Error, Result};
@@ -14,6 +15,7 @@ use crate::{Error, Result};
 pub const STATE: &str = "rifo_state";
 pub const FLOWS: &str = "rifo_flows";
 pub const COUNTERS: &str = "rifo_counters";
+pub const PROFILE: &str = "rifo_profile";
 pub const RECORD: &str = "rifo_record";
 pub const LEASE: &str = "rifo_lease";
 
@@ -28,7 +30,9 @@ unsafe impl Pod for Raw<State> {}
 unsafe impl Pod for Raw<Tally> {}
 // SAFETY: as above.
 unsafe impl Pod for Raw<TraceLease> {}
-// SAFETY: `repr(C)` 32-bit words with no padding. Some are enums, but it is only ever written.
+// SAFETY: as above.
+unsafe impl Pod for Raw<Profile> {}
+// SAFETY: `repr(C)` words with no padding. Some are enums, but it is only ever written.
 unsafe impl Pod for Raw<Config> {}
 
 /// Every map of one program, by name.
@@ -78,6 +82,17 @@ impl Maps {
             .get(&0, 0)
             .during("read the registers")?
             .0)
+    }
+
+    /// Summed over the CPUs.
+    pub fn profile(&self) -> Result<Profile> {
+        const ACTION: &str = "read the counters";
+        let map: PerCpuArray<_, Raw<Profile>> = self.open(PROFILE)?.try_into().during(ACTION)?;
+        let mut sum = Profile::default();
+        for Raw(part) in map.get(&0, 0).during(ACTION)?.iter() {
+            sum.add(part);
+        }
+        Ok(sum)
     }
 
     /// Every counter, summed over the CPUs.

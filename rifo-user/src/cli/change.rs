@@ -65,11 +65,9 @@ impl Detach {
 
 fn report(interface: &str, applied: &Applied) {
     output::warn(&applied.warnings);
-    let rate = applied.rate.map(|rate| format!(", shaped to {rate}"));
-    let summary = output::summary(&applied.settings);
     output::tell(format_args!(
-        "{}: {summary}{}",
+        "{}: {}",
         Plain(interface),
-        rate.unwrap_or_default()
+        output::applied(applied)
     ));
 }

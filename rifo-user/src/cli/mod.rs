@@ -1,13 +1,19 @@
 //! The command line. Its modules parse and print; the library does the work.
 
+mod apply;
 mod change;
 mod demo;
+mod doctor;
+mod export;
+mod input;
+mod manual;
 mod output;
 mod replay;
 mod signals;
 mod stats;
 mod status;
 mod tofino;
+mod top;
 mod trace;
 
 use std::process::ExitCode;
@@ -34,6 +40,14 @@ enum Command {
     Stats(stats::Stats),
     /// Remove RIFO and put back what it displaced
     Detach(change::Detach),
+    /// Bring many interfaces to the settings in a TOML file
+    Apply(apply::Apply),
+    /// Watch rates, the queue and the ranks in the terminal
+    Top(top::Top),
+    /// Check that RIFO can work here, and that it has a queue to work on
+    Doctor(doctor::Doctor),
+    /// Serve every interface's statistics to Prometheus
+    Export(export::Export),
     /// Print decisions as they happen, as CSV that replay reads
     Trace(trace::Trace),
     /// Run a CSV trace of ranks and queue lengths through the rule
@@ -43,6 +57,14 @@ enum Command {
     /// Write the scripts that set up, retune and read the switch program
     #[command(subcommand)]
     Tofino(tofino::Tofino),
+    /// Print a shell's script for completing commands
+    Completions {
+        /// The shell
+        shell: clap_complete::Shell,
+    },
+    /// Write the manual pages into a folder
+    #[command(hide = true)]
+    Manual { folder: std::path::PathBuf },
 }
 
 impl Cli {
@@ -56,6 +78,12 @@ impl Cli {
             Command::Trace(command) => command.run(),
             Command::Replay(command) => command.run(),
             Command::Tofino(command) => command.run(),
+            Command::Apply(command) => command.run(),
+            Command::Top(command) => command.run(),
+            Command::Export(command) => command.run(),
+            Command::Completions { shell } => manual::completions(shell),
+            Command::Manual { folder } => manual::pages(&folder),
+            Command::Doctor(command) => return command.run(),
             Command::Demo => return demo::run(),
         }
         .map(|()| ExitCode::SUCCESS)

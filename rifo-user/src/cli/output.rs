@@ -2,6 +2,7 @@
 
 use std::io::{self, Write};
 
+use rifo_user::control::Applied;
 use rifo_user::settings::Settings;
 use serde::Serialize;
 
@@ -40,4 +41,10 @@ pub fn summary(settings: &Settings) -> String {
         parts.extend(on.then(|| name.to_owned()));
     }
     parts.join(", ")
+}
+
+/// As [`summary`], with the shaper.
+pub fn applied(applied: &Applied) -> String {
+    let rate = applied.rate.map(|rate| format!(", shaped to {rate}"));
+    summary(&applied.settings) + &rate.unwrap_or_default()
 }

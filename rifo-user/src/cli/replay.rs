@@ -1,7 +1,6 @@
 //! `replay`.
 
-use std::fs::File;
-use std::io::{self, BufWriter, Read, Write};
+use std::io::{self, BufWriter, Write};
 use std::path::PathBuf;
 
 use anyhow::Context;
@@ -9,7 +8,6 @@ use clap::{Args, ValueEnum};
 use rifo_common::rule::Registers;
 use rifo_user::replay::{Arrival, Engine, Kernel, Model, Step, Tofino, Trace};
 use rifo_user::settings::Tuning;
-use rifo_user::text::Plain;
 
 pub const HEADER: &str = "rank,qlen,min,max,counter,verdict";
 
@@ -40,13 +38,7 @@ pub struct Replay {
 
 impl Replay {
     pub fn run(self) -> anyhow::Result<()> {
-        let (name, input): (_, Box<dyn Read>) = if self.file.as_os_str() == "-" {
-            ("standard input".into(), Box::new(io::stdin()))
-        } else {
-            let name = Plain(&self.file.to_string_lossy()).to_string();
-            let file = File::open(&self.file).with_context(|| format!("cannot open {name}"))?;
-            (name, Box::new(file))
-        };
+        let (name, input) = super::input::open(&self.file)?;
         let settings = self.tuning.or_paper();
         let mut engine: Box<dyn Engine> = match self.engine {
             Which::Model => Box::new(Model::new(&settings)),

@@ -1,5 +1,10 @@
 //! For the commands that run until they are told to stop.
 
+use std::io;
+use std::os::fd::{AsFd, OwnedFd};
+
+use tokio::io::Interest;
+use tokio::io::unix::AsyncFd;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
 /// Ctrl-C, `kill`, or a closed terminal.
@@ -30,4 +35,11 @@ pub fn run<T>(command: impl AsyncFnOnce(Stop) -> anyhow::Result<T>) -> anyhow::R
         ]);
         command(stop).await
     })
+}
+
+/// Lets the runtime wait for something of the library's.
+pub fn readable(source: &impl AsFd) -> io::Result<AsyncFd<OwnedFd>> {
+    let copy = source.as_fd().try_clone_to_owned()?;
+    // SAFETY: the descriptor is owned, so it stays open and unchanged while it is registered.
+    Ok(unsafe { AsyncFd::register_with_interest(copy, Interest::READABLE) }?)
 }

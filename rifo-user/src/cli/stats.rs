@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use clap::Args;
 use rifo_common::maps::{Outcome, Reason};
-use rifo_user::snapshot::Snapshot;
+use rifo_user::snapshot::{Rates, Snapshot};
 use rifo_user::text::Plain;
 use tokio::time::MissedTickBehavior;
 
@@ -58,30 +58,32 @@ impl Stats {
             if self.json {
                 output::json(&now)?;
             } else {
-                watch_line(&before, &now, then.elapsed())?;
+                watch_line(&now, &Rates::between(&before, &now, then.elapsed()))?;
             }
             (before, then) = (now, Instant::now());
         }
     }
 }
 
-const WATCH_HEADER: &str =
-    "    Mbit/s admitted/s  dropped/s   marked/s unranked/s      queue   min   max";
+const WATCH_HEADER: &str = "    Mbit/s admitted/s  dropped/s   marked/s unranked/s      queue   min   max admits most_dropped";
 
-#[expect(clippy::cast_precision_loss, reason = "rates are for reading")]
-fn watch_line(before: &Snapshot, now: &Snapshot, elapsed: Duration) -> io::Result<()> {
-    // Counters start again if someone detaches and attaches between two lines.
-    let rate = |was: u64, is: u64| is.saturating_sub(was) as f64 / elapsed.as_secs_f64();
-    let passed = |it: &Snapshot| it.bytes.admitted + it.bytes.marked + it.bytes.unranked;
+fn watch_line(now: &Snapshot, rates: &Rates) -> io::Result<()> {
     let mut out = io::stdout().lock();
-    write!(out, "{:10.2}", rate(passed(before), passed(now)) * 8e-6)?;
-    for ((_, was), (_, is)) in before.packets.named().into_iter().zip(now.packets.named()) {
-        write!(out, " {:10.0}", rate(was, is))?;
+    write!(out, "{:10.2}", rates.passed_bits / 1e6)?;
+    for rate in rates.packets {
+        write!(out, " {rate:10.0}")?;
     }
+    let dropping = rates.bands.iter().filter(|it| it.dropped > 0.0);
+    let worst = dropping.max_by(|a, b| a.dropped.total_cmp(&b.dropped));
     writeln!(
         out,
-        " {:10} {:5} {:5}",
-        now.queue.length, now.registers.min, now.registers.max
+        " {:10} {:5} {:5} {:>6} {:>12}",
+        now.queue.length,
+        now.registers.min,
+        now.registers.max,
+        now.highest_admitted
+            .map_or("-".into(), |rank| rank.to_string()),
+        worst.map_or("-".into(), |it| it.band.name())
     )
 }
 

@@ -1,12 +1,14 @@
 //! `tofino setup`, `tofino tune` and `tofino stats`.
 
 use std::io::{self, Write};
+use std::path::PathBuf;
 
+use anyhow::Context;
 use clap::{Args, Subcommand};
 use rifo_user::settings::Tuning;
 use rifo_user::tofino::{Layout, Switch};
 
-use super::output;
+use super::{apply, output};
 
 #[derive(Subcommand)]
 pub enum Tofino {
@@ -25,6 +27,9 @@ pub enum Tofino {
     simple_switch_CLI for BMv2."
 )]
 pub struct Request {
+    /// Take the section [switch] of this file; flags override it
+    #[arg(long, value_name = "FILE")]
+    config: Option<PathBuf>,
     #[command(flatten)]
     layout: Layout,
     #[command(flatten)]
@@ -34,7 +39,16 @@ pub struct Request {
 impl Tofino {
     pub fn run(self) -> anyhow::Result<()> {
         let (Self::Setup(request) | Self::Tune(request) | Self::Stats(request)) = &self;
-        let switch = Switch::new(&request.layout, &request.tuning)?;
+        let (layout, tuning) = match &request.config {
+            Some(file) => apply::read(file)?
+                .switch
+                .context("the file has no section [switch]; add one")?,
+            None => Default::default(),
+        };
+        let switch = Switch::new(
+            &request.layout.clone().over(layout),
+            &request.tuning.over(tuning),
+        )?;
         let script = match self {
             Self::Setup(_) => switch.setup_script()?,
             Self::Tune(_) => switch.tune_script(),

@@ -1,15 +1,12 @@
 //! `trace`.
 
 use std::io::{self, BufWriter, Write};
-use std::os::fd::AsFd;
 
 use clap::{Args, value_parser};
 use rifo_common::maps::Reason;
 use rifo_user::replay::{Arrival, Step};
 use rifo_user::snapshot::Snapshot;
 use rifo_user::trace::{RENEWAL, Tracer};
-use tokio::io::Interest;
-use tokio::io::unix::AsyncFd;
 
 use super::{replay, signals};
 
@@ -53,9 +50,7 @@ impl Trace {
 }
 
 async fn follow(tracer: &mut Tracer, out: &mut impl Write, left: &mut u64) -> anyhow::Result<()> {
-    let log = tracer.as_fd().try_clone_to_owned()?;
-    // SAFETY: the descriptor is owned, so it stays open and unchanged while it is registered.
-    let log = unsafe { AsyncFd::register_with_interest(log, Interest::READABLE) }?;
+    let log = signals::readable(tracer)?;
     let mut renewals = tokio::time::interval(RENEWAL);
     renewals.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
     let mut current = true;

@@ -1,42 +1,58 @@
 //! Carries a plan out, and undoes the first step if the second fails.
 
+use std::os::fd::BorrowedFd;
+
 use rifo_common::packet::Framing;
 
 use super::plan::Plan;
 use super::{Applied, Session};
 use crate::bpf::program::{Build, Program, Spec};
 use crate::bpf::{config, maps};
-use crate::hook::Slot;
+use crate::hook::{Place, Slot};
 use crate::record::Record;
 use crate::{Result, shaper};
 
 pub fn apply(session: &Session, plan: Plan) -> Result<Applied> {
     let (new, record) = load(session, plan.record, Build::Plain)?;
+    let mut warnings = plan.warnings;
+    warnings.extend(install(session, new.fd(), &record, plan.place)?);
+    Ok(Applied::new(&record, warnings))
+}
+
+/// Puts a loaded program and its shaper in the place of what is there. Returns warnings.
+pub fn install(
+    session: &Session,
+    new: BorrowedFd<'_>,
+    record: &Record,
+    place: Place,
+) -> Result<Vec<String>> {
     let slot = Slot {
         netlink: &session.netlink,
         link: &session.link,
-        place: plan.place,
+        place,
         owns_clsact: record.owns_clsact,
     };
     let old = session.attached.as_ref().map(crate::attached::Attached::fd);
-    let mut warnings = plan.warnings;
-    if record.shaper.is_some() {
-        slot.fill(new.fd(), old)?;
-        if let Err(error) = install_shaper(session, &record) {
-            // Should this fail too, `status` describes what is left and `detach` removes it.
-            let _ = match old {
-                Some(old) => slot.fill(old, Some(new.fd())),
-                None => slot.vacate(new.fd()),
-            };
-            return Err(error);
-        }
-    } else {
-        warnings.extend(without_shaper(session, || slot.fill(new.fd(), old))?);
+    if record.shaper.is_none() {
+        return without_shaper(session, || slot.fill(new, old));
     }
-    Ok(Applied {
-        settings: record.settings,
-        rate: record.shaper.map(|shaper| shaper.rate),
-        warnings,
+    slot.fill(new, old)?;
+    if let Err(error) = install_shaper(session, record) {
+        // Should this fail too, `status` describes what is left and `detach` removes it.
+        let _ = match old {
+            Some(old) => slot.fill(old, Some(new)),
+            None => slot.vacate(new),
+        };
+        return Err(error);
+    }
+    Ok(Vec::new())
+}
+
+/// Removes whatever there is of ours. Returns warnings.
+pub fn remove(session: &Session) -> Result<Vec<String>> {
+    without_shaper(session, || match &session.attached {
+        Some(it) => it.slot(&session.netlink, &session.link).vacate(it.fd()),
+        None => Ok(()),
     })
 }
 
@@ -56,6 +72,7 @@ pub fn load(session: &Session, mut record: Record, build: Build) -> Result<(Prog
         let same_table = flows.is_some_and(|info| info.max_entries() == config.flow_mask + 1);
         for (map, keep) in [
             (maps::COUNTERS, true),
+            (maps::PROFILE, true),
             (maps::STATE, same_ranks),
             (maps::FLOWS, same_ranks && same_table),
         ] {
@@ -74,7 +91,7 @@ pub fn load(session: &Session, mut record: Record, build: Build) -> Result<(Prog
 }
 
 /// Removes our shaper if it is there, and then does `step`. Returns warnings.
-pub fn without_shaper(session: &Session, step: impl FnOnce() -> Result<()>) -> Result<Vec<String>> {
+fn without_shaper(session: &Session, step: impl FnOnce() -> Result<()>) -> Result<Vec<String>> {
     if !shaper::is_installed(&session.tree) {
         return step().map(|()| Vec::new());
     }

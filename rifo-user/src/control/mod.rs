@@ -4,10 +4,14 @@
 //! on the hook, and the root qdisc. They change in an order that leaves, at every instant, a program
 //! whose record says how to undo the qdisc. So `detach` can clean up after a loader killed anywhere.
 
+mod batch;
 mod commit;
+mod follow;
 mod lock;
 mod plan;
 
+pub use self::batch::{Change, Effect, Mode, Wish, apply};
+pub use self::follow::Follower;
 use self::lock::Lock;
 use self::plan::Plan;
 use crate::attached::Attached;
@@ -15,6 +19,7 @@ use crate::bpf::program::Build;
 use crate::netlink::Netlink;
 use crate::netlink::link::Link;
 use crate::queue::Tree;
+use crate::record::Record;
 use crate::settings::{Handle, Hook, Rate, Read, Settings, Tuning};
 use crate::{Error, Result, shaper};
 
@@ -59,6 +64,16 @@ pub struct Applied {
     pub warnings: Vec<String>,
 }
 
+impl Applied {
+    fn new(record: &Record, warnings: Vec<String>) -> Self {
+        Self {
+            settings: record.settings,
+            rate: record.shaper.as_ref().map(|shaper| shaper.rate),
+            warnings,
+        }
+    }
+}
+
 /// One interface as it is, held still against other commands.
 struct Session {
     netlink: Netlink,
@@ -81,6 +96,13 @@ impl Session {
             link,
             _lock: lock,
         })
+    }
+
+    /// Looks again after a change, and returns what was attached before it.
+    fn refresh(&mut self) -> Result<Option<Attached>> {
+        self.tree = Tree::read(&self.netlink, &self.link)?;
+        let now = Attached::find(&self.netlink, &self.link)?;
+        Ok(std::mem::replace(&mut self.attached, now))
     }
 
     fn require_attached(&self) -> Result<&Attached> {
@@ -144,10 +166,7 @@ pub fn detach(interface: &str) -> Result<Vec<String>> {
     if !shaper::is_installed(&session.tree) {
         session.require_attached()?;
     }
-    commit::without_shaper(&session, || match &session.attached {
-        Some(it) => it.slot(&session.netlink, &session.link).vacate(it.fd()),
-        None => Ok(()),
-    })
+    commit::remove(&session)
 }
 
 /// Swaps in the logging program, or the plain one, with nothing else changed. `check` sees what is

@@ -26,6 +26,7 @@ pub struct Link {
     pub carrier: bool,
     pub mtu: u32,
     pub tx_queue_length: u32,
+    pub sent_bytes: u64,
 }
 
 impl Link {
@@ -40,6 +41,10 @@ impl Link {
             carrier: flags & libc::IFF_LOWER_UP != 0,
             mtu: u32_attribute(attributes, libc::IFLA_MTU)?,
             tx_queue_length: u32_attribute(attributes, libc::IFLA_TXQLEN).unwrap_or(0),
+            // The fourth of the 64-bit counters.
+            sent_bytes: attribute(attributes, libc::IFLA_STATS64)
+                .and_then(|counters| counters.get(24..)?.first_chunk())
+                .map_or(0, |bytes| u64::from_ne_bytes(*bytes)),
         })
     }
 

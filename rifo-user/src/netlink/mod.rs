@@ -3,6 +3,7 @@
 //! Replies are kept as bytes and picked apart on demand. A typed parse fails on the first attribute
 //! that a newer kernel has reshaped, and a saved qdisc must go back exactly as it came.
 
+pub mod events;
 pub mod filter;
 pub mod link;
 pub mod qdisc;

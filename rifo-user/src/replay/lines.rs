@@ -1,8 +1,8 @@
 //! Lines of a text file, however it was saved.
 
-use std::io::{self, BufRead, BufReader, Cursor, Read};
+use std::io::{self, BufRead, BufReader, Read};
 
-use encoding_rs_io::DecodeReaderBytesBuilder;
+use crate::text::decode;
 
 /// Bounds the memory that a file without line ends can take.
 pub const MAX_LINE: usize = 1 << 20;
@@ -12,24 +12,6 @@ pub struct Lines<'a> {
     after_return: bool,
     /// The number of the line last read.
     pub number: u64,
-}
-
-/// Turns UTF-16 into UTF-8 and drops a byte-order mark. Other bytes pass as they are, so text in a
-/// legacy code page does no harm where nobody reads it.
-pub fn decode<'a>(mut input: impl Read + 'a) -> io::Result<Box<dyn Read + 'a>> {
-    let mut start = Vec::new();
-    input.by_ref().take(2).read_to_end(&mut start)?;
-    // UTF-16 without a mark gives itself away by the zero half of its first character.
-    let mark: &[u8] = match start[..] {
-        [1..=u8::MAX, 0] => b"\xff\xfe",
-        [0, 1..=u8::MAX] => b"\xfe\xff",
-        _ => b"",
-    };
-    let whole = mark.chain(Cursor::new(start)).chain(input);
-    let mut decoder = DecodeReaderBytesBuilder::new();
-    Ok(Box::new(
-        decoder.utf8_passthru(true).strip_bom(true).build(whole),
-    ))
 }
 
 impl<'a> Lines<'a> {

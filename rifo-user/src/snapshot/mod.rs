@@ -3,6 +3,8 @@
 //! Tables and JSON are renderings of [`Snapshot`]. Its field names are the JSON keys, which stay.
 
 mod health;
+mod profile;
+mod rates;
 
 use std::collections::BTreeMap;
 
@@ -12,6 +14,8 @@ use serde::Serialize;
 
 pub use self::health::Condition;
 pub(crate) use self::health::limit_warning;
+pub use self::profile::{Band, Fill};
+pub use self::rates::{BandRates, Rates};
 use crate::attached::Attached;
 use crate::netlink::Netlink;
 use crate::netlink::link::Link;
@@ -48,6 +52,10 @@ pub struct Snapshot {
     pub bytes: Outcomes,
     /// Packets and bytes by reason.
     pub reasons: BTreeMap<&'static str, Count>,
+    /// Ranked packets by rank, for the bands that have had any.
+    pub ranks: Vec<Band>,
+    /// The highest rank that the rule would admit now, if any.
+    pub highest_admitted: Option<u16>,
     /// Packets that were judged but lost every race to update the registers.
     pub contended: u64,
     /// [`Self::config`] in its typed form.
@@ -136,6 +144,8 @@ pub struct Queue {
     pub bytes: u32,
     /// The packets that the qdisc itself has dropped.
     pub drops: u32,
+    /// How long ranked packets have found it.
+    pub fill: Fill,
     /// Its kind, if it is there.
     pub kind: Option<String>,
 }
@@ -253,6 +263,8 @@ impl Snapshot {
         let count = |Tally { packets, bytes }| Count { packets, bytes };
         let qdisc = tree.watched(record.qdisc);
         let backlog = qdisc.map_or_else(Backlog::default, |qdisc| qdisc.backlog);
+        let length = backlog.length(settings.buffer.unit, || link.frame());
+        let profile = attached.maps.profile()?;
         let (condition, warnings) = health::assess(attached, link, tree);
         Ok(Self {
             schema: SCHEMA,
@@ -291,11 +303,12 @@ impl Snapshot {
                 counter: registers.counter,
             },
             queue: Queue {
-                length: backlog.length(settings.buffer.unit, || link.frame()),
+                length,
                 last_seen: state.last_length,
                 packets: backlog.buffers,
                 bytes: backlog.bytes,
                 drops: qdisc.map_or(0, |qdisc| qdisc.drops),
+                fill: Fill::of(&profile),
                 kind: qdisc.map(|qdisc| qdisc.kind.clone()),
             },
             packets: Outcomes::sum(|reason| tally(reason as u32).packets),
@@ -303,6 +316,8 @@ impl Snapshot {
             reasons: Reason::ALL
                 .map(|it| (it.name(), count(tally(it as u32))))
                 .into(),
+            ranks: Band::all(&profile),
+            highest_admitted: registers.highest_admitted(length, &rule),
             contended: tally(CONTENDED).packets,
             settings,
         })

@@ -102,6 +102,29 @@ pub struct Layout {
     pub program: Option<String>,
 }
 
+impl Layout {
+    /// These choices, with `older` filling the gaps.
+    #[must_use]
+    pub fn over(self, older: Self) -> Self {
+        Self {
+            target: self.target.or(older.target),
+            ports: if self.ports.is_empty() {
+                older.ports
+            } else {
+                self.ports
+            },
+            routes: if self.routes.is_empty() {
+                older.routes
+            } else {
+                self.routes
+            },
+            pipes: self.pipes.or(older.pipes),
+            worker_period: self.worker_period.or(older.worker_period),
+            program: self.program.or(older.program),
+        }
+    }
+}
+
 /// Settings that a switch can honour.
 #[derive(Clone, Debug)]
 pub struct Switch {

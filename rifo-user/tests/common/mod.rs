@@ -55,6 +55,29 @@ pub fn rifo(arguments: &str, input: &[u8]) -> Ran {
     run(Command::new(RIFO).args(arguments.split_whitespace()), input)
 }
 
+/// A file that goes when this is dropped.
+pub struct Scratch(pub PathBuf);
+
+impl Scratch {
+    pub fn new(contents: impl AsRef<[u8]>) -> Self {
+        let path = std::env::temp_dir().join(format!("rifo-test-{:x}", fastrand::u64(..)));
+        std::fs::write(&path, contents).unwrap();
+        Self(path)
+    }
+}
+
+impl std::fmt::Display for Scratch {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        self.0.display().fmt(f)
+    }
+}
+
+impl Drop for Scratch {
+    fn drop(&mut self) {
+        let _ = std::fs::remove_file(&self.0);
+    }
+}
+
 pub fn repository(path: &str) -> PathBuf {
     [env!("CARGO_MANIFEST_DIR"), "..", path].iter().collect()
 }

@@ -1,17 +1,22 @@
 //! Tests against the running kernel, on interfaces in namespaces of their own. They need root, and
 //! fail without it; `cargo xtask test` runs them, here and on Debian's kernels.
 
+mod apply;
 #[path = "../common/mod.rs"]
 mod common;
 mod datapath;
+mod doctor;
 mod errors;
+mod export;
 mod faults;
 mod lifecycle;
 mod links;
 mod neighbours;
+mod privileges;
 mod queues;
 mod ranks;
 mod support;
 mod tools;
+mod top;
 mod traffic;
 mod verifier;

@@ -14,7 +14,11 @@ pub struct Running(pub Child, Lines<BufReader<ChildStdout>>);
 
 impl Running {
     pub fn start(lab: &Lab, arguments: &str) -> Self {
-        let mut command = Command::new(RIFO);
+        Self::start_program(lab, RIFO, arguments)
+    }
+
+    pub fn start_program(lab: &Lab, program: &str, arguments: &str) -> Self {
+        let mut command = Command::new(program);
         command
             .args(arguments.split_whitespace())
             .stdout(Stdio::piped());
@@ -104,7 +108,7 @@ fn watch_prints_until_interrupted() {
     let mut watch = Running::start(&lab, "stats lab0 --watch");
     assert!(watch.line().contains("dropped/s"));
     lab.send(42, 1, 100);
-    assert!((0..30).any(|_| watch.line().ends_with("   42    42")));
+    assert!((0..30).any(|_| watch.line().contains("   42    42  65535")));
     assert_eq!(watch.stop(Signal::SIGINT), Some(0));
 
     let mut watch = Running::start(&lab, "stats lab0 --watch --json");

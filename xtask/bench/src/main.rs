@@ -8,6 +8,7 @@
 
 mod chart;
 mod cost;
+mod export;
 mod flows;
 mod footprint;
 mod network;
@@ -29,6 +30,7 @@ enum Benchmark {
     Cost,
     Rate,
     Footprint,
+    Export,
     Peers,
     Tuning,
 }
@@ -107,6 +109,7 @@ fn main() -> Result<()> {
             Benchmark::Cost => cost::measure(&plan),
             Benchmark::Rate => rate::measure(&plan),
             Benchmark::Footprint => footprint::measure(&plan),
+            Benchmark::Export => export::measure(&plan),
             Benchmark::Peers => peers::measure(&plan),
             Benchmark::Tuning => tuning::measure(&plan),
         },
@@ -122,6 +125,7 @@ fn main() -> Result<()> {
                 Benchmark::Cost => cost::report(&samples),
                 Benchmark::Rate => rate::report(&samples),
                 Benchmark::Footprint => footprint::report(&samples),
+                Benchmark::Export => export::report(&samples),
                 Benchmark::Peers => peers::report(&samples),
                 Benchmark::Tuning => tuning::report(&samples),
             };

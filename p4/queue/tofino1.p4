@@ -1,0 +1,60 @@
+// Queue lengths on Tofino 1: the two registers that workers connect.
+
+#include "workers.p4"
+
+// At egress, the length as the latest packet left.
+Register<rifo_length_t, rifo_port_t>(RIFO_PORTS) rifo_depths;
+// At ingress, the copy that the latest worker brought.
+Register<rifo_length_t, rifo_port_t>(RIFO_PORTS) rifo_lengths;
+
+control RifoQueueIngress(in rifo_worker_h worker, in rifo_port_t port, out rifo_length_t length) {
+    RegisterAction<rifo_length_t, rifo_port_t, rifo_length_t>(rifo_lengths) load = {
+        void apply(inout rifo_length_t stored, out rifo_length_t result) {
+            result = stored;
+        }
+    };
+
+    RegisterAction<rifo_length_t, rifo_port_t, rifo_length_t>(rifo_lengths) store = {
+        void apply(inout rifo_length_t stored) {
+            stored = worker.length;
+        }
+    };
+
+    apply {
+        if (!worker.isValid()) {
+            length = load.execute(port);
+        } else {
+            length = 0;
+            if (worker.filled == 1) {
+                store.execute(worker.port);
+            }
+        }
+    }
+}
+
+control RifoQueueEgress(inout rifo_worker_h worker, in egress_intrinsic_metadata_t intrinsic) {
+    RegisterAction<rifo_length_t, rifo_port_t, rifo_length_t>(rifo_depths) load = {
+        void apply(inout rifo_length_t stored, out rifo_length_t result) {
+            result = stored;
+        }
+    };
+
+    RegisterAction<rifo_length_t, rifo_port_t, rifo_length_t>(rifo_depths) store = {
+        void apply(inout rifo_length_t stored) {
+            stored = (rifo_length_t)intrinsic.deq_qdepth;
+        }
+    };
+
+    action fill() {
+        worker.length = load.execute(worker.port);
+        worker.filled = 1;
+    }
+
+    apply {
+        if (!worker.isValid()) {
+            store.execute(intrinsic.egress_port);
+        } else if (worker.filled == 0) {
+            fill();
+        }
+    }
+}

@@ -1,0 +1,28 @@
+# For `promtool test rules`: each alert fires for its own fault, and none for a healthy interface.
+rule_files: [alerts.yml]
+tests:
+  - interval: 1m
+    input_series:
+      - {series: 'rifo_state{interface="well",state="active"}', values: 1x30}
+      - {series: 'rifo_state{interface="well",state="passing"}', values: 0x30}
+      - {series: 'rifo_warnings{interface="well"}', values: 0x30}
+      - {series: 'rifo_packets_total{interface="well",outcome="admitted"}', values: 0+1000x30}
+      - {series: 'rifo_reason_packets_total{interface="well",outcome="dropped",reason="full"}', values: 0+1x30}
+      - {series: 'rifo_qdisc_dropped_packets_total{interface="well"}', values: 0+1x30}
+      - {series: 'rifo_state{interface="bare",state="passing"}', values: 1x30}
+      - {series: 'rifo_warnings{interface="bare"}', values: 1x30}
+      - {series: 'rifo_packets_total{interface="full",outcome="admitted"}', values: 0+1000x30}
+      - {series: 'rifo_reason_packets_total{interface="full",outcome="dropped",reason="full"}', values: 0+50x30}
+      - {series: 'rifo_qdisc_dropped_packets_total{interface="tight"}', values: 0+6000x30}
+      - {series: 'rifo_state{interface="odd",state="active"}', values: 1x30}
+      - {series: 'rifo_warnings{interface="odd"}', values: 1x30}
+      - {series: 'rifo_warnings{interface="gone"}', values: 0x5}
+    promql_expr_test:
+      - expr: count by (alertname, interface) (ALERTS{alertstate="firing"})
+        eval_time: 30m
+        exp_samples:
+          - {labels: '{alertname="RifoHasNoQueue",interface="bare"}', value: 1}
+          - {labels: '{alertname="RifoDropsUrgentPackets",interface="full"}', value: 1}
+          - {labels: '{alertname="RifoQdiscDrops",interface="tight"}', value: 1}
+          - {labels: '{alertname="RifoNeedsAttention",interface="odd"}', value: 1}
+          - {labels: '{alertname="RifoWasDetached",interface="gone"}', value: 1}

@@ -1,0 +1,51 @@
+groups:
+  - name: rifo
+    rules:
+      - alert: RifoHasNoQueue
+        expr: rifo_state{state="passing"} == 1
+        for: 5m
+        labels:
+          severity: warning
+        annotations:
+          summary: RIFO has no queue to read on {{ $labels.interface }}, so it passes everything.
+          remedy: Put a qdisc back, or run rifo-user attach with --rate.
+
+      - alert: RifoDropsUrgentPackets
+        expr: |
+          sum without (outcome, reason) (rate(rifo_reason_packets_total{reason="full"}[5m]))
+            / sum without (outcome) (rate(rifo_packets_total[5m])) > 0.01
+        for: 10m
+        labels:
+          severity: warning
+        annotations:
+          summary: The queue of {{ $labels.interface }} is often full, which drops every rank alike.
+          remedy: Raise B, or rank less of the traffic as urgent.
+
+      - alert: RifoQdiscDrops
+        expr: rate(rifo_qdisc_dropped_packets_total[5m]) > 10
+        for: 10m
+        labels:
+          severity: info
+        annotations:
+          summary: The qdisc of {{ $labels.interface }} drops packets whatever their rank.
+          remedy: Raise its limit above B, or give ranks to the traffic that has none.
+
+      - alert: RifoNeedsAttention
+        expr: |
+          (rifo_warnings > 0 and ignoring (state) rifo_state{state=~"active|observing"} == 1)
+            or rifo_unreadable == 1
+        for: 15m
+        labels:
+          severity: warning
+        annotations:
+          summary: RIFO on {{ $labels.interface }} is not as it was attached.
+          remedy: Run rifo-user doctor, which says what to do.
+
+      - alert: RifoWasDetached
+        expr: max_over_time(rifo_warnings[1h]) unless rifo_warnings
+        for: 5m
+        labels:
+          severity: info
+        annotations:
+          summary: RIFO is no longer seen on {{ $labels.interface }}.
+          remedy: Check rifo.service and rifo-export.service. If it was meant, this clears in an hour.

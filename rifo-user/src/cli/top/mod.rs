@@ -1,0 +1,142 @@
+//! `top`: reads the interfaces and the keyboard.
+
+mod view;
+
+use std::collections::{HashMap, VecDeque};
+use std::io::{self, IsTerminal};
+use std::time::{Duration, Instant};
+
+use anyhow::ensure;
+use clap::Args;
+use ratatui::DefaultTerminal;
+use ratatui::crossterm::event::{self, Event, KeyCode, KeyModifiers};
+use rifo_user::Error;
+use rifo_user::snapshot::{Rates, Snapshot};
+
+use self::view::View;
+use super::signals;
+
+const REFRESH: Duration = Duration::from_secs(1);
+const KEYBOARD: Duration = Duration::from_millis(50);
+/// More than any terminal is wide.
+const HISTORY: usize = 500;
+
+#[derive(Args)]
+pub struct Top {
+    /// The interface (default: every one that has RIFO)
+    #[arg(value_name = "IFACE")]
+    interface: Option<String>,
+}
+
+/// One interface as it has been seen so far.
+struct Watched {
+    snapshot: Snapshot,
+    taken: Instant,
+    rates: Rates,
+    /// The queue's mean share of `B` in each second, newest first.
+    history: VecDeque<f64>,
+}
+
+impl Watched {
+    fn after(before: Option<Self>, snapshot: Snapshot) -> Self {
+        let (rates, mut history) = before.map_or_else(Default::default, |it| {
+            (
+                Rates::between(&it.snapshot, &snapshot, it.taken.elapsed()),
+                it.history,
+            )
+        });
+        let now = f64::from(snapshot.queue.length) / f64::from(snapshot.config.buffer);
+        history.push_front(rates.fill.unwrap_or(now));
+        history.truncate(HISTORY);
+        Self {
+            snapshot,
+            taken: Instant::now(),
+            rates,
+            history,
+        }
+    }
+}
+
+impl Top {
+    pub fn run(self) -> anyhow::Result<()> {
+        ensure!(
+            io::stdout().is_terminal() && std::env::var_os("TERM").is_none_or(|it| it != "dumb"),
+            "top needs a terminal; `rifo-user stats IFACE --watch` prints the same figures as text"
+        );
+        // Errors are easier to read before the screen is taken over.
+        match &self.interface {
+            Some(name) => Snapshot::take(name).map(drop)?,
+            None => rifo_user::privileges::require_inspection()?,
+        }
+        signals::run(async |mut stop| {
+            let mut terminal = ratatui::try_init()?;
+            let result = tokio::select! {
+                _ = stop.requested() => Ok(()),
+                result = self.show(&mut terminal) => result,
+            };
+            // After a hang-up there is no terminal to restore, or to complain to.
+            if ratatui::try_restore().is_err() {
+                std::mem::forget(terminal);
+            }
+            result
+        })
+    }
+
+    fn look(&self, before: Vec<Watched>) -> Result<Vec<Watched>, Error> {
+        let snapshots = match self.interface.as_deref().map(Snapshot::take) {
+            None => Snapshot::survey()?.snapshots,
+            Some(Err(Error::NotAttached(_) | Error::NoInterface(_))) => Vec::new(),
+            Some(snapshot) => vec![snapshot?],
+        };
+        let mut before: HashMap<_, _> = before
+            .into_iter()
+            .map(|it| (it.snapshot.interface.clone(), it))
+            .collect();
+        let next = |it: Snapshot| Watched::after(before.remove(&it.interface), it);
+        Ok(snapshots.into_iter().map(next).collect())
+    }
+
+    async fn show(&self, terminal: &mut DefaultTerminal) -> anyhow::Result<()> {
+        let colour = std::env::var_os("NO_COLOR").is_none_or(|it| it.is_empty());
+        let (mut all, mut chosen, mut due) = (Vec::<Watched>::new(), 0, Instant::now());
+        loop {
+            let mut stale = Instant::now() >= due;
+            if stale {
+                let name = all.get(chosen).map(|it| it.snapshot.interface.clone());
+                all = self.look(all)?;
+                chosen = all
+                    .iter()
+                    .position(|it| Some(&it.snapshot.interface) == name.as_ref())
+                    .unwrap_or(0);
+                due = Instant::now() + REFRESH;
+            }
+            while event::poll(Duration::ZERO)? {
+                stale = true;
+                let Event::Key(key) = event::read()? else {
+                    continue;
+                };
+                let count = all.len().max(1);
+                match key.code {
+                    KeyCode::Char('q') | KeyCode::Esc => return Ok(()),
+                    KeyCode::Char('c') if key.modifiers == KeyModifiers::CONTROL => return Ok(()),
+                    KeyCode::Right | KeyCode::Down | KeyCode::Tab => chosen = (chosen + 1) % count,
+                    KeyCode::Left | KeyCode::Up | KeyCode::BackTab => {
+                        chosen = (chosen + count - 1) % count;
+                    }
+                    _ => {}
+                }
+            }
+            if stale {
+                terminal.draw(|frame| {
+                    View {
+                        all: &all,
+                        chosen,
+                        colour,
+                    }
+                    .draw(frame);
+                })?;
+            }
+            tokio::time::sleep(KEYBOARD).await;
+        }
+    }
+}

@@ -1,0 +1,177 @@
+//! The configuration file: TOML, for many interfaces and the switch.
+//!
+//! ```
+//! let file = rifo_user::config::Config::parse("version = 1\n[interfaces.eth0]\nrate = '95mbit'")?;
+//! assert_eq!(file.interfaces[0].interface, "eth0");
+//! # Ok::<(), rifo_user::config::ConfigError>(())
+//! ```
+
+mod section;
+
+use std::io::Read;
+
+use clap::Args;
+use toml::de::{DeTable, DeValue};
+
+use self::section::{Document, Item};
+use crate::control::{Request, Wish};
+use crate::settings::{Toggle, Tuning};
+use crate::text::{self, Plain};
+use crate::tofino::{Layout, Switch};
+
+/// The version of the format.
+pub const VERSION: u32 = 1;
+const LARGEST_FILE: u64 = 4 << 20;
+
+/// What is wrong with a file: one problem a line, each with its place and its remedy.
+#[derive(Clone, Debug, thiserror::Error)]
+#[error("{}", .0.join("\n"))]
+pub struct ConfigError(Vec<String>);
+
+impl ConfigError {
+    /// Each problem.
+    #[must_use]
+    pub fn problems(&self) -> &[String] {
+        &self.0
+    }
+
+    fn one(problem: impl Into<String>) -> Self {
+        Self(vec![problem.into()])
+    }
+}
+
+/// A file that is valid as a whole.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct Config {
+    /// The interfaces, with `[defaults]` filled in.
+    pub interfaces: Vec<Wish>,
+    /// The section `[switch]`.
+    pub switch: Option<(Layout, Tuning)>,
+}
+
+#[derive(Args)]
+struct Interface {
+    #[arg(long, ignore_case = true)]
+    enabled: Option<Toggle>,
+    #[command(flatten)]
+    request: Request,
+}
+
+#[derive(Args)]
+struct SwitchSection {
+    #[command(flatten)]
+    layout: Layout,
+    #[command(flatten)]
+    tuning: Tuning,
+}
+
+impl Config {
+    /// Reads a file, however it was saved.
+    ///
+    /// # Errors
+    ///
+    /// If it cannot be read, or anything in it is wrong.
+    pub fn read(input: impl Read) -> Result<Self, ConfigError> {
+        let mut bytes = Vec::new();
+        let read = text::decode(input).and_then(|it| it.take(LARGEST_FILE).read_to_end(&mut bytes));
+        if read.map_err(|error| ConfigError::one(error.to_string()))? as u64 == LARGEST_FILE {
+            return Err(ConfigError::one(
+                "it is larger than 4 MiB; is this the right file?",
+            ));
+        }
+        // A comment in a legacy code page does no harm. A name in one is refused below.
+        Self::parse(&String::from_utf8_lossy(&bytes))
+    }
+
+    /// As [`Self::read`], for text.
+    ///
+    /// # Errors
+    ///
+    /// With every problem, if there is any.
+    pub fn parse(text: &str) -> Result<Self, ConfigError> {
+        let text = text.replace("\r\n", "\n").replace('\r', "\n");
+        let mut document = Document::new(&text);
+        let top = match DeTable::parse(&text) {
+            Ok(top) => top.into_inner(),
+            Err(error) => return Err(ConfigError::one(document.syntax(&error))),
+        };
+        check_version(&top)?;
+
+        let (mut config, mut defaults) = (Self::default(), Tuning::default());
+        for item in &top {
+            match item.0.get_ref().as_ref() {
+                "version" => {}
+                "defaults" => defaults = document.section(item).unwrap_or_default(),
+                "interfaces" => {
+                    let sections = document.table(item).into_iter().flatten();
+                    config
+                        .interfaces
+                        .extend(sections.filter_map(|it| interface(&mut document, it)));
+                }
+                "switch" => config.switch = switch(&mut document, item),
+                _ => document.unknown(item, ["version", "defaults", "interfaces", "switch"]),
+            }
+        }
+        for request in config
+            .interfaces
+            .iter_mut()
+            .filter_map(|it| it.request.as_mut())
+        {
+            request.tuning = request.tuning.over(defaults);
+        }
+        document.finish().map(|()| config).map_err(ConfigError)
+    }
+}
+
+/// First, because a newer format's keys would only be reported as unknown.
+fn check_version(top: &DeTable<'_>) -> Result<(), ConfigError> {
+    let version = top
+        .get("version")
+        .and_then(|it| section::text(it.get_ref()));
+    match version.map(|it| it.parse::<u32>()) {
+        Some(Ok(VERSION)) => Ok(()),
+        Some(Ok(newer @ 2..)) => Err(ConfigError::one(format!(
+            "it has version {newer}, and this release reads up to {VERSION}; use a newer release"
+        ))),
+        _ => Err(ConfigError::one(format!(
+            "it must start with the line `version = {VERSION}`"
+        ))),
+    }
+}
+
+fn interface(document: &mut Document<'_>, item: Item<'_>) -> Option<Wish> {
+    let name: &str = item.0.get_ref();
+    let forbidden = |it: char| it.is_whitespace() || "/\0\u{fffd}".contains(it);
+    if name.is_empty() || name.contains(forbidden) {
+        let problem = format!(
+            "'{}' is no name of an interface; `ip link` lists them",
+            Plain(name)
+        );
+        document.complain(item, problem);
+        return None;
+    }
+    let is_table = |(_, value): &Item<'_>| matches!(value.get_ref(), DeValue::Table(_));
+    if let Some(inner) = document.table(item)?.iter().find(is_table) {
+        let whole = format!("{name}.{}", inner.0.get_ref());
+        let problem = format!(
+            "a name with a dot needs quotes: [interfaces.\"{}\"]",
+            Plain(&whole)
+        );
+        document.complain(inner, problem);
+        return None;
+    }
+    let Interface { enabled, request } = document.section(item)?;
+    Some(Wish {
+        interface: name.into(),
+        request: (enabled != Some(Toggle::Off)).then_some(request),
+    })
+}
+
+fn switch(document: &mut Document<'_>, item: Item<'_>) -> Option<(Layout, Tuning)> {
+    let SwitchSection { layout, tuning } = document.section(item)?;
+    if let Err(error) = Switch::new(&layout, &tuning) {
+        document.complain(item, error);
+    }
+    Some((layout, tuning))
+}

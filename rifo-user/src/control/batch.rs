@@ -1,0 +1,191 @@
+//! Brings many interfaces to their settings: all of them, or none.
+
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
+
+use super::plan::Plan;
+use super::{Applied, Request, Session, commit};
+use crate::netlink::Netlink;
+use crate::record::Record;
+use crate::text::Plain;
+use crate::{Error, Result, shaper};
+
+/// How one interface should be.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Wish {
+    /// Its name.
+    pub interface: String,
+    /// As for [`super::attach`], or `None` for no RIFO.
+    pub request: Option<Request>,
+}
+
+/// Whether to act.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Mode {
+    /// Make the changes.
+    Change,
+    /// Only work them out.
+    DryRun,
+}
+
+/// What it took to grant a wish.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Effect {
+    /// Nothing.
+    Unchanged,
+    /// RIFO was not there before.
+    Attached,
+    /// It was there, with other settings or from another release.
+    Changed,
+    /// It was removed.
+    Detached,
+}
+
+/// What became of one interface.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Change {
+    /// Its name in the wish.
+    pub interface: String,
+    /// What it took.
+    pub effect: Effect,
+    /// The settings in force, if RIFO is there.
+    pub applied: Option<Applied>,
+    /// What the operator should know.
+    pub warnings: Vec<String>,
+}
+
+/// Whether the interface is as the plan would leave it.
+fn is_in_force(session: &Session, plan: &Plan) -> bool {
+    let Some(old) = &session.attached else {
+        return false;
+    };
+    let tree = &session.tree;
+    // The kernel keeps a rate in bytes.
+    let shaped = tree
+        .root()
+        .filter(|_| shaper::is_installed(tree))
+        .and_then(|root| tree.rate(root));
+    let wanted = plan.record.shaper.as_ref().map(|it| it.rate.bits() / 8);
+    // What a shaper displaced, and how the queue is read, follow from the rest.
+    let same = Record {
+        read: old.record.read,
+        shaper: old.record.shaper.clone(),
+        ..plan.record.clone()
+    };
+    same == old.record
+        && wanted == old.record.shaper.as_ref().map(|it| it.rate.bits() / 8)
+        && wanted == shaped.map(|rate| rate.bits() / 8)
+}
+
+struct Step {
+    session: Session,
+    plan: Option<Plan>,
+    change: Change,
+}
+
+impl Step {
+    fn new(wish: &Wish) -> Result<Self> {
+        let session = Session::open(&wish.interface)?;
+        let plan = wish
+            .request
+            .map(|it| Plan::new(&session, &it))
+            .transpose()?;
+        let present = session.attached.is_some() || shaper::is_installed(&session.tree);
+        let change = Change {
+            interface: wish.interface.clone(),
+            effect: match &plan {
+                Some(plan) if is_in_force(&session, plan) => Effect::Unchanged,
+                Some(_) if present => Effect::Changed,
+                Some(_) => Effect::Attached,
+                None if present => Effect::Detached,
+                None => Effect::Unchanged,
+            },
+            applied: plan.as_ref().map(|it| Applied::new(&it.record, Vec::new())),
+            warnings: plan
+                .as_ref()
+                .map(|it| it.warnings.clone())
+                .unwrap_or_default(),
+        };
+        Ok(Self {
+            session,
+            plan,
+            change,
+        })
+    }
+
+    fn commit(&mut self) -> Result<()> {
+        self.change.warnings = match (self.change.effect, self.plan.take()) {
+            (Effect::Unchanged, _) => return Ok(()),
+            (_, Some(plan)) => commit::apply(&self.session, plan)?.warnings,
+            (_, None) => commit::remove(&self.session)?,
+        };
+        Ok(())
+    }
+
+    /// The session still holds the old program, with its maps.
+    fn undo(&mut self) -> Result<()> {
+        if self.change.effect == Effect::Unchanged {
+            return Ok(());
+        }
+        match self.session.refresh()? {
+            Some(old) => commit::install(&self.session, old.fd(), &old.record, old.place),
+            None => commit::remove(&self.session),
+        }
+        .map(drop)
+    }
+}
+
+fn naming(interface: &str, error: Error) -> Error {
+    match error {
+        Error::System { .. } => Error::Refused(format!(
+            "{}: {:#}",
+            Plain(interface),
+            anyhow::Error::from(error)
+        )),
+        _ => error,
+    }
+}
+
+/// Checks every wish, and then grants them. An interface that is as wished is left alone.
+///
+/// # Errors
+///
+/// As [`super::attach`], for any of them. Those that were changed by then are put back.
+pub fn apply(wishes: &[Wish], mode: Mode) -> Result<Vec<Change>> {
+    // Each interface holds a dozen descriptors until the end.
+    if let Ok((_, most)) = getrlimit(Resource::RLIMIT_NOFILE) {
+        let _ = setrlimit(Resource::RLIMIT_NOFILE, most, most);
+    }
+    let netlink = Netlink::open()?;
+    let mut order = Vec::new();
+    for wish in wishes {
+        match netlink.link(&wish.interface) {
+            // An interface that is not there has no RIFO.
+            Err(Error::NoInterface(_)) if wish.request.is_none() => {}
+            link => order.push((link?.index, wish)),
+        }
+    }
+    // Two batches take their locks in one order, and so cannot wait for each other.
+    order.sort_by_key(|(index, _)| *index);
+    if let Some([(_, first), (_, second)]) = order.windows(2).find(|it| it[0].0 == it[1].0) {
+        return Err(Error::Refused(format!(
+            "{} and {} are names of one interface; keep one",
+            Plain(&first.interface),
+            Plain(&second.interface)
+        )));
+    }
+    let prepare =
+        |(_, wish): &(_, &Wish)| Step::new(wish).map_err(|it| naming(&wish.interface, it));
+    let mut steps = order.iter().map(prepare).collect::<Result<Vec<_>>>()?;
+    for index in (0..steps.len()).filter(|_| mode == Mode::Change) {
+        if let Err(error) = steps[index].commit() {
+            for step in steps[..index].iter_mut().rev() {
+                // Should this fail too, `status` describes what is left and `detach` removes it.
+                let _ = step.undo();
+            }
+            return Err(naming(&steps[index].change.interface, error));
+        }
+    }
+    Ok(steps.into_iter().map(|step| step.change).collect())
+}

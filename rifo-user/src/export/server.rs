@@ -1,0 +1,120 @@
+//! The HTTP endpoint. Whatever clients do, its memory and descriptors are bounded, and a new
+//! connection is always served.
+
+use std::collections::VecDeque;
+use std::convert::Infallible;
+use std::sync::{Arc, Mutex, PoisonError, Weak};
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use http_body_util::Full;
+use hyper::header::{ALLOW, CONTENT_TYPE, HeaderValue};
+use hyper::server::conn::http1;
+use hyper::service::service_fn;
+use hyper::{Method, Request, Response, StatusCode};
+use hyper_util::rt::TokioIo;
+use tokio::net::{TcpListener, TcpStream};
+use tokio::task::JoinHandle;
+
+use crate::snapshot::Snapshot;
+
+/// One more pushes the oldest out.
+const CONNECTIONS: usize = 128;
+/// From the connection to the last byte of the answer. Prometheus gives up after as long.
+const DEADLINE: Duration = Duration::from_secs(10);
+const LARGEST_REQUEST: usize = 8 << 10;
+/// A page that is still being sent is shared for this long, so slow readers hold few between them.
+const SHARING: Duration = Duration::from_secs(1);
+
+struct Page(Arc<String>);
+
+impl AsRef<[u8]> for Page {
+    fn as_ref(&self) -> &[u8] {
+        self.0.as_bytes()
+    }
+}
+
+#[derive(Default)]
+struct Latest(Mutex<Option<(Instant, Weak<String>)>>);
+
+impl Latest {
+    fn page(&self) -> crate::Result<Page> {
+        let mut latest = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let recent = latest.as_ref().filter(|(made, _)| made.elapsed() < SHARING);
+        if let Some(page) = recent.and_then(|(_, page)| page.upgrade()) {
+            return Ok(Page(page));
+        }
+        let mut text = super::render(&Snapshot::survey()?);
+        text.shrink_to_fit();
+        let page = Arc::new(text);
+        *latest = Some((Instant::now(), Arc::downgrade(&page)));
+        Ok(Page(page))
+    }
+}
+
+fn respond<Body>(request: &Request<Body>, latest: &Latest) -> Response<Full<Bytes>> {
+    let readable = matches!(*request.method(), Method::GET | Method::HEAD);
+    let (status, body) = match request.uri().path() {
+        _ if !readable => (
+            StatusCode::METHOD_NOT_ALLOWED,
+            "This endpoint is read-only.\n".into(),
+        ),
+        "/metrics" => match latest.page() {
+            Ok(page) => (StatusCode::OK, Bytes::from_owner(page)),
+            Err(error) => {
+                let text = format!("{:#}\n", anyhow::Error::from(error));
+                (StatusCode::INTERNAL_SERVER_ERROR, text.into())
+            }
+        },
+        "/" => (StatusCode::OK, "RIFO's metrics are at /metrics.\n".into()),
+        _ => (
+            StatusCode::NOT_FOUND,
+            "RIFO's metrics are at /metrics.\n".into(),
+        ),
+    };
+    let mut response = Response::new(Full::new(body));
+    *response.status_mut() = status;
+    response.headers_mut().extend([
+        (
+            CONTENT_TYPE,
+            HeaderValue::from_static("text/plain; version=0.0.4; charset=utf-8"),
+        ),
+        (ALLOW, HeaderValue::from_static("GET, HEAD")),
+    ]);
+    response
+}
+
+async fn converse(stream: TcpStream, latest: Arc<Latest>) {
+    let service =
+        service_fn(|request| std::future::ready(Ok::<_, Infallible>(respond(&request, &latest))));
+    let connection = http1::Builder::new()
+        .keep_alive(false)
+        .half_close(true)
+        .max_buf_size(LARGEST_REQUEST)
+        .serve_connection(TokioIo::new(stream), service);
+    // A client's failure is its own, and a line of log for each would be one more thing to flood.
+    let _ = tokio::time::timeout(DEADLINE, connection).await;
+}
+
+/// Serves `/metrics` for ever. Each scrape looks at the interfaces anew, on the runtime's thread,
+/// so that thread's namespace is the one that is shown.
+pub async fn serve(listener: TcpListener) -> Infallible {
+    let latest = Arc::new(Latest::default());
+    let mut open = VecDeque::<JoinHandle<()>>::new();
+    loop {
+        let Ok((stream, _)) = listener.accept().await else {
+            // Out of descriptors or memory, for now.
+            tokio::time::sleep(Duration::from_millis(100)).await;
+            continue;
+        };
+        open.retain(|task| !task.is_finished());
+        if open.len() == CONNECTIONS
+            && let Some(oldest) = open.pop_front()
+        {
+            oldest.abort();
+        }
+        open.push_back(tokio::spawn(converse(stream, latest.clone())));
+        // So that each client has its turn before a flood of newer ones can push it out.
+        tokio::task::yield_now().await;
+    }
+}

@@ -1,0 +1,121 @@
+//! `top`, in a terminal emulator; and the manners of the commands that keep running.
+
+use std::process::{Command, Stdio};
+
+use crate::common::{RIFO, Scratch};
+use crate::support::{Lab, eventually, in_vm, skip};
+
+/// A tmux server of our own, with one window.
+struct Terminal<'a>(&'a Lab, Scratch);
+
+impl<'a> Terminal<'a> {
+    fn open(lab: &'a Lab, environment: &str) -> Self {
+        let terminal = Self(lab, Scratch::new(""));
+        let script = format!(
+            "echo before; env {environment} \"{RIFO}\" top; echo status $?; stty -a; sleep 60"
+        );
+        std::fs::remove_file(&terminal.1.0).unwrap();
+        terminal.tmux(&format!("new-session -d -x 80 -y 24 '{script}'"));
+        terminal
+    }
+
+    fn tmux(&self, arguments: &str) -> String {
+        self.0.sh(&format!(
+            "SHELL=/bin/sh tmux -u -f /dev/null -S {} {arguments}",
+            self.1
+        ))
+    }
+
+    #[track_caller]
+    fn shows(&self, text: &str) -> String {
+        let mut screen = String::new();
+        eventually(text, || {
+            screen = self.tmux("capture-pane -p -e");
+            screen.contains(text)
+        });
+        screen
+    }
+}
+
+impl Drop for Terminal<'_> {
+    fn drop(&mut self) {
+        let _ = self
+            .0
+            .0
+            .sender
+            .sh(&format!("tmux -S {} kill-server", self.1));
+    }
+}
+
+#[test]
+fn top_shows_the_queue_and_who_is_dropped_and_gives_the_terminal_back() {
+    if in_vm() {
+        return skip("the virtual machines have no terminals; top has run on the host");
+    }
+    let lab = Lab::frozen();
+    lab.ok("attach lab0 --rank mark -B 10 -k 0.2");
+    lab.send(10, 5, 1000);
+    lab.send(50, 1, 1000);
+    for (environment, coloured) in [("-u NO_COLOR", true), ("NO_COLOR=1", false)] {
+        let terminal = Terminal::open(&lab, environment);
+        let screen = terminal.shows("Min 10 to Max 50; highest admitted now: 30");
+        assert!(
+            screen.contains("5 packets") && screen.contains("G 2   B 10"),
+            "{screen}"
+        );
+        assert_eq!(
+            ["[32m", "[38;5;"].iter().any(|it| screen.contains(it)),
+            coloured,
+            "{screen}"
+        );
+        eventually("the dropped band shows", || {
+            lab.send(50, 1, 1000);
+            let screen = terminal.tmux("capture-pane -p");
+            screen
+                .lines()
+                .any(|line| line.starts_with("50-59") && line.contains("100% █"))
+        });
+        for size in ["-x 3 -y 2", "-x 20 -y 16", "-x 200 -y 60"] {
+            terminal.tmux(&format!("resize-window {size}"));
+            std::thread::sleep(std::time::Duration::from_millis(200));
+        }
+        terminal.shows("highest admitted now: 30");
+        terminal.tmux(if coloured {
+            "send-keys q"
+        } else {
+            "send-keys C-c"
+        });
+        let screen = terminal.shows(" icanon");
+        assert!(screen.contains("before\nstatus 0"), "{screen}");
+    }
+    lab.rifo("top").fails(1, &["needs a terminal", "--watch"]);
+}
+
+#[test]
+fn a_closed_pipe_ends_a_command_quietly() {
+    let lab = Lab::new();
+    lab.ok("attach lab0 --rate 1gbit --rank mark");
+    for arguments in [
+        "stats lab0 --watch",
+        "status",
+        "trace lab0",
+        "doctor --seconds 1",
+        "completions bash",
+        "tofino stats --port 1",
+    ] {
+        let (reader, writer) = std::io::pipe().unwrap();
+        drop(reader);
+        let mut command = Command::new(RIFO);
+        command
+            .args(arguments.split(' '))
+            .stdout(writer)
+            .stderr(Stdio::piped());
+        let ran = lab.0.sender.run(|| command.output()).unwrap();
+        assert_eq!(
+            (ran.status.code(), &*String::from_utf8_lossy(&ran.stderr)),
+            (Some(0), ""),
+            "{arguments}"
+        );
+    }
+    assert_eq!(lab.stats()["program"]["tracing"], false);
+}

@@ -1,0 +1,131 @@
+//! The configuration file.
+
+use clap::Parser;
+use rifo_user::config::Config;
+use rifo_user::control::Request;
+
+use crate::common::{Scratch, repository, rifo};
+
+const VERSION_1: &str = include_str!("../configs/version-1.toml");
+
+fn flags(text: &str) -> Request {
+    #[derive(Parser)]
+    struct Attach {
+        #[command(flatten)]
+        request: Request,
+    }
+    Attach::parse_from(["attach"].into_iter().chain(text.split_whitespace())).request
+}
+
+#[test]
+fn version_1_opens_whole() {
+    let config = Config::parse(VERSION_1).unwrap();
+    let wishes: Vec<_> = config
+        .interfaces
+        .iter()
+        .map(|it| (&*it.interface, it.request))
+        .collect();
+    let eth0 = "--rate 95mbit --replace-qdisc -T 1000 -B 100 -k 0.29 --rank mark/0xff00 --rank-shift 8 \
+        --arithmetic pow2 --ecn on --observe on --spare off --hook clsact --read probe";
+    let vlan = "--qdisc 10: -B 150kb -k 0.29 --ecn off";
+    assert_eq!(
+        wishes,
+        [
+            ("eth0", Some(flags(eth0))),
+            ("eth1.100", Some(flags(vlan))),
+            ("eth2", None)
+        ]
+    );
+
+    let file = Scratch::new(VERSION_1);
+    let switch = "--port 8,136 --route 192.0.2.0/24=8,2001:db8::/64=136 --pipes 4 --worker-period 2000 \
+        --program fabric --arithmetic pow2 -B 80kb -k 0.29";
+    let script = |arguments: &str| rifo(&format!("tofino setup {arguments}"), b"").ok().out;
+    assert_eq!(script(&format!("--config {file}")), script(switch));
+    assert!(script(&format!("--config {file} -B 100")).contains("buffer=100, guaranteed=29,"));
+}
+
+#[test]
+fn reads_files_as_people_save_them() {
+    let expected = Config::parse(VERSION_1).unwrap().interfaces;
+    let utf16 = |text: String| {
+        text.encode_utf16()
+            .flat_map(u16::to_le_bytes)
+            .collect::<Vec<_>>()
+    };
+    let retyped = VERSION_1
+        .replace("tracking_range = 1_000", "T = '1000'")
+        .replace("rank_shift", "Rank-Shift")
+        .replace("observe = true", "observe = \"ON\"")
+        .replace("0.29", "\"29 %\"");
+    for bytes in [
+        format!("\u{feff}{VERSION_1}").into_bytes(),
+        VERSION_1.replace('\n', "\r\n").into_bytes(),
+        VERSION_1.replace('\n', "\r").into_bytes(),
+        utf16(format!("\u{feff}{VERSION_1}")),
+        utf16(VERSION_1.into()),
+        [b"# caf\xe9\n", VERSION_1.as_bytes()].concat(),
+        retyped.into_bytes(),
+    ] {
+        assert_eq!(Config::read(&bytes[..]).unwrap().interfaces, expected);
+    }
+}
+
+#[test]
+fn each_mistake_is_named_with_its_line_and_remedy() {
+    for (body, complaint) in [
+        (
+            "bufer = 5",
+            "line 3: unknown key 'bufer'; did you mean 'buffer'?",
+        ),
+        ("zzz = 5", "the keys here are enabled, rate,"),
+        (
+            "rate = \"fast\"",
+            "line 3: rate = \"fast\": a rate is a number",
+        ),
+        ("rate = 95mbit", "text needs quotes"),
+        ("rate = “95mbit”", "plain quotes"),
+        ("buffer = 0", "B is a whole number"),
+        ("buffer = -1", "B is a whole number"),
+        ("buffer = [1]", "one number or text"),
+        ("guaranteed = 1.5", "k is a share"),
+        ("ecn = \"maybe\"", "one of: on, off"),
+        ("replace_qdisc = 1", "true or false"),
+        ("buffer = 1\nB = 2", "buffer is given twice"),
+        ("buffer = 1\nbuffer = 2", "line 4"),
+        ("rate = \"1mbit\"\nqdisc = \"1:\"", "exclude each other"),
+        ("[interfaces.eth1.100]", "[interfaces.\"eth1.100\"]"),
+        ("[interfaces.\"a b\"]", "no name of an interface"),
+        ("[interface.eth1]", "did you mean 'interfaces'?"),
+        ("[defaults]\nrate = \"1mbit\"", "line 4: unknown key 'rate'"),
+        (
+            "[switch]\nports = [68]",
+            "line 3: port 68 is for recirculation",
+        ),
+        ("\"\\u001b[2J\" = 1", "unknown key '\\u{1b}[2J'"),
+        (
+            "bufer = 1\nrnak = 2",
+            "'buffer'?\n       standard input: line 4: unknown key 'rnak'",
+        ),
+    ] {
+        let file = format!("version = 1\n[interfaces.absent0]\n{body}\n");
+        rifo("apply - --dry-run", file.as_bytes()).fails(1, &[complaint]);
+    }
+    rifo("apply - --dry-run", b"").fails(1, &["`version = 1`"]);
+    rifo("apply - --dry-run", b"version = 2\nnew = 1").fails(1, &["newer release"]);
+    rifo("tofino setup --config -", b"version = 1").fails(1, &["no section [switch]"]);
+}
+
+#[test]
+fn the_files_in_the_manual_and_the_package_are_valid() {
+    let shipped = std::fs::read_to_string(repository("packaging/rifo.toml")).unwrap();
+    let (head, examples) = shipped.split_at(shipped.find("version =").unwrap());
+    let uncommented = head.to_owned() + &examples.replace("\n# ", "\n");
+    assert_eq!(Config::parse(&uncommented).unwrap().interfaces.len(), 1);
+    for page in ["docs/install.md", "docs/tofino.md"] {
+        let text = std::fs::read_to_string(repository(page)).unwrap();
+        let (_, block) = text.split_once("```toml\n").unwrap();
+        let config = Config::parse(block.split_once("```").unwrap().0).unwrap();
+        assert!(!config.interfaces.is_empty(), "{page}");
+    }
+}
