@@ -6,6 +6,7 @@
 
 use crate::flow::spare::Pulse;
 use crate::flow::stfq::Clock;
+use crate::profile::Profile;
 
 /// The version of the maps and of the record beside them.
 pub const FORMAT: u32 = 1;
@@ -34,7 +35,38 @@ pub struct State {
     pub reserved: [u32; 17],
 }
 
-/// An entry of the per-CPU map `rifo_counters`, whose key is a [`Reason`] or [`CONTENDED`].
+/// The one entry of the per-CPU map `rifo_counters`, so that a packet costs one lookup.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[repr(C)]
+pub struct Counters {
+    /// By [`Reason`], and [`CONTENDED`].
+    pub tallies: [Tally; TALLIES as usize],
+    /// What ranked packets were like.
+    pub profile: Profile,
+    /// Room for later fields.
+    pub reserved: [u64; 15],
+}
+
+impl Counters {
+    /// Adds to one of the tallies.
+    #[inline(always)]
+    pub fn count(&mut self, index: u32, packets: u64, bytes: u64) {
+        if let Some(tally) = self.tallies.get_mut(index as usize) {
+            tally.packets += packets;
+            tally.bytes += bytes;
+        }
+    }
+
+    /// Adds another CPU's counts.
+    pub fn add(&mut self, other: &Self) {
+        for (index, tally) in (0..).zip(other.tallies) {
+            self.count(index, tally.packets, tally.bytes);
+        }
+        self.profile.add(&other.profile);
+    }
+}
+
+/// One counter.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[repr(C)]
 pub struct Tally {
@@ -44,7 +76,7 @@ pub struct Tally {
     pub bytes: u64,
 }
 
-/// The number of entries in `rifo_counters`.
+/// The number of [`Counters::tallies`].
 pub const TALLIES: u32 = 16;
 
 /// The entry for packets that were judged without being entered in the registers, because other

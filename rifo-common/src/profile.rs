@@ -45,7 +45,7 @@ pub const fn fill_scale(buffer: u32) -> u64 {
     ((STEPS as u64) << 32) / buffer as u64
 }
 
-/// The one entry of the per-CPU map `rifo_profile`.
+/// One CPU's counts.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[repr(C)]
 pub struct Profile {

@@ -115,6 +115,19 @@ impl Registers {
         }
     }
 
+    /// [`Self::track`], on the packed form. Nearly every packet only adds to the counter, and need
+    /// not pay for taking the word apart and putting it together.
+    #[inline(always)]
+    #[must_use]
+    pub fn track_word(word: u64, rank: u16, params: &Params) -> u64 {
+        let old = Self::from_word(word);
+        if old.counter < params.tracking_range && old.min <= rank && rank <= old.max {
+            word + (1 << 32)
+        } else {
+            old.track(rank, params).to_word()
+        }
+    }
+
     /// The verdict on a packet that finds the queue at `length`. `self` must be the result of
     /// [`Self::track`] for that packet.
     #[inline(always)]

@@ -2,6 +2,7 @@
 
 use std::mem::offset_of;
 
+use rifo_common::maps::Counters;
 use rifo_common::profile::{BANDS, FULL, Profile, band, bands, fill_scale};
 use rifo_common::rule::{Arithmetic, Params, Registers, Verdict};
 
@@ -39,6 +40,10 @@ fn the_profile_keeps_the_layout_of_format_1() {
         size_of::<Profile>(),
     ];
     assert_eq!(layout, [552, 640, 648]);
+    assert_eq!(
+        [offset_of!(Counters, profile), size_of::<Counters>()],
+        [256, 1024]
+    );
 }
 
 #[test]

@@ -178,3 +178,34 @@ fn the_maps_keep_the_layout_of_format_1() {
     );
     assert_eq!(CONTENDED, 15);
 }
+
+#[test]
+fn the_packed_form_tracks_as_the_plain_one_does() {
+    let edges = [0, 1, 2, u16::MAX - 1, u16::MAX];
+    let ranges = edges.map(|min| edges.map(|max| (min, max)));
+    for (tracking_range, counter) in [
+        (1, 0),
+        (1, 1),
+        (9, 8),
+        (9, 9),
+        (9, 10),
+        (u32::MAX, u32::MAX - 1),
+        (u32::MAX, u32::MAX),
+    ] {
+        let params = Params {
+            tracking_range,
+            buffer: 1,
+            guaranteed: 0,
+            arithmetic: Arithmetic::Exact,
+        };
+        for &(min, max) in ranges.as_flattened() {
+            let old = Registers { min, max, counter };
+            for rank in edges {
+                assert_eq!(
+                    Registers::track_word(old.to_word(), rank, &params),
+                    old.track(rank, &params).to_word()
+                );
+            }
+        }
+    }
+}

@@ -22,21 +22,28 @@ use crate::{headers, maps, queue, trace};
 
 pub type Fate = Result<Reason, Reason>;
 
-/// Counts the packet and tells the kernel what to do with it.
+/// Tells the kernel what to do with the packet, and counts it if [`judge`] has not.
 #[inline(always)]
 pub fn conclude(skb: Skb, fate: Fate) -> i32 {
     let (Ok(reason) | Err(reason)) = fate;
-    if fate.is_err()
-        && let Some(state) = maps::state()
-    {
-        Untracked.enqueue(skb, maps::config(), state);
+    if fate.is_err() {
+        if let Some(state) = maps::state() {
+            Untracked.enqueue(skb, maps::config(), state);
+        }
+        count(skb, reason as u32);
     }
-    maps::count(reason as u32, skb.segments(), skb.wire_length());
     if reason.discards() {
         TC_ACT_SHOT
     } else {
         // Not TC_ACT_OK, which would skip every later program and filter, a firewall included.
         TC_ACT_UNSPEC
+    }
+}
+
+#[inline(always)]
+fn count(skb: Skb, tally: u32) {
+    if let Some(counters) = maps::counters() {
+        counters.count(tally, skb.segments().into(), skb.wire_length().into());
     }
 }
 
@@ -98,7 +105,7 @@ fn judge<const TRACED: bool>(
     config: &Config,
     state: &mut State,
 ) -> Reason {
-    let registers = track(skb, rank, config, state);
+    let registers = Registers::from_word(track(skb, rank, config, state));
     state.last_length = queue.length;
 
     let observe = config.observe == Switch::On;
@@ -114,8 +121,10 @@ fn judge<const TRACED: bool>(
     if !reason.discards() {
         flow.enqueue(skb, config, state);
     }
-    if let Some(profile) = maps::profile() {
+    if let Some(counters) = maps::counters() {
         let packets = skb.segments().into();
+        counters.count(reason as u32, packets, skb.wire_length().into());
+        let profile = &mut counters.profile;
         // The compiler can prove the band's bounds and would drop the check. The verifier cannot.
         let band = maps::opaque(profile::band(rank));
         profile.count_band(band, reason.outcome(), packets);
@@ -136,12 +145,11 @@ fn judge<const TRACED: bool>(
 /// A swap fails only because another CPU's succeeded. If they all fail, the packet is judged on the
 /// latest registers widened by its own rank: the verdict is the rule's, and only the update is lost.
 #[inline(always)]
-fn track(skb: Skb, rank: u16, config: &Config, state: &mut State) -> Registers {
+fn track(skb: Skb, rank: u16, config: &Config, state: &mut State) -> u64 {
     let mut word = maps::load(&state.registers);
     let mut attempt = || {
-        let next = Registers::from_word(word).track(rank, &config.rule);
-        let expected = word;
-        word = maps::compare_and_swap(&mut state.registers, expected, next.to_word());
+        let (expected, next) = (word, Registers::track_word(word, rank, &config.rule));
+        word = maps::compare_and_swap(&mut state.registers, expected, next);
         (word == expected).then_some(next)
     };
     // The first attempt nearly always succeeds, and compiles better outside the loop.
@@ -155,8 +163,8 @@ fn track(skb: Skb, rank: u16, config: &Config, state: &mut State) -> Registers {
             return next;
         }
     }
-    maps::count(CONTENDED, skb.segments(), skb.wire_length());
-    Registers::from_word(word).track(rank, &config.rule)
+    count(skb, CONTENDED);
+    Registers::track_word(word, rank, &config.rule)
 }
 
 #[inline(always)]

@@ -7,8 +7,7 @@ use aya_ebpf::macros::map;
 use aya_ebpf::maps::{Array, PerCpuArray};
 use rifo_common::config::Config;
 use rifo_common::flow::Bucket;
-use rifo_common::maps::{State, TALLIES, Tally};
-use rifo_common::profile::Profile;
+use rifo_common::maps::{Counters, State};
 
 #[unsafe(no_mangle)]
 static RIFO_CONFIG: MaybeUninit<Config> = MaybeUninit::zeroed();
@@ -21,10 +20,7 @@ static STATE: Array<State> = Array::with_max_entries(1, 0);
 static FLOWS: Array<Bucket> = Array::with_max_entries(1, 0);
 
 #[map(name = "rifo_counters")]
-pub static COUNTERS: PerCpuArray<Tally> = PerCpuArray::with_max_entries(TALLIES, 0);
-
-#[map(name = "rifo_profile")]
-static PROFILE: PerCpuArray<Profile> = PerCpuArray::with_max_entries(1, 0);
+pub static COUNTERS: PerCpuArray<Counters> = PerCpuArray::with_max_entries(1, 0);
 
 /// Hides a value's origin from the compiler. The verifier still sees it.
 #[inline(always)]
@@ -58,19 +54,9 @@ pub fn bucket(index: u32) -> Option<&'static mut Bucket> {
 }
 
 #[inline(always)]
-pub fn count(index: u32, packets: u32, bytes: u32) {
-    if let Some(tally) = COUNTERS.get_ptr_mut(index) {
-        // SAFETY: the entry is this CPU's own, and the hook runs with bottom halves off.
-        let tally = unsafe { &mut *tally };
-        tally.packets += u64::from(packets);
-        tally.bytes += u64::from(bytes);
-    }
-}
-
-#[inline(always)]
-pub fn profile() -> Option<&'static mut Profile> {
+pub fn counters() -> Option<&'static mut Counters> {
     // SAFETY: the entry is this CPU's own, and the hook runs with bottom halves off.
-    PROFILE.get_ptr_mut(0).map(|entry| unsafe { &mut *entry })
+    COUNTERS.get_ptr_mut(0).map(|entry| unsafe { &mut *entry })
 }
 
 /// Reads a word that other CPUs write, exactly once.

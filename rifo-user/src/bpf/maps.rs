@@ -6,8 +6,7 @@ use std::os::fd::AsFd;
 use aya::Pod;
 use aya::maps::{Array, Map, MapData, PerCpuArray};
 use rifo_common::config::Config;
-use rifo_common::maps::{State, Tally, TraceLease};
-use rifo_common::profile::Profile;
+use rifo_common::maps::{Counters, State, TraceLease};
 
 use crate::error::During;
 use crate::{Error, Result};
@@ -15,7 +14,6 @@ use crate::{Error, Result};
 pub const STATE: &str = "rifo_state";
 pub const FLOWS: &str = "rifo_flows";
 pub const COUNTERS: &str = "rifo_counters";
-pub const PROFILE: &str = "rifo_profile";
 pub const RECORD: &str = "rifo_record";
 pub const LEASE: &str = "rifo_lease";
 
@@ -27,11 +25,9 @@ pub struct Raw<T>(pub T);
 // SAFETY: `repr(C)` integers with no padding.
 unsafe impl Pod for Raw<State> {}
 // SAFETY: as above.
-unsafe impl Pod for Raw<Tally> {}
+unsafe impl Pod for Raw<Counters> {}
 // SAFETY: as above.
 unsafe impl Pod for Raw<TraceLease> {}
-// SAFETY: as above.
-unsafe impl Pod for Raw<Profile> {}
 // SAFETY: `repr(C)` words with no padding. Some are enums, but it is only ever written.
 unsafe impl Pod for Raw<Config> {}
 
@@ -85,28 +81,13 @@ impl Maps {
     }
 
     /// Summed over the CPUs.
-    pub fn profile(&self) -> Result<Profile> {
+    pub fn counters(&self) -> Result<Counters> {
         const ACTION: &str = "read the counters";
-        let map: PerCpuArray<_, Raw<Profile>> = self.open(PROFILE)?.try_into().during(ACTION)?;
-        let mut sum = Profile::default();
+        let map: PerCpuArray<_, Raw<Counters>> = self.open(COUNTERS)?.try_into().during(ACTION)?;
+        let mut sum = Counters::default();
         for Raw(part) in map.get(&0, 0).during(ACTION)?.iter() {
             sum.add(part);
         }
         Ok(sum)
-    }
-
-    /// Every counter, summed over the CPUs.
-    pub fn tallies(&self) -> Result<Vec<Tally>> {
-        const ACTION: &str = "read the counters";
-        let counters: PerCpuArray<_, Raw<Tally>> =
-            self.open(COUNTERS)?.try_into().during(ACTION)?;
-        let add = |sum: Tally, Raw(part): &Raw<Tally>| Tally {
-            packets: sum.packets + part.packets,
-            bytes: sum.bytes + part.bytes,
-        };
-        counters
-            .iter()
-            .map(|cpus| Ok(cpus.during(ACTION)?.iter().fold(Tally::default(), add)))
-            .collect()
     }
 }

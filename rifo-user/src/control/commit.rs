@@ -72,7 +72,6 @@ pub fn load(session: &Session, mut record: Record, build: Build) -> Result<(Prog
         let same_table = flows.is_some_and(|info| info.max_entries() == config.flow_mask + 1);
         for (map, keep) in [
             (maps::COUNTERS, true),
-            (maps::PROFILE, true),
             (maps::STATE, same_ranks),
             (maps::FLOWS, same_ranks && same_table),
         ] {

@@ -130,10 +130,10 @@ impl Rig {
         Ok(Registers::from_word(state.registers))
     }
 
-    /// The counters now, indexed as [`Tally`] says.
+    /// The counters now, indexed as [`rifo_common::maps::Counters::tallies`] is.
     pub fn tallies(&self) -> Result<Vec<Tally>> {
-        self.maps
-            .as_ref()
-            .map_or(Ok(Vec::new()), |(maps, _)| maps.tallies())
+        self.maps.as_ref().map_or(Ok(Vec::new()), |(maps, _)| {
+            Ok(maps.counters()?.tallies.into())
+        })
     }
 }

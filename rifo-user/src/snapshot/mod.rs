@@ -8,7 +8,7 @@ mod rates;
 
 use std::collections::BTreeMap;
 
-use rifo_common::maps::{CONTENDED, Outcome, Reason, Tally};
+use rifo_common::maps::{CONTENDED, Counters, Outcome, Reason, Tally};
 use rifo_common::queue::Backlog;
 use serde::Serialize;
 
@@ -258,13 +258,14 @@ impl Snapshot {
         let (settings, rule) = (record.settings, record.settings.rule());
         let state = attached.maps.state()?;
         let registers = rifo_common::rule::Registers::from_word(state.registers);
-        let tallies = attached.maps.tallies()?;
+        let Counters {
+            tallies, profile, ..
+        } = attached.maps.counters()?;
         let tally = |index: u32| tallies.get(index as usize).copied().unwrap_or_default();
         let count = |Tally { packets, bytes }| Count { packets, bytes };
         let qdisc = tree.watched(record.qdisc);
         let backlog = qdisc.map_or_else(Backlog::default, |qdisc| qdisc.backlog);
         let length = backlog.length(settings.buffer.unit, || link.frame());
-        let profile = attached.maps.profile()?;
         let (condition, warnings) = health::assess(attached, link, tree);
         Ok(Self {
             schema: SCHEMA,
