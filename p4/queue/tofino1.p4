@@ -2,8 +2,17 @@
 
 #include "workers.p4"
 
+// A queue that is flushed reports nothing, and if its last length were B, no packet would get in to
+// correct it. So a length counts as 0 once this many workers have read it: after 1 ms by default.
+#define RIFO_MOST_READS 1000
+
+struct rifo_depth_t {
+    bit<32> reads;
+    rifo_length_t length;
+}
+
 // At egress, the length as the latest packet left.
-Register<rifo_length_t, rifo_port_t>(RIFO_PORTS) rifo_depths;
+Register<rifo_depth_t, rifo_port_t>(RIFO_PORTS) rifo_depths;
 // At ingress, the copy that the latest worker brought.
 Register<rifo_length_t, rifo_port_t>(RIFO_PORTS) rifo_lengths;
 
@@ -33,15 +42,21 @@ control RifoQueueIngress(in rifo_worker_h worker, in rifo_port_t port, out rifo_
 }
 
 control RifoQueueEgress(inout rifo_worker_h worker, in egress_intrinsic_metadata_t intrinsic) {
-    RegisterAction<rifo_length_t, rifo_port_t, rifo_length_t>(rifo_depths) load = {
-        void apply(inout rifo_length_t stored, out rifo_length_t result) {
-            result = stored;
+    RegisterAction<rifo_depth_t, rifo_port_t, rifo_length_t>(rifo_depths) load = {
+        void apply(inout rifo_depth_t stored, out rifo_length_t result) {
+            if (stored.reads >= RIFO_MOST_READS) {
+                stored.length = 0;
+            } else {
+                stored.reads = stored.reads + 1;
+            }
+            result = stored.length;
         }
     };
 
-    RegisterAction<rifo_length_t, rifo_port_t, rifo_length_t>(rifo_depths) store = {
-        void apply(inout rifo_length_t stored) {
-            stored = (rifo_length_t)intrinsic.deq_qdepth;
+    RegisterAction<rifo_depth_t, rifo_port_t, rifo_length_t>(rifo_depths) store = {
+        void apply(inout rifo_depth_t stored) {
+            stored.reads = 0;
+            stored.length = (rifo_length_t)intrinsic.deq_qdepth;
         }
     };
 

@@ -34,7 +34,7 @@ pub(crate) fn require_kernel_reads() -> Result<()> {
 ///
 /// If this process could not inspect an attached program.
 pub fn require_inspection() -> Result<()> {
-    if lacks(NET_ADMIN) || lacks(SYS_ADMIN) {
+    if lacks(SYS_ADMIN) {
         return Err(Error::Privileges {
             action: "inspect the interfaces' programs",
         });

@@ -2,6 +2,7 @@
 
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use anyhow::bail;
 use clap::Args;
@@ -10,6 +11,9 @@ use rifo_user::control::{self, Change, Effect, Follower, Mode};
 use rifo_user::text::Plain;
 
 use super::{input, output, signals};
+
+/// For an obstacle that passes without news, such as a lack of memory.
+const RETRY: Duration = Duration::from_secs(30);
 
 #[derive(Args)]
 pub struct Apply {
@@ -71,6 +75,7 @@ impl Apply {
                 tokio::select! {
                     _ = stop.requested() => return Ok(()),
                     ready = news.readable() => ready?.clear_ready(),
+                    () = tokio::time::sleep(RETRY) => {}
                 }
             }
         })

@@ -15,7 +15,7 @@ use toml::de::{DeTable, DeValue};
 
 use self::section::{Document, Item};
 use crate::control::{Request, Wish};
-use crate::settings::{Toggle, Tuning};
+use crate::settings::{Rank, Toggle, Tuning};
 use crate::text::{self, Plain};
 use crate::tofino::{Layout, Switch};
 
@@ -46,7 +46,7 @@ impl ConfigError {
 pub struct Config {
     /// The interfaces, with `[defaults]` filled in.
     pub interfaces: Vec<Wish>,
-    /// The section `[switch]`.
+    /// The section `[switch]`, with those of `[defaults]` that a switch has.
     pub switch: Option<(Layout, Tuning)>,
 }
 
@@ -99,6 +99,7 @@ impl Config {
         check_version(&top)?;
 
         let (mut config, mut defaults) = (Self::default(), Tuning::default());
+        let mut for_switch = None;
         for item in &top {
             match item.0.get_ref().as_ref() {
                 "version" => {}
@@ -109,7 +110,7 @@ impl Config {
                         .interfaces
                         .extend(sections.filter_map(|it| interface(&mut document, it)));
                 }
-                "switch" => config.switch = switch(&mut document, item),
+                "switch" => for_switch = Some(item),
                 _ => document.unknown(item, ["version", "defaults", "interfaces", "switch"]),
             }
         }
@@ -120,6 +121,7 @@ impl Config {
         {
             request.tuning = request.tuning.over(defaults);
         }
+        config.switch = for_switch.and_then(|item| switch(&mut document, item, defaults));
         document.finish().map(|()| config).map_err(ConfigError)
     }
 }
@@ -168,8 +170,21 @@ fn interface(document: &mut Document<'_>, item: Item<'_>) -> Option<Wish> {
     })
 }
 
-fn switch(document: &mut Document<'_>, item: Item<'_>) -> Option<(Layout, Tuning)> {
+fn switch(
+    document: &mut Document<'_>,
+    item: Item<'_>,
+    defaults: Tuning,
+) -> Option<(Layout, Tuning)> {
     let SwitchSection { layout, tuning } = document.section(item)?;
+    // What means the same on a switch. B has another unit there.
+    let tuning = tuning.over(Tuning {
+        tracking_range: defaults.tracking_range,
+        guaranteed: defaults.guaranteed,
+        arithmetic: defaults.arithmetic,
+        observe: defaults.observe,
+        rank: defaults.rank.filter(|rank| matches!(rank, Rank::Header(_))),
+        ..Tuning::default()
+    });
     if let Err(error) = Switch::new(&layout, &tuning) {
         document.complain(item, error);
     }

@@ -53,6 +53,8 @@ fn arguments(flag: &Arg, value: &DeValue<'_>) -> Result<Vec<String>, &'static st
             Some("off") => Ok(Vec::new()),
             _ => Err("it is true or false"),
         },
+        // A handle is hexadecimal, and would be misread as a number.
+        (_, DeValue::Integer(_)) if long == "qdisc" => Err("it is text, such as \"10:\""),
         (ArgAction::Append, DeValue::Array(values)) => {
             let each = values.iter().map(|it| one(it.get_ref()));
             each.collect::<Option<_>>()

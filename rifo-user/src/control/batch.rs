@@ -123,16 +123,58 @@ impl Step {
         Ok(())
     }
 
-    /// The session still holds the old program, with its maps.
-    fn undo(&mut self) -> Result<()> {
+    /// The session still holds the old program, with its maps. Returns warnings.
+    fn undo(&mut self) -> Result<Vec<String>> {
         if self.change.effect == Effect::Unchanged {
-            return Ok(());
+            return Ok(Vec::new());
         }
-        match self.session.refresh()? {
-            Some(old) => commit::install(&self.session, old.fd(), &old.record, old.place),
-            None => commit::remove(&self.session),
-        }
-        .map(drop)
+        let was_shaped = shaper::is_installed(&self.session.tree);
+        let Some(old) = self.session.refresh()? else {
+            return commit::remove(&self.session);
+        };
+        // If someone had replaced our shaper, their qdisc is what must be there again.
+        let shaper = old.record.shaper.clone().filter(|_| was_shaped);
+        commit::install(
+            &self.session,
+            old.fd(),
+            &Record {
+                shaper,
+                ..old.record.clone()
+            },
+            old.place,
+        )
+    }
+}
+
+/// Puts back the interfaces that were changed before `error`, and adds to it what could not be.
+fn roll_back(done: &mut [Step], error: Error) -> Error {
+    let mut left = Vec::new();
+    for step in done.iter_mut().rev() {
+        let mut warnings = step.undo().unwrap_or_else(|error| {
+            vec![format!(
+                "{:#}; see `rifo-user status`",
+                anyhow::Error::from(error)
+            )]
+        });
+        // They have been to the shaper and back, which some qdiscs do not survive whole.
+        warnings.extend(
+            step.change
+                .warnings
+                .iter()
+                .filter(|it| it.starts_with("detach"))
+                .cloned(),
+        );
+        let name = Plain(&step.change.interface);
+        left.extend(
+            warnings
+                .iter()
+                .map(|it| format!("\nin putting {name} back: {it}")),
+        );
+    }
+    if left.is_empty() {
+        error
+    } else {
+        Error::Refused(format!("{:#}{}", anyhow::Error::from(error), left.concat()))
     }
 }
 
@@ -180,11 +222,8 @@ pub fn apply(wishes: &[Wish], mode: Mode) -> Result<Vec<Change>> {
     let mut steps = order.iter().map(prepare).collect::<Result<Vec<_>>>()?;
     for index in (0..steps.len()).filter(|_| mode == Mode::Change) {
         if let Err(error) = steps[index].commit() {
-            for step in steps[..index].iter_mut().rev() {
-                // Should this fail too, `status` describes what is left and `detach` removes it.
-                let _ = step.undo();
-            }
-            return Err(naming(&steps[index].change.interface, error));
+            let error = naming(&steps[index].change.interface, error);
+            return Err(roll_back(&mut steps[..index], error));
         }
     }
     Ok(steps.into_iter().map(|step| step.change).collect())

@@ -10,8 +10,9 @@ use crate::{Error, Result};
 
 struct Watched {
     wish: Wish,
-    /// The interface that has been dealt with for good. What an operator does to it next stands.
-    settled: Option<u32>,
+    /// The interface that has been dealt with, and whether it had a carrier then. What an operator
+    /// does to it next stands.
+    settled: Option<(u32, bool)>,
     /// What was last said of it, so that a busy link does not fill the log.
     said: Option<String>,
 }
@@ -47,17 +48,20 @@ impl Follower {
     ///
     /// Only for what no waiting will cure, such as a lack of privileges.
     pub fn catch_up(&mut self, mode: Mode) -> Result<Vec<Result<Change, String>>> {
-        self.events.drain();
+        let gone = self.events.drain();
         let netlink = Netlink::open()?;
         let mut news = Vec::new();
         for it in &mut self.watched {
+            it.settled.take_if(|(index, _)| gone.contains(index));
             let granted = netlink.link(&it.wish.interface).and_then(|link| {
-                if it.settled == Some(link.index) {
+                // The defaults follow the link's speed, which is known only once it has a carrier.
+                let stands =
+                    |(index, had_carrier)| index == link.index && (had_carrier || !link.carrier);
+                if it.settled.is_some_and(stands) {
                     return Ok(None);
                 }
                 let changes = apply(std::slice::from_ref(&it.wish), mode)?;
-                // The defaults follow the link's speed, which is known only once it has a carrier.
-                it.settled = link.carrier.then_some(link.index);
+                it.settled = Some((link.index, link.carrier));
                 Ok(changes.into_iter().next())
             });
             let name = Plain(&it.wish.interface);
@@ -74,6 +78,7 @@ impl Follower {
                     continue;
                 }
                 Err(error @ (Error::Privileges { .. } | Error::Btf(_))) => return Err(error),
+                Err(Error::NoInterface(_)) if it.wish.request.is_none() => continue,
                 Err(Error::NoInterface(_)) => format!("{name}: waiting for it to appear"),
                 Err(error) => format!("{name}: waiting, because {:#}", anyhow::Error::from(error)),
             };

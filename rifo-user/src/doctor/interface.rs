@@ -182,13 +182,21 @@ impl Patient {
     }
 }
 
-/// RIFO can favour no packet over another unless they have ranks.
-fn ranks(snapshot: &Snapshot) -> Option<String> {
-    let rankless = snapshot.reasons["no_rank"].packets;
-    (rankless >= 100 && snapshot.ranks.is_empty()).then(|| {
-        format!(
-            "none of {rankless} packets had a rank by {}; make the senders set one, or use --rank las",
-            snapshot.config.rank
-        )
-    })
+/// RIFO can favour no packet over another unless they have ranks. The counters may be from an
+/// earlier source of ranks, so what happened while we watched counts too.
+fn ranks(before: &Snapshot) -> Option<String> {
+    let now = Snapshot::take(&before.interface).ok()?;
+    let counts = |it: &Snapshot| (it.reasons["no_rank"].packets, it.queue.fill.count());
+    let ((rankless, ranked), (were_rankless, were_ranked)) = (counts(&now), counts(before));
+    let lately = (
+        rankless.saturating_sub(were_rankless),
+        ranked.saturating_sub(were_ranked),
+    );
+    let (rankless, _) = [(rankless, ranked), lately]
+        .into_iter()
+        .find(|it| matches!(it, (100.., 0)))?;
+    Some(format!(
+        "none of {rankless} packets had a rank by {}; make the senders set one, or use --rank las",
+        now.config.rank
+    ))
 }

@@ -71,6 +71,17 @@ impl<'a> Script<'a> {
         self.require(table.name, "give the --arithmetic that it was compiled for");
     }
 
+    /// A pipe that no worker visits would admit everything. A register is read once in each pipe.
+    fn require_pipes(&mut self) {
+        let (lengths, planned) = (self.path(tables::LENGTHS), self.switch.pipes);
+        self.say(format!(
+            "lengths = {lengths}.get(REGISTER_INDEX=0, print_ents=False).data
+pipes = len(lengths[b\"rifo_lengths.f1\"])
+if pipes != {planned}:
+    raise RuntimeError(\"this script is for {planned} pipes; write it again with --pipes %d\" % pipes)"
+        ));
+    }
+
     fn for_each(&mut self, verb: &str, lookup: Lookup, entries: &[Entry]) {
         let Some(first) = entries.first() else { return };
         let (names, _): (Vec<_>, Vec<_>) = arguments(lookup, first).into_iter().unzip();
@@ -182,6 +193,9 @@ pub fn setup(switch: &Switch, changes: &[Change]) -> String {
         },
         REMEDY,
     );
+    if !ghost {
+        script.require_pipes();
+    }
     for change in changes {
         script.apply(change);
     }

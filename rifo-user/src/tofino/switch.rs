@@ -88,7 +88,7 @@ pub struct Layout {
     #[arg(long = "route", value_name = "DESTINATION=PORT", value_delimiter = ',')]
     pub routes: Vec<Route>,
 
-    /// Tofino 1: bring queue lengths to this many pipes (default: up to the last that is named)
+    /// Tofino 1: the pipes that the chip has (default: 2, or 4 if a port needs them)
     #[arg(long, value_name = "N")]
     pub pipes: Option<u16>,
 
@@ -136,6 +136,8 @@ pub struct Switch {
     pub(super) worker_period: u32,
     pub(super) program: String,
     settings: Settings,
+    /// Whether `B` was given without a unit, and so may have been meant as packets.
+    bare_buffer: bool,
 }
 
 fn refuse_if(wrong: bool, why: impl FnOnce() -> String) -> Result<()> {
@@ -266,7 +268,7 @@ impl Switch {
             target.check_port(*port)?;
             needed = needed.max((port >> 7) + 1);
         }
-        let pipes = layout.pipes.unwrap_or(needed);
+        let pipes = layout.pipes.unwrap_or(needed.next_multiple_of(2));
         refuse_if(!(needed..=4).contains(&pipes), || {
             format!(
                 "the ports reach into pipe {}; give --pipes from {needed} to 4",
@@ -314,6 +316,7 @@ impl Switch {
             worker_period,
             program,
             settings,
+            bare_buffer: tuning.buffer.is_some_and(|it| it.unit == Unit::Packets),
         })
     }
 
@@ -338,7 +341,7 @@ impl Switch {
     #[must_use]
     pub fn warnings(&self) -> Vec<String> {
         let (buffer, packet) = (self.rule.params.buffer, self.target.full_packet());
-        let small = self.target.cell().is_some() && buffer < 4 * packet;
+        let small = self.bare_buffer && self.target.cell().is_some() && buffer < 4 * packet;
         let warning = small.then(|| {
             format!(
                 "B counts cells, and one full packet takes {packet}; for {buffer} packets, use -B {}",

@@ -100,8 +100,8 @@ pub const IPV4_ROUTES: Table = table("routes_ipv4", &[("destination", 32)]);
 pub const ARP_ROUTES: Table = table("routes_arp", &[("destination", 32)]);
 pub const IPV6_ROUTES: Table = table("routes_ipv6", &[("destination", 128)]);
 pub const MAC_ROUTES: Table = table("routes_mac", &[("destination", 48)]);
-/// The size of each.
-pub const MOST_ROUTES: usize = 512;
+/// Each has 512 rows, of which the driver keeps some for itself.
+pub const MOST_ROUTES: usize = 510;
 
 pub const WORKERS: Lookup = (
     table(

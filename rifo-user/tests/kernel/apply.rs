@@ -70,10 +70,12 @@ fn a_failure_half_way_puts_the_earlier_interfaces_back() {
     let lab = two_links();
     lab.sh("ip link add lab3 type veth peer name lab4; ip link set lab3 up");
     lab.ok("attach lab0 --rate 5mbit --rank mark -B 33");
+    lab.ok("attach lab2 --rate 5mbit --rank mark");
+    lab.sh("tc qdisc replace dev lab2 root handle 5: pfifo limit 777");
     let (before, program) = (lab.tc(), lab.stats()["program"].clone());
     let file = file(
         "[defaults]; rank = 'mark'; [interfaces.lab0]; rate = '10mbit'; [interfaces.lab1]; \
-         rate = '10mbit'; [interfaces.lab3]; rate = '10mbit'",
+         rate = '10mbit'; [interfaces.lab2]; enabled = false; [interfaces.lab3]; rate = '10mbit'",
     );
     // The loader reads the kernel's BTF twice for each program, so the last program cannot load.
     let strace = "-o /dev/null -P /sys/kernel/btf/vmlinux -e inject=openat:error=EIO:when=5+";
@@ -101,6 +103,15 @@ fn follow_sets_an_interface_up_each_time_that_it_appears() {
         assert_eq!(lab.json("stats late0")["config"]["rank"], "mark");
         lab.sh("ip link del late0");
     }
+    // Up first, with a queue only later; and then away to another namespace and back.
+    lab.sh("ip link add late0 up type veth peer name late1; sleep 0.3; tc qdisc add dev late0 root pfifo");
+    while !follower.line().starts_with("late0: attached") {}
+    lab.sh(
+        "unshare --net sleep 60 & while [ /proc/$!/ns/net -ef /proc/self/ns/net ]; do sleep 0.05; done
+         ip link set late0 netns $!; nsenter --net=/proc/$!/ns/net ip link set late0 netns $$; kill $!
+         ip link set late0 up; tc qdisc add dev late0 root pfifo limit 7",
+    );
+    while !follower.line().contains("B 7 packets") {}
     // What the operator did by hand stands.
     lab.rifo("stats lab0").fails(1, &["not attached"]);
     assert_eq!(follower.stop(Signal::SIGTERM), Some(0));

@@ -2,7 +2,7 @@
 
 use crate::common::{RIFO, Scratch};
 use crate::export::{scrape, serve};
-use crate::support::{Lab, in_vm};
+use crate::support::{Lab, in_vm, kernel_is_at_least};
 use crate::tools::Running;
 
 fn with(capabilities: &[&str], command: &str) -> String {
@@ -19,6 +19,11 @@ fn with(capabilities: &[&str], command: &str) -> String {
 #[test]
 fn each_command_needs_the_capabilities_stated_and_no_more() {
     const BOTH: &[&str] = &["net_admin", "sys_admin"];
+    let reader = if kernel_is_at_least(6, 9) {
+        &["sys_admin"]
+    } else {
+        BOTH
+    };
     let lab = Lab::new();
     let trace = Scratch::new("rank,qlen\n1,0\n");
     let file = Scratch::new("version = 1\n[interfaces.lab0]\nrate = '2mbit'\nrank = 'mark'");
@@ -37,16 +42,13 @@ fn each_command_needs_the_capabilities_stated_and_no_more() {
         ("attach lab0 --rate 1mbit --rank mark".into(), BOTH),
         ("set lab0 -B 5".into(), BOTH),
         (format!("apply {file}"), BOTH),
-        ("status".into(), BOTH),
-        ("stats lab0".into(), BOTH),
+        ("status".into(), reader),
+        ("stats lab0".into(), reader),
         ("doctor --seconds 1".into(), BOTH),
         ("detach lab0".into(), BOTH),
     ] {
-        // Without TCX a reader gets by with less, and every run is slow under emulation.
-        for left_out in needed
-            .iter()
-            .filter(|_| !in_vm() && crate::support::hooks().len() > 1)
-        {
+        // Each run is slow under emulation.
+        for left_out in needed.iter().filter(|_| !in_vm()) {
             let fewer: Vec<_> = needed.iter().copied().filter(|it| it != left_out).collect();
             let ran = lab.command("setpriv", &with(&fewer, &command));
             assert_eq!(ran.code, Some(1), "{command} without {left_out}: {ran:?}");
@@ -59,16 +61,19 @@ fn each_command_needs_the_capabilities_stated_and_no_more() {
     }
 
     lab.ok("attach lab0 --rate 1mbit --rank mark");
-    let start = |command| Running::start_program(&lab, "setpriv", &with(BOTH, command));
-    let _exporter = serve(&lab, || start("export"));
+    let start = |needed, command| Running::start_program(&lab, "setpriv", &with(needed, command));
+    let _exporter = serve(&lab, || start(reader, "export"));
     assert!(scrape(&lab).contains("lab0"));
-    assert!(start("trace lab0").line().starts_with("# -T"));
-    let mut demo = start("demo");
+    assert!(start(reader, "trace lab0").line().starts_with("# -T"));
+    let mut demo = start(BOTH, "demo");
     while !demo.line().contains("0-2 s") {}
-    for command in ["export --listen 9744", "trace lab0", "demo"] {
-        for one in BOTH {
-            lab.command("setpriv", &with(&[one], command))
-                .fails(1, &["as root"]);
-        }
+    for (only, command) in [
+        ("net_admin", "export --listen 9744"),
+        ("net_admin", "trace lab0"),
+        ("net_admin", "demo"),
+        ("sys_admin", "demo"),
+    ] {
+        lab.command("setpriv", &with(&[only], command))
+            .fails(1, &["as root"]);
     }
 }

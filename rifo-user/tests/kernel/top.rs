@@ -88,6 +88,20 @@ fn top_shows_the_queue_and_who_is_dropped_and_gives_the_terminal_back() {
         let screen = terminal.shows(" icanon");
         assert!(screen.contains("before\nstatus 0"), "{screen}");
     }
+    // With its terminal gone it ends, also if no signal tells it to.
+    let terminal = Terminal::open(&lab, "setsid --wait");
+    terminal.shows("highest admitted");
+    let is_top = |process: &std::fs::DirEntry| {
+        std::fs::read(process.path().join("cmdline"))
+            .is_ok_and(|it| it == format!("{RIFO}\0top\0").as_bytes())
+    };
+    let process = std::fs::read_dir("/proc")
+        .unwrap()
+        .flatten()
+        .find(is_top)
+        .unwrap();
+    drop(terminal);
+    eventually("top ends", || !is_top(&process));
     lab.rifo("top").fails(1, &["needs a terminal", "--watch"]);
 }
 

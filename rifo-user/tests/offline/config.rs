@@ -46,6 +46,15 @@ fn version_1_opens_whole() {
 }
 
 #[test]
+fn the_switch_takes_the_defaults_that_mean_the_same_there() {
+    let file = "version = 1\n[switch]\n[defaults]\nT = 7\nB = 9\nobserve = true\necn = true\nrank = 'header:53'";
+    let script = rifo("tofino tune --config -", file.as_bytes()).ok().out;
+    assert!(script.contains(
+        "tracking_range=7, buffer=380, guaranteed=38, header_port=53, scale=0, enforce=0"
+    ));
+}
+
+#[test]
 fn reads_files_as_people_save_them() {
     let expected = Config::parse(VERSION_1).unwrap().interfaces;
     let utf16 = |text: String| {
@@ -90,6 +99,7 @@ fn each_mistake_is_named_with_its_line_and_remedy() {
         ("buffer = [1]", "one number or text"),
         ("guaranteed = 1.5", "k is a share"),
         ("ecn = \"maybe\"", "one of: on, off"),
+        ("qdisc = 0x10", "it is text"),
         ("replace_qdisc = 1", "true or false"),
         ("buffer = 1\nB = 2", "buffer is given twice"),
         ("buffer = 1\nbuffer = 2", "line 4"),

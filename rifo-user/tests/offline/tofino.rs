@@ -128,6 +128,6 @@ fn what_the_switch_cannot_honour_is_refused_with_the_reason() {
     let many: Vec<_> = (1..=257)
         .map(|host| format!("2001:db8::{host}=1"))
         .collect();
-    rifo(&format!("tofino setup --route {}", many.join(",")), b"").fails(1, &["512 routes"]);
+    rifo(&format!("tofino setup --route {}", many.join(",")), b"").fails(1, &["510 routes"]);
     rifo("replay - --engine tofino -B 5000", b"rank,qlen\n").fails(1, &["lower B to 4096"]);
 }

@@ -4,6 +4,7 @@ mod view;
 
 use std::collections::{HashMap, VecDeque};
 use std::io::{self, IsTerminal};
+use std::sync::mpsc;
 use std::time::{Duration, Instant};
 
 use anyhow::ensure;
@@ -12,6 +13,7 @@ use ratatui::DefaultTerminal;
 use ratatui::crossterm::event::{self, Event, KeyCode, KeyModifiers};
 use rifo_user::Error;
 use rifo_user::snapshot::{Rates, Snapshot};
+use rifo_user::text::Plain;
 
 use self::view::View;
 use super::signals;
@@ -82,9 +84,20 @@ impl Top {
         })
     }
 
-    fn look(&self, before: Vec<Watched>) -> Result<Vec<Watched>, Error> {
+    fn look(
+        &self,
+        before: Vec<Watched>,
+        problem: &mut Option<String>,
+    ) -> Result<Vec<Watched>, Error> {
         let snapshots = match self.interface.as_deref().map(Snapshot::take) {
-            None => Snapshot::survey()?.snapshots,
+            None => {
+                let survey = Snapshot::survey()?;
+                *problem = survey
+                    .problems
+                    .first()
+                    .map(|(name, why)| format!("{}: {why}", Plain(name)));
+                survey.snapshots
+            }
             Some(Err(Error::NotAttached(_) | Error::NoInterface(_))) => Vec::new(),
             Some(snapshot) => vec![snapshot?],
         };
@@ -99,20 +112,24 @@ impl Top {
     async fn show(&self, terminal: &mut DefaultTerminal) -> anyhow::Result<()> {
         let colour = std::env::var_os("NO_COLOR").is_none_or(|it| it.is_empty());
         let (mut all, mut chosen, mut due) = (Vec::<Watched>::new(), 0, Instant::now());
+        // On a thread of its own, because the read never returns once the terminal has hung up.
+        let (sender, events) = mpsc::sync_channel(64);
+        std::thread::spawn(move || while sender.send(event::read()).is_ok() {});
+        let mut problem = None;
         loop {
             let mut stale = Instant::now() >= due;
             if stale {
                 let name = all.get(chosen).map(|it| it.snapshot.interface.clone());
-                all = self.look(all)?;
+                all = self.look(all, &mut problem)?;
                 chosen = all
                     .iter()
                     .position(|it| Some(&it.snapshot.interface) == name.as_ref())
                     .unwrap_or(0);
                 due = Instant::now() + REFRESH;
             }
-            while event::poll(Duration::ZERO)? {
+            for event in events.try_iter() {
                 stale = true;
-                let Event::Key(key) = event::read()? else {
+                let Event::Key(key) = event? else {
                     continue;
                 };
                 let count = all.len().max(1);
@@ -132,6 +149,7 @@ impl Top {
                         all: &all,
                         chosen,
                         colour,
+                        problem: problem.as_deref(),
                     }
                     .draw(frame);
                 })?;

@@ -23,6 +23,8 @@ pub struct View<'a> {
     pub all: &'a [Watched],
     pub chosen: usize,
     pub colour: bool,
+    /// Why an interface that has something of RIFO's cannot be shown.
+    pub problem: Option<&'a str>,
 }
 
 /// Three significant digits and a prefix.
@@ -74,6 +76,7 @@ impl View<'_> {
     pub fn draw(&self, frame: &mut Frame<'_>) {
         let Some(it) = self.all.get(self.chosen) else {
             let text = "RIFO is not attached. Waiting for `rifo-user attach IFACE`; q quits.";
+            let text = self.problem.unwrap_or(text);
             return frame
                 .render_widget(Paragraph::new(text).wrap(Wrap { trim: true }), frame.area());
         };
@@ -82,6 +85,8 @@ impl View<'_> {
             .snapshot
             .warnings
             .first()
+            .map(String::as_str)
+            .or(self.problem)
             .map(|text| format!("warning: {text}"));
         let warning_lines = warning
             .as_ref()
