@@ -120,6 +120,8 @@ impl<'a> Document<'a> {
         let (number, line) = self.line(error.span().map_or(0, |span| span.start));
         let hint = if line.contains(['“', '”', '‘', '’', '„', '\u{a0}']) {
             "; use plain quotes and spaces, not a word processor's"
+        } else if line.trim_start().starts_with("```") {
+            "; remove the fence that came with the copy"
         } else if line.contains('=')
             && !line.contains(['"', '\''])
             && !error.message().contains("duplicate")

@@ -40,11 +40,11 @@ pub struct Request {
     pub qdisc: Option<Handle>,
 
     /// Attach this way (default: the best that the kernel has)
-    #[arg(long, hide_short_help = true)]
+    #[arg(long, hide_short_help = true, ignore_case = true)]
     pub hook: Option<Hook>,
 
     /// Read the queue this way (default: the best that the kernel has)
-    #[arg(long, hide_short_help = true)]
+    #[arg(long, hide_short_help = true, ignore_case = true)]
     pub read: Option<Read>,
 
     /// The scheduler's settings.

@@ -94,6 +94,7 @@ fn each_mistake_is_named_with_its_line_and_remedy() {
         ),
         ("rate = 95mbit", "text needs quotes"),
         ("rate = “95mbit”", "plain quotes"),
+        ("```", "remove the fence"),
         ("buffer = 0", "B is a whole number"),
         ("buffer = -1", "B is a whole number"),
         ("buffer = [1]", "one number or text"),
