@@ -19,11 +19,24 @@
 mod bfrt;
 mod bmv2;
 mod entries;
+mod layout;
 pub(crate) mod model;
 mod route;
 mod score;
 mod switch;
 mod tables;
+mod target;
 
+pub use self::layout::Layout;
 pub use self::route::Route;
-pub use self::switch::{Layout, Switch, Target};
+pub use self::switch::Switch;
+pub use self::target::Target;
+use crate::{Error, Result};
+
+fn refuse_if(wrong: bool, why: impl FnOnce() -> String) -> Result<()> {
+    if wrong {
+        Err(Error::Refused(why()))
+    } else {
+        Ok(())
+    }
+}

@@ -1,4 +1,4 @@
-//! What someone asks of a switch, and whether it can be done.
+//! Checks that a switch can do what is asked of it.
 
 use std::num::NonZeroU32;
 
@@ -6,124 +6,12 @@ use rifo_common::queue::Unit;
 use rifo_common::rank::DEFAULT_HEADER_PORT;
 use rifo_common::rule::Params;
 
-use super::entries::{self, Rule, WORKER_PORT};
-use super::tables::{MOST_ROUTES, NO_ROUTE};
-use super::{Route, bfrt, bmv2, route, score};
+use super::entries::{self, Rule};
+use super::tables::MOST_ROUTES;
+use super::{Layout, Route, Target, bfrt, bmv2, refuse_if, route, score};
 use crate::settings::{Buffer, Rank, Settings, Toggle, Tuning};
 use crate::text::Plain;
 use crate::{Error, Result};
-
-/// What the program was compiled for.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum)]
-#[non_exhaustive]
-pub enum Target {
-    /// Tofino 1, with cells of 80 bytes
-    #[default]
-    Tofino1,
-    /// Tofino 2, with cells of 176 bytes
-    Tofino2,
-    /// The software switch, which counts packets
-    Bmv2,
-}
-
-impl Target {
-    const fn cell(self) -> Option<u32> {
-        match self {
-            Self::Tofino1 => Some(80),
-            Self::Tofino2 => Some(176),
-            Self::Bmv2 => None,
-        }
-    }
-
-    /// The unit of `B`.
-    #[must_use]
-    pub const fn unit_name(self) -> &'static str {
-        if self.cell().is_some() {
-            "cells"
-        } else {
-            "packets"
-        }
-    }
-
-    /// The length of a queue that holds one full packet.
-    fn full_packet(self) -> u32 {
-        self.cell().map_or(1, |cell| 1518u32.div_ceil(cell))
-    }
-
-    fn check_port(self, port: u16) -> Result<()> {
-        let local = port & 0x7f;
-        let (exists, reserved) = match self {
-            Self::Tofino1 => (local < 72, local >= WORKER_PORT),
-            Self::Tofino2 => (local < 72, false),
-            Self::Bmv2 => (true, local == WORKER_PORT),
-        };
-        refuse_if(port >= NO_ROUTE || !exists, || {
-            format!(
-                "the switch has no port {port}; use its device port numbers (the column D_P of \
-                 `pm show`), which are below 511"
-            )
-        })?;
-        refuse_if(reserved, || {
-            format!(
-                "port {port} is for recirculation, and only workers may use it; choose a front port"
-            )
-        })
-    }
-}
-
-/// The switch and its ports.
-#[derive(Clone, Debug, Default, PartialEq, Eq, clap::Args)]
-#[command(about = None, long_about = None)]
-pub struct Layout {
-    /// What the program was compiled for (default: tofino1)
-    #[arg(long, ignore_case = true)]
-    pub target: Option<Target>,
-
-    /// Schedule the queue of this device port; repeat it, or give a list (default: every port that
-    /// a route leads to)
-    #[arg(long = "port", value_name = "PORT", value_delimiter = ',')]
-    pub ports: Vec<u16>,
-
-    /// Send an IP prefix or a MAC address to a port, as in 192.0.2.0/24=8; repeat it, or give a list
-    #[arg(long = "route", value_name = "DESTINATION=PORT", value_delimiter = ',')]
-    pub routes: Vec<Route>,
-
-    /// Tofino 1: the pipes that the chip has (default: 2, or 4 if a port needs them)
-    #[arg(long, value_name = "N")]
-    pub pipes: Option<u16>,
-
-    /// Tofino 1: the nanoseconds between two workers of a port (default: 100 for each port, and at
-    /// least 1000)
-    #[arg(long, value_name = "NS")]
-    pub worker_period: Option<NonZeroU32>,
-
-    /// The name of the P4 program, if the scheduler is part of your own (default: rifo)
-    #[arg(long, value_name = "NAME")]
-    pub program: Option<String>,
-}
-
-impl Layout {
-    /// These choices, with `older` filling the gaps.
-    #[must_use]
-    pub fn over(self, older: Self) -> Self {
-        Self {
-            target: self.target.or(older.target),
-            ports: if self.ports.is_empty() {
-                older.ports
-            } else {
-                self.ports
-            },
-            routes: if self.routes.is_empty() {
-                older.routes
-            } else {
-                self.routes
-            },
-            pipes: self.pipes.or(older.pipes),
-            worker_period: self.worker_period.or(older.worker_period),
-            program: self.program.or(older.program),
-        }
-    }
-}
 
 /// Settings that a switch can honour.
 #[derive(Clone, Debug)]
@@ -138,14 +26,6 @@ pub struct Switch {
     settings: Settings,
     /// Whether `B` was given without a unit, and so may have been meant as packets.
     bare_buffer: bool,
-}
-
-fn refuse_if(wrong: bool, why: impl FnOnce() -> String) -> Result<()> {
-    if wrong {
-        Err(Error::Refused(why()))
-    } else {
-        Ok(())
-    }
 }
 
 pub(super) fn check_buffer(params: &Params) -> Result<()> {

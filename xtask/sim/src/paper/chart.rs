@@ -6,7 +6,7 @@ use anyhow::Result;
 use plotters::prelude::*;
 
 use super::sweeps::Sweep;
-use super::{Figures, mean, table};
+use super::{Figures, mean};
 
 /// They stay apart for the colour-blind.
 const COLOURS: [RGBColor; 8] = [
@@ -45,14 +45,8 @@ pub fn draw(path: &Path, sweep: &Sweep, figures: &[Figures]) -> Result<()> {
                 .map(|(value, seeds)| (*value, mean(seeds)));
             all.filter(|(_, figure)| figure.is_normal()).collect()
         };
-        let heights = || {
-            figures
-                .series
-                .iter()
-                .flat_map(|(_, it)| line(it))
-                .map(|point| point.1)
-        };
-        let Some((least, most)) = heights().reduce(f64::min).zip(heights().reduce(f64::max)) else {
+        let points = figures.series.iter().flat_map(|(_, it)| line(it));
+        let Some(most) = points.map(|point| point.1).reduce(f64::max) else {
             continue;
         };
         let mut chart = ChartBuilder::on(area)
@@ -61,23 +55,18 @@ pub fn draw(path: &Path, sweep: &Sweep, figures: &[Figures]) -> Result<()> {
             .margin_right(24)
             .x_label_area_size(36)
             .y_label_area_size(56)
-            .build_cartesian_2d(
-                values[0]..values[values.len() - 1],
-                (least * 0.9).log10()..(most * 1.1).log10(),
-            )?;
+            .build_cartesian_2d(values[0]..values[values.len() - 1], 0.0..most * 1.05)?;
         chart
             .configure_mesh()
             .max_light_lines(0)
             .x_labels(7)
             .y_labels(6)
             .x_desc(axis)
-            .y_label_formatter(&|exponent| table::number(10f64.powf(*exponent)))
             .label_style(FONT)
             .draw()?;
         // Backwards, so that the first contender lies on top.
         for ((_, points), colour) in figures.series.iter().zip(COLOURS).rev() {
-            let points = line(points).into_iter().map(|(x, y)| (x, y.log10()));
-            chart.draw_series(LineSeries::new(points, colour.stroke_width(2)))?;
+            chart.draw_series(LineSeries::new(line(points), colour.stroke_width(2)))?;
         }
     }
     Ok(page.present()?)

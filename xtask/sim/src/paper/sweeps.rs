@@ -113,12 +113,13 @@ pub const SWEEPS: &[Sweep] = &[
     },
     WEB_SEARCH,
     DATA_MINING,
+    // The loads that the authors' scripts offer where they say 0.2, 0.5 and 0.7.
     Sweep {
         name: "overload",
-        title: "Data mining at the authors' arrival rates, finished flows only",
-        flags: "--workload datamining --access 1gbit",
+        title: "Data mining in overload, 16 hosts, finished flows only",
+        flags: "--workload datamining --leaves 2 --spines 2 --hosts-per-leaf 8 --access 10gbit",
         seconds: 1.0,
-        axis: ("flows-per-second", &[4000.0, 15_000.0, 60_000.0]),
+        axis: ("load", &[5.0, 19.0, 48.0]),
         contenders: &[RIFO, LENIENT, PIFO, SP_PIFO, AIFO],
         metrics: &[SMALL, TAIL, LARGE, FINISHED],
     },
@@ -162,6 +163,19 @@ pub const SWEEPS: &[Sweep] = &[
             ("AIFO 50", "--scheduler aifo -B 50"),
             ("AIFO 100", "--scheduler aifo -B 100"),
             ("AIFO 500", "--scheduler aifo -B 500"),
+        ],
+        metrics: &[SMALL, LARGE],
+        ..WEB_SEARCH
+    },
+    Sweep {
+        name: "equal-longer",
+        title: "Web search, with T = B = 50, for ten times as long",
+        seconds: 0.1,
+        axis: ("load", &[0.6]),
+        contenders: &[
+            ("RIFO", "--scheduler rifo -B 50 -T 50"),
+            ("RIFO, lenient", "--scheduler rifo-lenient -B 50 -T 50"),
+            ("AIFO", "--scheduler aifo -B 50"),
         ],
         metrics: &[SMALL, LARGE],
         ..WEB_SEARCH

@@ -4,7 +4,7 @@ use super::sweeps::Sweep;
 use super::{Figures, mean};
 
 /// To three significant digits.
-pub fn number(value: f64) -> String {
+fn number(value: f64) -> String {
     if !value.is_normal() {
         return "-".into();
     }
