@@ -4,7 +4,7 @@
 
 use core::ops::RangeInclusive;
 
-use crate::maps::Outcome;
+use crate::maps::{Outcome, Reason};
 
 /// The number of bands of ranks.
 pub const BANDS: usize = 23;
@@ -39,46 +39,70 @@ pub fn bands() -> impl Iterator<Item = RangeInclusive<u16>> {
 }
 
 /// What turns a queue length into steps, with 32 binary places. A division for each packet would
-/// cost more than the rule does.
+/// cost more than the rule does. It is negative so that a shift rounds a length up.
 #[must_use]
 pub const fn fill_scale(buffer: u32) -> u64 {
-    ((STEPS as u64) << 32) / buffer as u64
+    (((STEPS as u64) << 32) / buffer as u64).wrapping_neg()
 }
 
-/// One CPU's counts.
+/// Two bits for each ranked reason: its row of [`Profile::ranks`]. A `match` would cost branches.
+const ROWS: u32 = {
+    let (mut rows, mut reason) = (0, 0);
+    while reason < Reason::ALL.len() {
+        rows |= match Reason::ALL[reason].outcome() {
+            Outcome::Dropped => 1,
+            Outcome::Marked => 2,
+            _ => 0,
+        } << (2 * reason);
+        reason += 1;
+    }
+    rows
+};
+
+/// One CPU's counts. The arrays have sizes that a mask keeps an index within.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[repr(C)]
 pub struct Profile {
-    /// For each band, the packets that were admitted, dropped and marked.
-    pub ranks: [[u64; 3]; BANDS],
-    /// Entry `n` has the packets that found more than `n - 1` steps of queue, and at most `n`.
-    pub fill: [u64; STEPS + 1],
-    /// The sum of what they found: see [`FULL`].
-    pub fill_sum: u64,
+    /// By band: the packets that were admitted, dropped and marked.
+    ranks: [[u64; 32]; 4],
+    /// By steps of queue, counted backwards from entry 0.
+    fill: [u64; 16],
+    /// The sum of the steps, negated.
+    fill_sum: u64,
 }
 
 impl Profile {
     /// Counts packets of one [`band`].
     #[inline(always)]
-    pub fn count_band(&mut self, band: usize, outcome: Outcome, packets: u64) {
-        let column = match outcome {
-            Outcome::Dropped => 1,
-            Outcome::Marked => 2,
-            _ => 0,
-        };
-        if let Some(counts) = self.ranks.get_mut(band) {
-            counts[column] += packets;
-        }
+    pub fn count_band(&mut self, band: usize, reason: Reason, packets: u64) {
+        self.ranks[(ROWS >> (2 * reason as u32)) as usize % 4][band % 32] += packets;
     }
 
     /// Counts packets that found a queue of `length`, which is at most `B`.
     #[inline(always)]
     pub fn count_fill(&mut self, length: u32, scale: u64, packets: u64) {
-        let steps = u64::from(length) * scale;
-        if let Some(count) = self.fill.get_mut(((steps + 0xffff_ffff) >> 32) as usize) {
-            *count += packets;
-            self.fill_sum += ((steps + (1 << 23)) >> 24) * packets;
-        }
+        let steps = u64::from(length).wrapping_mul(scale);
+        self.fill[(steps >> 32) as usize % 16] += packets;
+        let coarse = (steps.cast_signed() >> 24).cast_unsigned();
+        self.fill_sum = self.fill_sum.wrapping_add(coarse.wrapping_mul(packets));
+    }
+
+    /// A band's packets that were admitted, dropped and marked.
+    #[must_use]
+    pub fn of_band(&self, band: usize) -> [u64; 3] {
+        core::array::from_fn(|row| self.ranks[row][band % 32])
+    }
+
+    /// Entry `n` has the packets that found more than `n - 1` steps of queue, and at most `n`.
+    #[must_use]
+    pub fn fill(&self) -> [u64; STEPS + 1] {
+        core::array::from_fn(|steps| self.fill[steps.wrapping_neg() % 16])
+    }
+
+    /// The sum of what they found: see [`FULL`].
+    #[must_use]
+    pub const fn fill_sum(&self) -> u64 {
+        self.fill_sum.wrapping_neg()
     }
 
     /// Adds another CPU's counts.
@@ -91,6 +115,6 @@ impl Profile {
         for (sum, part) in ours.zip(other.ranks.as_flattened().iter().chain(&other.fill)) {
             *sum += part;
         }
-        self.fill_sum += other.fill_sum;
+        self.fill_sum = self.fill_sum.wrapping_add(other.fill_sum);
     }
 }

@@ -2,7 +2,7 @@
 
 use std::mem::offset_of;
 
-use rifo_common::maps::Counters;
+use rifo_common::maps::{Counters, Outcome, Reason};
 use rifo_common::profile::{BANDS, FULL, Profile, band, bands, fill_scale};
 use rifo_common::rule::{Arithmetic, Params, Registers, Verdict};
 
@@ -22,27 +22,55 @@ fn a_length_falls_in_the_first_step_that_covers_it() {
             let mut profile = Profile::default();
             profile.count_fill(length, fill_scale(buffer), 2);
             assert_eq!(
-                profile.fill[(length * 10).div_ceil(buffer) as usize],
+                profile.fill()[(length * 10).div_ceil(buffer) as usize],
                 2,
                 "{length}/{buffer}"
             );
             let exact = 2 * FULL * u64::from(length) / u64::from(buffer);
-            assert!(profile.fill_sum.abs_diff(exact) <= 2, "{length}/{buffer}");
+            assert!(profile.fill_sum().abs_diff(exact) <= 2, "{length}/{buffer}");
         }
     }
 }
 
 #[test]
-fn the_profile_keeps_the_layout_of_format_1() {
-    let layout = [
-        offset_of!(Profile, fill),
-        offset_of!(Profile, fill_sum),
-        size_of::<Profile>(),
-    ];
-    assert_eq!(layout, [552, 640, 648]);
+fn a_packet_counts_under_the_outcome_of_its_reason() {
+    for reason in Reason::ALL
+        .into_iter()
+        .filter(|it| it.outcome() != Outcome::Unranked)
+    {
+        let mut profile = Profile::default();
+        profile.count_band(22, reason, 1);
+        let outcomes = [Outcome::Admitted, Outcome::Dropped, Outcome::Marked];
+        assert_eq!(
+            profile.of_band(22),
+            outcomes.map(|it| u64::from(it == reason.outcome()))
+        );
+    }
+}
+
+#[test]
+fn the_counters_keep_the_layout_of_format_1() {
     assert_eq!(
         [offset_of!(Counters, profile), size_of::<Counters>()],
-        [256, 1024]
+        [256, 1536]
+    );
+    let mut profile = Profile::default();
+    profile.count_band(5, Reason::Rank, 7);
+    profile.count_fill(3, fill_scale(10), 2);
+    // SAFETY: it is `repr(C)`, and made of such words alone.
+    let words: [u64; 145] = unsafe { std::mem::transmute(profile) };
+    let used: Vec<_> = words
+        .into_iter()
+        .enumerate()
+        .filter(|(_, word)| *word != 0)
+        .collect();
+    assert_eq!(
+        used,
+        [
+            (32 + 5, 7),
+            (128 + 13, 2),
+            (144, (2 * 3 * 256u64).wrapping_neg())
+        ]
     );
 }
 

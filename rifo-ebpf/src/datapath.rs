@@ -43,7 +43,8 @@ pub fn conclude(skb: Skb, fate: Fate) -> i32 {
 #[inline(always)]
 fn count(skb: Skb, tally: u32) {
     if let Some(counters) = maps::counters() {
-        counters.count(tally, skb.segments().into(), skb.wire_length().into());
+        let (packets, bytes) = skb.size();
+        counters.count(tally, packets, bytes);
     }
 }
 
@@ -122,12 +123,12 @@ fn judge<const TRACED: bool>(
         flow.enqueue(skb, config, state);
     }
     if let Some(counters) = maps::counters() {
-        let packets = skb.segments().into();
-        counters.count(reason as u32, packets, skb.wire_length().into());
+        let (packets, bytes) = skb.size();
+        counters.count(reason as u32, packets, bytes);
         let profile = &mut counters.profile;
-        // The compiler can prove the band's bounds and would drop the check. The verifier cannot.
+        // The compiler can prove the band's bounds and would drop the mask. The verifier cannot.
         let band = maps::opaque(profile::band(rank));
-        profile.count_band(band, reason.outcome(), packets);
+        profile.count_band(band, reason, packets);
         profile.count_fill(
             queue.length.min(config.rule.buffer),
             config.fill_scale,

@@ -67,10 +67,13 @@ impl Skb {
         field!(self, wire_len) as u32
     }
 
-    /// The packets that this buffer will become.
+    /// The packets that this buffer will become, and their bytes.
     #[inline(always)]
-    pub fn segments(self) -> u32 {
-        (field!(self, gso_segs) as u32).max(1)
+    pub fn size(self) -> (u64, u64) {
+        (
+            field!(self, gso_segs).max(1) as u64,
+            field!(self, wire_len) as u64,
+        )
     }
 
     /// The shortest round trip in milliseconds of the local TCP socket that sent this, or `u32::MAX`.

@@ -22,7 +22,7 @@ pub struct Band {
 impl Band {
     pub(super) fn all(profile: &Profile) -> Vec<Self> {
         let used = profile::bands()
-            .zip(profile.ranks)
+            .zip((0..).map(|band| profile.of_band(band)))
             .filter(|(_, counts)| *counts != [0; 3]);
         used.map(|(ranks, [admitted, dropped, marked])| Self {
             from: *ranks.start(),
@@ -60,8 +60,8 @@ impl Fill {
     #[expect(clippy::cast_precision_loss, reason = "it is for a mean")]
     pub(super) fn of(profile: &Profile) -> Self {
         Self {
-            tenths: profile.fill,
-            sum: profile.fill_sum as f64 / FULL as f64,
+            tenths: profile.fill(),
+            sum: profile.fill_sum() as f64 / FULL as f64,
         }
     }
 
