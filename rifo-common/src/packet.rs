@@ -154,6 +154,7 @@ pub fn screen<F: Frame + ?Sized>(frame: &F, framing: Framing) -> Result<(), Skip
 #[inline(always)]
 fn network<F: Frame + ?Sized>(frame: &F, framing: Framing) -> Result<Network, Skip> {
     if framing == Framing::Raw {
+        core::hint::cold_path();
         return match frame.be16(0).ok_or(Skip::Malformed)? >> 12 {
             4 => Ok(Network::V4(0)),
             6 => Ok(Network::V6(0)),
@@ -166,6 +167,7 @@ fn network<F: Frame + ?Sized>(frame: &F, framing: Framing) -> Result<Network, Sk
         if ethertype == 0x0800 {
             return Ok(Network::V4(offset + 2));
         }
+        core::hint::cold_path();
         match ethertype {
             0x86dd => return Ok(Network::V6(offset + 2)),
             0x0806 => return Err(Skip::Control),

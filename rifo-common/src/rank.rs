@@ -17,7 +17,10 @@ pub const fn header(rank: u16) -> [u8; 2] {
 #[inline(always)]
 #[must_use]
 pub fn saturate(value: u32) -> u16 {
-    u16::try_from(value).unwrap_or(u16::MAX)
+    u16::try_from(value).unwrap_or_else(|_| {
+        core::hint::cold_path();
+        u16::MAX
+    })
 }
 
 /// The rank in a mark or a priority, if the bits under `mask` are not all zero.

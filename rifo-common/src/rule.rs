@@ -20,6 +20,8 @@
 //! assert_eq!(registers.offer(10, 20, &params), Verdict::DropFull);
 //! ```
 
+use core::hint::cold_path;
+
 /// How the score test multiplies.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[repr(u32)]
@@ -124,6 +126,7 @@ impl Registers {
         if old.counter < params.tracking_range && old.min <= rank && rank <= old.max {
             word + (1 << 32)
         } else {
+            cold_path();
             old.track(rank, params).to_word()
         }
     }
@@ -134,6 +137,7 @@ impl Registers {
     #[must_use]
     pub fn judge(self, rank: u16, length: u32, params: &Params) -> Verdict {
         if length >= params.buffer {
+            cold_path();
             return Verdict::DropFull;
         }
         if length <= params.guaranteed || self.max == self.min {
@@ -147,6 +151,7 @@ impl Registers {
                 u64::from(position) * u64::from(params.buffer) <= u64::from(free) * u64::from(range)
             }
             Arithmetic::Pow2 => {
+                cold_path();
                 floor_pow2(position) * floor_pow2(params.buffer - params.guaranteed)
                     <= floor_pow2(free) * floor_pow2(range)
             }

@@ -7,6 +7,8 @@
 //! An `Err` is a packet that passes without a verdict. An `Option` that lives across a helper call
 //! is avoided throughout: the compiler may copy its undefined half, which the verifier forbids.
 
+use core::hint::cold_path;
+
 use aya_ebpf::bindings::{TC_ACT_SHOT, TC_ACT_UNSPEC};
 use rifo_common::config::{Config, Source, Switch};
 use rifo_common::flow::spare::Scope;
@@ -27,6 +29,7 @@ pub type Fate = Result<Reason, Reason>;
 pub fn conclude(skb: Skb, fate: Fate) -> i32 {
     let (Ok(reason) | Err(reason)) = fate;
     if fate.is_err() {
+        cold_path();
         if let Some(state) = maps::state() {
             Untracked.enqueue(skb, maps::config(), state);
         }
@@ -159,6 +162,7 @@ fn track(skb: Skb, rank: u16, config: &Config, state: &mut State) -> u64 {
     {
         return next;
     }
+    cold_path();
     for _ in 1..config.swap_attempts {
         if let Some(next) = attempt() {
             return next;
@@ -180,6 +184,7 @@ fn field_rank(skb: Skb, config: &Config) -> Result<u16, Reason> {
     let field = if config.source == Source::Mark {
         skb.mark()
     } else {
+        cold_path();
         skb.priority()
     };
     rank::from_field(field, config.field_mask, config.field_shift).ok_or(Reason::NoRank)

@@ -3,6 +3,7 @@
 //! The walk starts from the packet every time, so it follows a qdisc that is replaced and a number
 //! of queues that changes.
 
+use core::hint::cold_path;
 use core::marker::PhantomData;
 
 use aya_ebpf::helpers::generated::{bpf_ktime_get_ns, bpf_map_lookup_percpu_elem};
@@ -40,9 +41,11 @@ pub fn read(skb: Skb, config: &Config, state: &mut State) -> Option<Reading> {
     if config.access == Access::Direct {
         read_with::<Direct>(skb, config, state)
     } else if config.access == Access::Probe {
+        cold_path();
         let mut reading = Reading::default();
         read_by_probes(skb, state, &mut reading).then_some(reading)
     } else {
+        cold_path();
         let length = skb.control_word();
         Some(Reading {
             length,
@@ -64,6 +67,7 @@ fn read_with<M: Memory>(skb: Skb, config: &Config, state: &mut State) -> Option<
     let dev = non_null(field!(M, M::sk_buff(skb), skb_dev as usize))?;
     let mut qdisc = non_null(field!(M, dev, dev_qdisc as usize))?;
     if config.qdisc != 0 && field!(M, qdisc, qdisc_handle as u32) != config.qdisc {
+        cold_path();
         qdisc = M::cast(non_null(find::<M>(dev))?, layout.qdisc_type);
     }
 
@@ -76,6 +80,7 @@ fn read_with<M: Memory>(skb: Skb, config: &Config, state: &mut State) -> Option<
         }
         backlog
     } else if flags & TCQ_F_BUILTIN == 0 {
+        cold_path();
         spread_backlog::<M>(dev, qdisc, flags, state);
         state.sum
     } else {
