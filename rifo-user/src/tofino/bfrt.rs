@@ -217,16 +217,13 @@ pub fn tune(switch: &Switch, changes: &[Change]) -> String {
     script.finish()
 }
 
-pub fn stats(switch: &Switch) -> String {
+pub fn stats(switch: &Switch, ports: &[u16]) -> String {
     const FRESH: &str = "from_hw=True, print_ents=False";
     let mut script = Script::new(
         switch,
         "Prints RIFO's statistics: one JSON object for each port.",
     );
-    script.say(format!(
-        "import json\n\nfor port in {}:",
-        tuple(&switch.ports)
-    ));
+    script.say(format!("import json\n\nfor port in {}:", tuple(ports)));
     for name in tables::COUNTERS {
         let counter = script.path(name);
         script.say(format!(

@@ -7,7 +7,7 @@ use rifo_common::rank::DEFAULT_HEADER_PORT;
 use rifo_common::rule::Params;
 
 use super::entries::{self, Rule};
-use super::tables::MOST_ROUTES;
+use super::tables::{MOST_ROUTES, NO_ROUTE};
 use super::{Layout, Route, Target, bfrt, bmv2, refuse_if, route, score};
 use crate::settings::{Buffer, Rank, Settings, Toggle, Tuning};
 use crate::text::Plain;
@@ -269,9 +269,11 @@ impl Switch {
     /// If there are no ports.
     pub fn stats_script(&self) -> Result<String> {
         self.require_ports()?;
+        let mut ports = self.ports.clone();
+        ports.extend((!self.routes.is_empty()).then_some(NO_ROUTE));
         Ok(match self.target {
-            Target::Bmv2 => bmv2::stats(&self.ports),
-            _ => bfrt::stats(self),
+            Target::Bmv2 => bmv2::stats(&ports),
+            _ => bfrt::stats(self, &ports),
         })
     }
 }

@@ -98,6 +98,12 @@ fn routes_become_entries() {
 }
 
 #[test]
+fn statistics_cover_the_packets_that_had_no_route() {
+    assert!(script("stats --route 192.0.2.1=8").contains("for port in (8, 511):"));
+    assert!(script("stats --port 8").contains("for port in (8,):"));
+}
+
+#[test]
 fn what_the_switch_cannot_honour_is_refused_with_the_reason() {
     for (flags, code, needle) in [
         ("--port 1 -B 4097", 1, "lower B to 4096"),
