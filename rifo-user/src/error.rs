@@ -48,6 +48,12 @@ pub enum Error {
 }
 
 impl Error {
+    /// The message with its causes, for an error that is reported as part of something else.
+    #[must_use]
+    pub fn explained(self) -> String {
+        format!("{:#}", anyhow::Error::from(self))
+    }
+
     /// Whether a system call failed with this `errno`.
     pub(crate) fn is(&self, errno: i32) -> bool {
         matches!(self, Self::System { source, .. } if errno_of(source.as_ref()) == Some(errno))

@@ -34,7 +34,7 @@ impl Status {
         let problems = survey
             .problems
             .into_iter()
-            .map(|(interface, error)| (interface, format!("{:#}", anyhow::Error::from(error))));
+            .map(|(interface, error)| (interface, error.explained()));
         if self.json {
             let problems: Vec<_> = problems
                 .map(|(name, problem)| json!({"interface": name, "problem": problem}))

@@ -150,12 +150,9 @@ impl Step {
 fn roll_back(done: &mut [Step], error: Error) -> Error {
     let mut left = Vec::new();
     for step in done.iter_mut().rev() {
-        let mut warnings = step.undo().unwrap_or_else(|error| {
-            vec![format!(
-                "{:#}; see `rifo-user status`",
-                anyhow::Error::from(error)
-            )]
-        });
+        let mut warnings = step
+            .undo()
+            .unwrap_or_else(|error| vec![format!("{}; see `rifo-user status`", error.explained())]);
         // They have been to the shaper and back, which some qdiscs do not survive whole.
         warnings.extend(
             step.change
@@ -174,17 +171,15 @@ fn roll_back(done: &mut [Step], error: Error) -> Error {
     if left.is_empty() {
         error
     } else {
-        Error::Refused(format!("{:#}{}", anyhow::Error::from(error), left.concat()))
+        Error::Refused(error.explained() + &left.concat())
     }
 }
 
 fn naming(interface: &str, error: Error) -> Error {
     match error {
-        Error::System { .. } => Error::Refused(format!(
-            "{}: {:#}",
-            Plain(interface),
-            anyhow::Error::from(error)
-        )),
+        Error::System { .. } => {
+            Error::Refused(format!("{}: {}", Plain(interface), error.explained()))
+        }
         _ => error,
     }
 }

@@ -103,9 +103,9 @@ fn without_shaper(session: &Session, step: impl FnOnce() -> Result<()>) -> Resul
         return Err(error);
     }
     let warning = restored.err().map(|error| {
-        let cause = anyhow::Error::from(error);
+        let cause = error.explained();
         format!(
-            "{cause:#}; check `tc qdisc show dev {}`",
+            "{cause}; check `tc qdisc show dev {}`",
             session.link.shown()
         )
     });

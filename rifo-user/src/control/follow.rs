@@ -80,7 +80,7 @@ impl Follower {
                 Err(error @ (Error::Privileges { .. } | Error::Btf(_))) => return Err(error),
                 Err(Error::NoInterface(_)) if it.wish.request.is_none() => continue,
                 Err(Error::NoInterface(_)) => format!("{name}: waiting for it to appear"),
-                Err(error) => format!("{name}: waiting, because {:#}", anyhow::Error::from(error)),
+                Err(error) => format!("{name}: waiting, because {}", error.explained()),
             };
             if it.said.replace(obstacle.clone()).as_ref() != Some(&obstacle) {
                 news.push(Err(obstacle));

@@ -64,11 +64,7 @@ impl Finding {
     }
 
     fn failed(check: &'static str, error: Error) -> Self {
-        Self::new(
-            Level::Problem,
-            check,
-            &format!("{:#}", anyhow::Error::from(error)),
-        )
+        Self::new(Level::Problem, check, &error.explained())
     }
 }
 

@@ -62,7 +62,7 @@ fn respond<Body>(request: &Request<Body>, latest: &Latest) -> Response<Full<Byte
         "/metrics" => match latest.page() {
             Ok(page) => (StatusCode::OK, Bytes::from_owner(page)),
             Err(error) => {
-                let text = format!("{:#}\n", anyhow::Error::from(error));
+                let text = error.explained() + "\n";
                 (StatusCode::INTERNAL_SERVER_ERROR, text.into())
             }
         },

@@ -104,6 +104,16 @@ pub fn reproduces_every_vector(engine: &str) {
     assert_eq!(files, 16);
 }
 
+/// Both engines print the same for a trace.
+#[track_caller]
+pub fn assert_agree(engines: [&str; 2], seed: u64, flags: &str, trace: &str) {
+    let [first, second] = engines.map(|engine| {
+        let arguments = format!("replay - --engine {engine} {flags}");
+        rifo(&arguments, trace.as_bytes()).ok().out
+    });
+    assert!(first == second, "seed {seed}: {flags}");
+}
+
 /// Flags and a trace. Lengths cluster round the buffer, where the verdicts change.
 pub fn random_trace(seed: u64, largest_buffer: u32) -> (String, String) {
     let mut random = fastrand::Rng::with_seed(seed);

@@ -7,7 +7,7 @@ use rifo_user::lab::frame::Datagram;
 use rifo_user::lab::rig::{Context, Rig};
 use rifo_user::settings::{Toggle, Tuning};
 
-use crate::common::{random_trace, reproduces_every_vector, rifo};
+use crate::common::{assert_agree, random_trace, reproduces_every_vector};
 use crate::support::{in_vm, on_two_cpus};
 
 /// `T` is out of the way, `B` is 20 and `G` is 2.
@@ -61,15 +61,7 @@ fn the_kernel_reproduces_every_vector() {
 fn the_kernel_agrees_with_the_model_on_random_traces() {
     for seed in 0..if in_vm() { 4 } else { 40 } {
         let (flags, trace) = random_trace(seed, u32::MAX);
-        let replay = |engine| {
-            rifo(
-                &format!("replay - --engine {engine} {flags}"),
-                trace.as_bytes(),
-            )
-            .ok()
-            .out
-        };
-        assert!(replay("kernel") == replay("model"), "seed {seed}: {flags}");
+        assert_agree(["kernel", "model"], seed, &flags, &trace);
     }
 }
 
@@ -77,11 +69,7 @@ fn the_kernel_agrees_with_the_model_on_random_traces() {
 fn the_kernel_agrees_with_the_switch_on_random_traces() {
     for seed in 100..if in_vm() { 102 } else { 140 } {
         let (flags, trace) = random_trace(seed, 4096);
-        let replay = |engine| {
-            let arguments = format!("replay - --engine {engine} {flags}");
-            rifo(&arguments, trace.as_bytes()).ok().out
-        };
-        assert!(replay("kernel") == replay("tofino"), "seed {seed}: {flags}");
+        assert_agree(["kernel", "tofino"], seed, &flags, &trace);
     }
 }
 

@@ -1,6 +1,6 @@
 //! The switch's model and scripts. `cargo xtask p4` holds the scripts against the compiler.
 
-use crate::common::{random_trace, reproduces_every_vector, rifo};
+use crate::common::{assert_agree, random_trace, reproduces_every_vector, rifo};
 
 fn script(arguments: &str) -> String {
     rifo(&format!("tofino {arguments}"), b"").ok().out
@@ -17,11 +17,7 @@ fn the_switch_model_agrees_with_the_rule_on_random_traces() {
         let (flags, trace) = random_trace(seed, [4096, 65_535][usize::from(seed % 2 == 1)]);
         // Lengths that would look short in the bits that the tables see.
         let trace = trace + "5,4097\n5,65537\n5,524288\n5,4294967295\n";
-        let replay = |engine| {
-            let arguments = format!("replay - --engine {engine} {flags}");
-            rifo(&arguments, trace.as_bytes()).ok().out
-        };
-        assert!(replay("tofino") == replay("model"), "seed {seed}: {flags}");
+        assert_agree(["tofino", "model"], seed, &flags, &trace);
     }
 }
 
