@@ -16,25 +16,19 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 
-mod attached;
-mod bpf;
 pub mod config;
 pub mod control;
 pub mod doctor;
 mod error;
 pub mod export;
-mod hook;
+mod kernel;
 pub mod lab;
-mod netlink;
-pub mod privileges;
-mod queue;
-mod record;
 pub mod replay;
 pub mod settings;
-mod shaper;
 pub mod snapshot;
 pub mod text;
 pub mod tofino;
 pub mod trace;
 
 pub use error::{Error, Result};
+pub use kernel::privileges;

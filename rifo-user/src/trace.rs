@@ -12,11 +12,11 @@ use nix::time::{ClockId, clock_gettime};
 use rifo_common::maps::{Reason, TraceLease};
 use rifo_common::rule::Registers;
 
-use crate::attached::Attached;
-use crate::bpf::maps::{self, Raw};
-use crate::bpf::program::Build;
 use crate::error::During;
-use crate::netlink::Netlink;
+use crate::kernel::attached::Attached;
+use crate::kernel::bpf::maps::{self, Raw};
+use crate::kernel::bpf::program::Build;
+use crate::kernel::netlink::Netlink;
 use crate::{Error, Result, control};
 
 /// How often to call [`Tracer::renew`].

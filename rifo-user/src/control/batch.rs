@@ -4,10 +4,11 @@ use nix::sys::resource::{Resource, getrlimit, setrlimit};
 
 use super::plan::Plan;
 use super::{Applied, Request, Session, commit};
-use crate::netlink::Netlink;
-use crate::record::Record;
+use crate::kernel::netlink::Netlink;
+use crate::kernel::record::Record;
+use crate::kernel::shaper;
 use crate::text::Plain;
-use crate::{Error, Result, shaper};
+use crate::{Error, Result};
 
 /// How one interface should be.
 #[derive(Clone, Debug, PartialEq, Eq)]

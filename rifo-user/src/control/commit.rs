@@ -6,11 +6,12 @@ use rifo_common::packet::Framing;
 
 use super::plan::Plan;
 use super::{Applied, Session};
-use crate::bpf::program::{Build, Program, Spec};
-use crate::bpf::{config, maps};
-use crate::hook::{Place, Slot};
-use crate::record::Record;
-use crate::{Result, shaper};
+use crate::Result;
+use crate::kernel::bpf::program::{Build, Program, Spec};
+use crate::kernel::bpf::{config, maps};
+use crate::kernel::hook::{Place, Slot};
+use crate::kernel::record::Record;
+use crate::kernel::shaper;
 
 pub fn apply(session: &Session, plan: Plan) -> Result<Applied> {
     let (new, record) = load(session, plan.record, Build::Plain)?;
@@ -32,7 +33,10 @@ pub fn install(
         place,
         owns_clsact: record.owns_clsact,
     };
-    let old = session.attached.as_ref().map(crate::attached::Attached::fd);
+    let old = session
+        .attached
+        .as_ref()
+        .map(crate::kernel::attached::Attached::fd);
     if record.shaper.is_none() {
         return without_shaper(session, || slot.fill(new, old));
     }

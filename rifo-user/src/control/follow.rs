@@ -3,8 +3,8 @@
 use std::os::fd::{AsFd, BorrowedFd};
 
 use super::{Change, Effect, Mode, Wish, apply};
-use crate::netlink::Netlink;
-use crate::netlink::events::LinkEvents;
+use crate::kernel::netlink::Netlink;
+use crate::kernel::netlink::events::LinkEvents;
 use crate::text::Plain;
 use crate::{Error, Result};
 

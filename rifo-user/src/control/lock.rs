@@ -9,7 +9,7 @@ use nix::errno::Errno;
 use nix::fcntl::{FcntlArg, fcntl};
 
 use crate::error::During;
-use crate::netlink::link::Link;
+use crate::kernel::netlink::link::Link;
 use crate::{Error, Result};
 
 /// Only root can open the file, so no other user can hold RIFO up.

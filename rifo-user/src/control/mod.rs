@@ -14,14 +14,15 @@ pub use self::batch::{Change, Effect, Mode, Wish, apply};
 pub use self::follow::Follower;
 use self::lock::Lock;
 use self::plan::Plan;
-use crate::attached::Attached;
-use crate::bpf::program::Build;
-use crate::netlink::Netlink;
-use crate::netlink::link::Link;
-use crate::queue::Tree;
-use crate::record::Record;
+use crate::kernel::attached::Attached;
+use crate::kernel::bpf::program::Build;
+use crate::kernel::netlink::Netlink;
+use crate::kernel::netlink::link::Link;
+use crate::kernel::queue::Tree;
+use crate::kernel::record::Record;
+use crate::kernel::shaper;
 use crate::settings::{Handle, Hook, Rate, Read, Settings, Tuning};
-use crate::{Error, Result, shaper};
+use crate::{Error, Result};
 
 /// Everything that `attach` can be told.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::Args)]

@@ -3,13 +3,14 @@
 use rifo_common::maps::FORMAT;
 
 use super::{Request, Session};
-use crate::hook::{self, Place};
-use crate::netlink::qdisc::Node;
-use crate::queue::Tree;
-use crate::record::{RateSource, Record, Shaper};
+use crate::kernel::hook::{self, Place};
+use crate::kernel::netlink::qdisc::Node;
+use crate::kernel::queue::Tree;
+use crate::kernel::record::{RateSource, Record, Shaper};
+use crate::kernel::shaper;
 use crate::settings::{LinkFacts, Rank, Rate, Read, Settings};
 use crate::text::Plain;
-use crate::{Error, Result, shaper, snapshot};
+use crate::{Error, Result, snapshot};
 
 /// For a driver that reports no speed, as virtual ones often do not.
 const ASSUMED_BITS: u64 = 1_000_000_000;

@@ -6,9 +6,9 @@ use aya::util::KernelVersion;
 
 use super::{Finding, Level};
 use crate::Error;
-use crate::bpf::layout::Kernel;
+use crate::kernel::bpf::layout::Kernel;
+use crate::kernel::privileges::{self, NET_ADMIN, SYS_ADMIN};
 use crate::lab::rig::Rig;
-use crate::privileges::{self, NET_ADMIN, SYS_ADMIN};
 use crate::settings::Tuning;
 
 fn kernel() -> Finding {

@@ -4,14 +4,15 @@ use std::os::fd::AsFd;
 use std::time::{Duration, Instant};
 
 use super::{Finding, Level};
-use crate::bpf::{program, sys};
-use crate::netlink::Netlink;
-use crate::netlink::link::Link;
-use crate::queue::Tree;
+use crate::kernel::bpf::{program, sys};
+use crate::kernel::hook;
+use crate::kernel::netlink::Netlink;
+use crate::kernel::netlink::link::Link;
+use crate::kernel::queue::Tree;
 use crate::settings::Handle;
 use crate::snapshot::Snapshot;
 use crate::text::Plain;
-use crate::{Error, Result, hook};
+use crate::{Error, Result};
 
 const BETWEEN_LOOKS: Duration = Duration::from_millis(10);
 /// Less than this many bits a second is chatter, and says nothing of where the bottleneck is.

@@ -8,7 +8,7 @@ use std::time::Duration;
 use serde::Serialize;
 
 use self::interface::Patient;
-use crate::netlink::Netlink;
+use crate::kernel::netlink::Netlink;
 use crate::snapshot::Snapshot;
 use crate::{Error, Result};
 

@@ -15,9 +15,10 @@ use netlink_packet_route::link::{
 use nix::sched::{CloneFlags, setns, unshare};
 
 use crate::error::During;
-use crate::netlink::Netlink;
+use crate::kernel::netlink::Netlink;
+use crate::kernel::shaper;
 use crate::settings::Rate;
-use crate::{Error, Result, shaper};
+use crate::{Error, Result};
 
 /// A network namespace.
 #[derive(Debug)]

@@ -8,11 +8,11 @@ use rifo_common::packet::Framing;
 use rifo_common::rule::Registers;
 
 use crate::Result;
-use crate::bpf::config;
-use crate::bpf::maps::{self, Maps, Raw};
-use crate::bpf::program::{Build, Program, Spec};
 use crate::error::During;
-use crate::netlink::Netlink;
+use crate::kernel::bpf::config;
+use crate::kernel::bpf::maps::{self, Maps, Raw};
+use crate::kernel::bpf::program::{Build, Program, Spec};
+use crate::kernel::netlink::Netlink;
 use crate::settings::{LinkFacts, Rate, Read, Settings, Tuning};
 
 /// The link that a rig pretends to be on.

@@ -2,11 +2,11 @@
 
 use serde::{Serialize, Serializer};
 
-use crate::attached::Attached;
-use crate::netlink::link::Link;
-use crate::queue::Tree;
+use crate::kernel::attached::Attached;
+use crate::kernel::netlink::link::Link;
+use crate::kernel::queue::Tree;
+use crate::kernel::shaper;
 use crate::settings::{Buffer, Settings};
-use crate::shaper;
 
 /// Whether RIFO is at work.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

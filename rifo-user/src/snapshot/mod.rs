@@ -16,12 +16,13 @@ pub use self::health::Condition;
 pub(crate) use self::health::limit_warning;
 pub use self::profile::{Band, Fill};
 pub use self::rates::{BandRates, Rates};
-use crate::attached::Attached;
-use crate::netlink::Netlink;
-use crate::netlink::link::Link;
-use crate::queue::Tree;
+use crate::kernel::attached::Attached;
+use crate::kernel::netlink::Netlink;
+use crate::kernel::netlink::link::Link;
+use crate::kernel::queue::Tree;
+use crate::kernel::shaper;
 use crate::settings::{Arithmetic, Handle, Hook, Rank, Read, Settings};
-use crate::{Error, Result, shaper};
+use crate::{Error, Result};
 
 /// The version of the JSON. Keys are added without changing it.
 pub const SCHEMA: u32 = 1;

@@ -4,7 +4,7 @@
 //! that `attach` does. This only notes where each type starts. The format is that of the kernel's
 //! `Documentation/bpf/btf.rst`.
 
-use crate::netlink::u32_at;
+use crate::kernel::netlink::u32_at;
 
 const MAGIC: u16 = 0xeb9f;
 /// A type is its name, its kind and count, its size or referent, and then data by kind.

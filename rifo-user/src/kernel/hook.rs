@@ -10,12 +10,12 @@ use netlink_packet_route::RouteNetlinkMessage::{
     DelQueueDiscipline, DelTrafficFilter, NewQueueDiscipline, NewTrafficFilter,
 };
 
-use crate::bpf::{program, sys};
 use crate::error::During;
-use crate::netlink::Netlink;
-use crate::netlink::filter::{CLSACT_EGRESS, CLSACT_INGRESS};
-use crate::netlink::link::Link;
-use crate::netlink::qdisc::{INGRESS, Node};
+use crate::kernel::bpf::{program, sys};
+use crate::kernel::netlink::Netlink;
+use crate::kernel::netlink::filter::{CLSACT_EGRESS, CLSACT_INGRESS};
+use crate::kernel::netlink::link::Link;
+use crate::kernel::netlink::qdisc::{INGRESS, Node};
 use crate::settings::Hook;
 use crate::{Error, Result};
 

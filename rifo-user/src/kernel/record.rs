@@ -8,7 +8,7 @@ use rifo_common::maps::FORMAT;
 use serde::{Deserialize, Serialize};
 
 use crate::error::During;
-use crate::queue::Tree;
+use crate::kernel::queue::Tree;
 use crate::settings::{Handle, Hook, LinkFacts, Rate, Read, Settings, Tuning};
 use crate::{Error, Result};
 
@@ -90,7 +90,7 @@ mod tests {
     use super::*;
 
     /// As release 0.1.0 wrote it. Never edit this file: add one for each new format.
-    const FORMAT_1: &[u8] = include_bytes!("../tests/records/format-1.json");
+    const FORMAT_1: &[u8] = include_bytes!("../../tests/records/format-1.json");
 
     #[test]
     fn format_1_opens_whole() {

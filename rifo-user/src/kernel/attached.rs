@@ -2,13 +2,13 @@
 
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 
-use crate::bpf::maps::{self, Maps};
-use crate::bpf::{program, sys};
 use crate::error::During;
-use crate::hook::{self, Place, Slot};
-use crate::netlink::Netlink;
-use crate::netlink::link::Link;
-use crate::record::Record;
+use crate::kernel::bpf::maps::{self, Maps};
+use crate::kernel::bpf::{program, sys};
+use crate::kernel::hook::{self, Place, Slot};
+use crate::kernel::netlink::Netlink;
+use crate::kernel::netlink::link::Link;
+use crate::kernel::record::Record;
 use crate::{Error, Result};
 
 /// A reader takes no lock, so a program can be swapped between listing it and opening it.

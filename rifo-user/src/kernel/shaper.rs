@@ -6,10 +6,10 @@ use netlink_packet_route::RouteNetlinkMessage::{
 };
 
 use crate::Result;
-use crate::netlink::link::Link;
-use crate::netlink::qdisc::{Node, ROOT, options};
-use crate::netlink::{Netlink, Request, attributes};
-use crate::queue::Tree;
+use crate::kernel::netlink::link::Link;
+use crate::kernel::netlink::qdisc::{Node, ROOT, options};
+use crate::kernel::netlink::{Netlink, Request, attributes};
+use crate::kernel::queue::Tree;
 use crate::settings::Rate;
 
 /// The handle by which we know our own qdisc, even if nothing else of ours is left.

@@ -5,9 +5,9 @@ use rifo_common::queue::Unit;
 use serde::{Deserialize, Serialize};
 
 use crate::Result;
-use crate::netlink::link::Link;
-use crate::netlink::qdisc::{INGRESS, Node, ROOT};
-use crate::netlink::{Netlink, attribute, u32_at, u32_attribute, u64_attribute};
+use crate::kernel::netlink::link::Link;
+use crate::kernel::netlink::qdisc::{INGRESS, Node, ROOT};
+use crate::kernel::netlink::{Netlink, attribute, u32_at, u32_attribute, u64_attribute};
 use crate::settings::{Buffer, Handle, Rate};
 
 const MAJOR: u32 = 0xffff_0000;

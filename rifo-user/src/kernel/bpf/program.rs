@@ -79,7 +79,7 @@ impl Program {
     }
 
     fn load(spec: &Spec<'_>, casts: Option<Casts>) -> Result<Self> {
-        crate::privileges::require_kernel_reads()?;
+        crate::kernel::privileges::require_kernel_reads()?;
         let object = object::linked(casts, &spec.config.layout)?;
         let config = Raw(spec.config);
         let mut loader = EbpfLoader::new();

@@ -1,0 +1,10 @@
+//! The host's data plane: the program and its maps, the hook, and the qdiscs.
+
+pub mod attached;
+pub mod bpf;
+pub mod hook;
+pub mod netlink;
+pub mod privileges;
+pub mod queue;
+pub mod record;
+pub mod shaper;
