@@ -5,7 +5,7 @@
 //! the old ones or the new ones and never a mixture. Nothing reads a [`Config`] back, so its layout
 //! is private to one build.
 
-use crate::flow::spare;
+use crate::flow::{share, spare};
 use crate::packet::Framing;
 use crate::queue::Unit;
 use crate::rule::Params;
@@ -14,7 +14,7 @@ use crate::rule::Params;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[repr(u32)]
 pub enum Source {
-    /// See [`crate::flow::las`].
+    /// What the flow has sent beyond its fair share.
     Las,
     /// See [`crate::flow::stfq`].
     Stfq,
@@ -143,6 +143,18 @@ const _: () = assert!(
     core::mem::offset_of!(Config, layout) + size_of::<Layout>() == size_of::<Config>(),
     "add or remove a word, so that there is no padding at the end"
 );
+
+/// The constants of our extensions, beside [`Config`]. It has no padding.
+#[doc(hidden)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[repr(C)]
+#[non_exhaustive]
+pub struct Extension {
+    /// The link, and its lanes.
+    pub terms: share::Terms,
+    /// With two lanes, the queue length from which nothing is spared, in the unit of `B`.
+    pub ceiling: u32,
+}
 
 /// The three programs of the object file, by what they must look at to rank a packet.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -2,6 +2,9 @@
 //!
 //! The eBPF program and the user-space tools compile this same code. It does no I/O, allocates
 //! nothing, and has no path that can panic, because the kernel's verifier accepts none.
+//!
+//! Items that are hidden from these pages are public only for the other crates of the project, and
+//! may change in any release.
 
 #![no_std]
 #![forbid(unsafe_code)]
@@ -12,6 +15,8 @@
 
 pub mod config;
 pub mod flow;
+#[doc(hidden)]
+pub mod lane;
 pub mod maps;
 pub mod packet;
 pub mod profile;

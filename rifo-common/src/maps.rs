@@ -9,7 +9,7 @@ use crate::flow::stfq::Clock;
 use crate::profile::Profile;
 
 /// The version of the maps and of the record beside them.
-pub const FORMAT: u32 = 1;
+pub const FORMAT: u32 = 2;
 
 /// The one entry of the map `rifo_state`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -31,7 +31,7 @@ pub struct State {
     pub per_cpu_bias: u64,
     /// What sparing knows of the link.
     pub pulse: Pulse,
-    /// Room for later fields.
+    /// The link's fair share and the budgets of its lanes. In format 1 it is all zeros.
     pub reserved: [u32; 17],
 }
 
@@ -39,7 +39,7 @@ pub struct State {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[repr(C)]
 pub struct Counters {
-    /// By [`Reason`], and [`CONTENDED`].
+    /// By [`Reason`], by lane, and [`CONTENDED`].
     pub tallies: [Tally; TALLIES as usize],
     /// What ranked packets were like.
     pub profile: Profile,

@@ -70,6 +70,19 @@ pub struct Datagram {
 }
 
 impl Datagram {
+    /// [`Self::flow`], told apart further by the kernel's hash of the packet, which in a tunnel is
+    /// that of the inner flow. TCP needs no help, and its hash changes after a timeout.
+    #[doc(hidden)]
+    #[inline(always)]
+    #[must_use]
+    pub fn inner_flow(&self, hash: impl FnOnce() -> u32) -> u64 {
+        if self.tcp {
+            return self.flow;
+        }
+        // `flow` is keyed already, and an odd factor carries every bit into the upper half.
+        self.flow ^ u64::from(hash()).wrapping_mul(ODD)
+    }
+
     /// The rank header, if this is UDP to the port that was asked for and has one.
     #[inline(always)]
     #[must_use]
@@ -77,6 +90,8 @@ impl Datagram {
         self.header.wrapping_sub(1).try_into().ok()
     }
 }
+
+const ODD: u64 = 0x9e37_79b9_7f4a_7c15;
 
 const MAX_VLAN_TAGS: usize = 2;
 /// RFC 8200 lets a packet carry each kind of extension header once, and one kind twice.
@@ -309,7 +324,6 @@ fn end(start: usize, length: u16) -> usize {
 /// Two rounds, because after one the low bits would not depend on the top of `word`.
 #[inline(always)]
 fn mix(state: u64, word: u64) -> u64 {
-    const ODD: u64 = 0x9e37_79b9_7f4a_7c15;
     let once = (state ^ word).wrapping_mul(ODD);
     let twice = (once ^ once >> 32).wrapping_mul(ODD);
     twice ^ twice >> 32

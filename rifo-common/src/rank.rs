@@ -34,6 +34,10 @@ pub fn from_field(field: u32, mask: u32, shift: u32) -> Option<u16> {
     (value != 0).then(|| saturate(value.wrapping_shr(shift)))
 }
 
+/// The highest rank of [`from_dscp`] that is ahead of default traffic.
+#[doc(hidden)]
+pub const LAST_URGENT_DSCP: u16 = from_dscp(0) - 1;
+
 /// The rank of a differentiated-services code point.
 #[inline(always)]
 #[must_use]

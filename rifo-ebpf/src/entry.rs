@@ -8,40 +8,52 @@
 use aya_ebpf::bindings::TC_ACT_UNSPEC;
 use aya_ebpf::macros::classifier;
 use aya_ebpf::programs::TcContext;
-use rifo_common::config::Route;
+use rifo_common::config::Source;
+use rifo_common::lane::URGENT_SIGN;
 
-use crate::datapath::{by_contents, by_field, by_history, conclude};
-use crate::maps::config;
+use crate::datapath::{by_contents, by_field, by_history, by_lanes, by_share, conclude};
+use crate::maps::{config, extension};
 use crate::skb::Skb;
 
-#[classifier]
-fn rifo_field(ctx: TcContext) -> i32 {
-    let skb = Skb::new(&ctx);
-    conclude(skb, by_field::<false>(skb, config()))
+macro_rules! programs {
+    ($($name:ident: $way:expr,)*) => {$(
+        #[classifier]
+        fn $name(ctx: TcContext) -> i32 {
+            let skb = Skb::new(&ctx);
+            conclude(skb, $way(skb, config()))
+        }
+    )*};
 }
 
-#[classifier]
-fn rifo_history(ctx: TcContext) -> i32 {
-    let skb = Skb::new(&ctx);
-    conclude(skb, by_history::<false>(skb, config()))
-}
-
-#[classifier]
-fn rifo_contents(ctx: TcContext) -> i32 {
-    let skb = Skb::new(&ctx);
-    conclude(skb, by_contents::<false>(skb, config()))
+programs! {
+    rifo_field: by_field::<false>,
+    rifo_contents: by_contents::<false>,
+    rifo_history: by_history::<false>,
+    rifo_share: by_share::<false, false>,
+    rifo_share_fq: by_share::<false, true>,
+    rifo_lanes: by_lanes::<false, false>,
+    rifo_lanes_fq: by_lanes::<false, true>,
 }
 
 /// Any of the above with logging, so that they pay for neither a test nor a ring buffer.
 #[classifier]
 fn rifo_traced(ctx: TcContext) -> i32 {
-    let (skb, config) = (Skb::new(&ctx), config());
-    let fate = if config.route() == Route::History {
-        by_history::<true>(skb, config)
-    } else {
-        by_contents::<true>(skb, config)
+    let (skb, config, terms) = (Skb::new(&ctx), config(), &extension().terms);
+    let fate = match (config.source, terms.has_lanes(), terms.is_fair()) {
+        (Source::Las, _, true) => by_share::<true, true>(skb, config),
+        (Source::Las, _, false) => by_share::<true, false>(skb, config),
+        (Source::Stfq, ..) => by_history::<true>(skb, config),
+        (_, false, _) => by_contents::<true>(skb, config),
+        (_, true, true) => by_lanes::<true, true>(skb, config),
+        (_, true, false) => by_lanes::<true, false>(skb, config),
     };
     conclude(skb, fate)
+}
+
+/// The filter on the lanes' qdisc. It matches the packets that the hook sent to the urgent lane.
+#[classifier]
+fn lane_of_rifo(ctx: TcContext) -> i32 {
+    -i32::from(Skb::new(&ctx).lane_sign() == URGENT_SIGN)
 }
 
 /// The yardstick for the cost of the others.

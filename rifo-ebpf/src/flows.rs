@@ -3,21 +3,33 @@
 use aya_ebpf::helpers::generated::bpf_jiffies64;
 use rifo_common::config::{Config, Source};
 use rifo_common::flow::spare::Scope;
-use rifo_common::flow::{Bucket, Fifo, Flow, las};
+use rifo_common::flow::{Bucket, Fifo, Flow, Tick};
+use rifo_common::lane::Lane;
 use rifo_common::maps::State;
 use rifo_common::packet::Datagram;
-use rifo_common::rule::Registers;
 
 use crate::maps;
 use crate::queue::Reading;
 use crate::skb::Skb;
 
+#[inline(always)]
+#[expect(clippy::cast_possible_truncation, reason = "ticks are meant to wrap")]
+pub fn now(config: &Config) -> Tick {
+    // SAFETY: the helper takes no arguments. The verifier turns it into a single load.
+    (unsafe { bpf_jiffies64() } as u32).wrapping_mul(config.jiffy)
+}
+
 /// What is kept of a packet's flow.
 pub trait Ledger {
     /// Whether to let the packet through although the rule would drop it for its rank.
-    fn spare(&mut self, queue_length: u32, config: &Config, state: &State) -> bool;
-    /// Records that the packet goes on to the queue.
-    fn enqueue(self, skb: Skb, config: &Config, state: &mut State);
+    fn spare(&mut self, queue_length: u32, config: &Config, state: &mut State) -> bool;
+    /// Whether to let it through although the queue has reached `B`.
+    #[inline(always)]
+    fn rescue(&mut self, _queue_length: u32, _: &Config, _: &mut State) -> bool {
+        false
+    }
+    /// Records that the packet goes on to the queue. Returns its lane, should there be two.
+    fn enqueue(self, skb: Skb, config: &Config, state: &mut State) -> Lane;
 }
 
 /// Nothing is.
@@ -25,19 +37,21 @@ pub struct Untracked;
 
 impl Ledger for Untracked {
     #[inline(always)]
-    fn spare(&mut self, _: u32, _: &Config, _: &State) -> bool {
+    fn spare(&mut self, _: u32, _: &Config, _: &mut State) -> bool {
         false
     }
 
     #[inline(always)]
-    fn enqueue(self, skb: Skb, config: &Config, state: &mut State) {
+    fn enqueue(self, skb: Skb, config: &Config, state: &mut State) -> Lane {
         // The flows that are tracked still need to know what is queued behind them.
-        if config.spare != Scope::Nothing {
+        if config.flow_mask != 0 {
             state.enqueued = state.enqueued.wrapping_add(skb.wire_length());
         }
+        Lane::Bulk
     }
 }
 
+/// Under `stfq`, and for sparing in one lane under the ranks that packets carry.
 pub struct Visit {
     flow: &'static mut Flow,
     fifo: Fifo,
@@ -45,13 +59,12 @@ pub struct Visit {
     start: u32,
     tcp: bool,
     woke: bool,
-    /// The rank by the flow's history, for the sources that use it.
+    /// The rank under `stfq`.
     pub rank: u16,
 }
 
 impl Visit {
     #[inline(always)]
-    #[expect(clippy::cast_possible_truncation, reason = "ticks are meant to wrap")]
     pub fn begin(
         skb: Skb,
         datagram: &Datagram,
@@ -59,10 +72,9 @@ impl Visit {
         config: &Config,
         state: &mut State,
     ) -> Option<Self> {
-        // SAFETY: the helper takes no arguments. The verifier turns it into a single load.
-        let now = (unsafe { bpf_jiffies64() } as u32).wrapping_mul(config.jiffy);
-        let bucket = maps::bucket(Bucket::index(datagram.flow, config.flow_mask))?;
-        let (flow, new) = bucket.claim(datagram.flow, now);
+        let hash = datagram.inner_flow(|| skb.hash());
+        let now = now(config);
+        let (flow, new) = maps::bucket(Bucket::index(hash, config.flow_mask))?.claim(hash, now);
         let fifo = Fifo {
             bytes: queue.bytes,
             enqueued: state.enqueued,
@@ -83,13 +95,12 @@ impl Visit {
         } else {
             skb.wire_length()
         };
-        let attained = flow.attain(now, held, weight, config.sparse_rate);
+        flow.attain(now, held, weight, config.sparse_rate);
 
         let (start, rank) = if config.source == Source::Stfq {
             state.clock.start(flow, new, fifo)
         } else {
-            let sequence = Registers::from_word(state.registers).counter;
-            (0, las::rank(attained, sequence))
+            (0, 0)
         };
         Some(Self {
             flow,
@@ -105,7 +116,7 @@ impl Visit {
 
 impl Ledger for Visit {
     #[inline(always)]
-    fn spare(&mut self, queue_length: u32, config: &Config, state: &State) -> bool {
+    fn spare(&mut self, queue_length: u32, config: &Config, state: &mut State) -> bool {
         let limits = &config.spare_limits;
         let spared = config.spare != Scope::Nothing
             && queue_length < limits.length
@@ -117,8 +128,10 @@ impl Ledger for Visit {
     }
 
     #[inline(always)]
-    fn enqueue(self, skb: Skb, config: &Config, state: &mut State) {
+    fn enqueue(self, skb: Skb, config: &Config, state: &mut State) -> Lane {
         let length = skb.wire_length();
+        // A flow that is not ahead of its share and has nothing queued can overtake nothing.
+        let lane = Lane::of_rank(self.rank.max(u16::from(self.held != 0)), 0);
         state.enqueued = state.enqueued.wrapping_add(length);
         self.flow.enqueue(self.fifo, self.held, length);
         state
@@ -127,5 +140,6 @@ impl Ledger for Visit {
         if config.source == Source::Stfq {
             state.clock.charge(self.flow, self.start, self.fifo, length);
         }
+        lane
     }
 }

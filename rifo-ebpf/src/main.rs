@@ -30,6 +30,8 @@ mod maps;
 #[cfg(target_arch = "bpf")]
 mod queue;
 #[cfg(target_arch = "bpf")]
+mod shares;
+#[cfg(target_arch = "bpf")]
 mod skb;
 #[cfg(target_arch = "bpf")]
 mod trace;

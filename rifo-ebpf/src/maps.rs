@@ -5,12 +5,16 @@ use core::mem::MaybeUninit;
 
 use aya_ebpf::macros::map;
 use aya_ebpf::maps::{Array, PerCpuArray};
-use rifo_common::config::Config;
+use rifo_common::config::{Config, Extension};
 use rifo_common::flow::Bucket;
+use rifo_common::flow::share::Shares;
 use rifo_common::maps::{Counters, State};
 
 #[unsafe(no_mangle)]
 static RIFO_CONFIG: MaybeUninit<Config> = MaybeUninit::zeroed();
+
+#[unsafe(no_mangle)]
+static RIFO_EXTENSION: MaybeUninit<Extension> = MaybeUninit::zeroed();
 
 #[map(name = "rifo_state")]
 static STATE: Array<State> = Array::with_max_entries(1, 0);
@@ -38,12 +42,24 @@ pub fn config() -> &'static Config {
     unsafe { &*(opaque(RIFO_CONFIG.as_ptr() as usize) as *const Config) }
 }
 
+#[inline(always)]
+pub fn extension() -> &'static Extension {
+    // SAFETY: as for `config`.
+    unsafe { &*(opaque(RIFO_EXTENSION.as_ptr() as usize) as *const Extension) }
+}
+
 /// The interface's state. Other CPUs write it too: the registers are only ever swapped whole, and
 /// the other fields are word-sized estimates that tolerate a lost update.
 #[inline(always)]
 pub fn state() -> Option<&'static mut State> {
     // SAFETY: the value lives as long as the program, and any bits are a valid `State`.
     STATE.get_ptr_mut(0).map(|state| unsafe { &mut *state })
+}
+
+#[inline(always)]
+pub fn shares(state: &mut State) -> &mut Shares {
+    // SAFETY: `Shares` fits the room, needs no more alignment, and is valid with any bits.
+    unsafe { &mut *state.reserved.as_mut_ptr().cast() }
 }
 
 /// A bucket of the flow table, shared between CPUs on the same terms as [`state`].

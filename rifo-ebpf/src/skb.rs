@@ -12,6 +12,9 @@ use rifo_common::packet::Frame;
 
 use crate::maps::opaque;
 
+/// The last word of the control block, which other programs are the least likely to use.
+const LANE_WORD: usize = 4;
+
 #[derive(Clone, Copy)]
 pub struct Skb(*mut __sk_buff);
 
@@ -59,6 +62,33 @@ impl Skb {
     #[inline(always)]
     pub fn control_word(self) -> u32 {
         field!(self, cb) as u32
+    }
+
+    /// Zero if nothing has needed it yet.
+    #[inline(always)]
+    pub fn hash(self) -> u32 {
+        field!(self, hash) as u32
+    }
+
+    /// What [`Self::set_lane_sign`] left.
+    #[inline(always)]
+    pub fn lane_sign(self) -> u32 {
+        // SAFETY: the pointer is the program's context.
+        unsafe { (&raw const (*self.0).cb[LANE_WORD]).read_volatile() }
+    }
+
+    #[inline(always)]
+    pub fn set_lane_sign(self, sign: u32) {
+        // SAFETY: the pointer is the program's context, and a program may write its control block.
+        unsafe {
+            asm!(
+                "*(u32 *)({skb} + {offset}) = {sign}",
+                skb = in(reg) self.0,
+                sign = in(reg) sign as usize,
+                offset = const offset_of!(__sk_buff, cb) + 4 * LANE_WORD,
+                options(nostack),
+            );
+        }
     }
 
     /// The length as the qdisc will count it, with the headers of every segment.

@@ -14,8 +14,11 @@ use crate::{setup, vm};
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
 enum Benchmark {
-    /// Short and long TCP flows against a FIFO, stfq's fairness, and leaks
-    Tcp,
+    /// Calls, page loads and uploads, against a FIFO, `fq_codel` and cake
+    #[value(aliases = ["tcp", "peers"])]
+    Everyday,
+    /// Instructions a packet, in the virtual machine
+    Instructions,
     /// Nanoseconds a packet
     Cost,
     /// Small-packet send rate with and without RIFO
@@ -24,8 +27,8 @@ enum Benchmark {
     Footprint,
     /// The exporter's time and memory with 100 interfaces
     Export,
-    /// Against the kernel's own fair queues, in the virtual machine
-    Peers,
+    /// What a thousand cycles of attach, set and detach leave behind
+    Leaks,
     /// Other settings beside the defaults, with the reasons why a link idles
     Tuning,
 }
@@ -39,9 +42,12 @@ pub struct Options {
     /// Repeat each measurement this often (default: depends on the benchmark)
     #[arg(long, value_name = "N")]
     runs: Option<std::num::NonZeroU32>,
-    /// Measure only the rows whose names contain this
+    /// Measure only the rows whose names contain this, or one of several texts between bars
     #[arg(long, value_name = "TEXT")]
     only: Option<String>,
+    /// For everyday: every row, and not the short set
+    #[arg(long)]
+    full: bool,
     /// Skip the rows that need the virtual machine
     #[arg(long)]
     no_vm: bool,
@@ -67,12 +73,16 @@ pub fn run(options: &Options) -> Result<()> {
     ];
     measure.extend(options.runs.map(|runs| format!("--runs={runs}")));
     measure.extend(options.only.as_ref().map(|only| format!("--only={only}")));
+    measure.extend(options.full.then(|| "--full".into()));
 
     let mut samples = Vec::new();
-    if options.benchmark != Benchmark::Peers {
+    if options.benchmark != Benchmark::Instructions {
         samples = run::as_root(&bench).args(&measure).read()?.into_bytes();
     }
-    if matches!(options.benchmark, Benchmark::Tcp | Benchmark::Peers) {
+    if matches!(
+        options.benchmark,
+        Benchmark::Everyday | Benchmark::Instructions
+    ) {
         if options.no_vm {
             eprintln!("SKIPPED: the rows that need the virtual machine (--no-vm)");
         } else {

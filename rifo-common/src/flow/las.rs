@@ -1,4 +1,7 @@
-//! Least attained service: the rank grows with the bytes that a flow has sent.
+//! Least attained service in its plain form: the rank grows with the bytes that a flow has sent.
+//!
+//! Sparing uses the count to tell bulk flows under other sources of ranks. `--rank las` itself sets
+//! the bytes against the link's fair share, so that a long-lived call stays urgent.
 //!
 //! ```text
 //! 65535 |            ______ bulk

@@ -5,6 +5,8 @@
 //! field is an estimate which the flow's next packets correct, and none is used as an index.
 
 pub mod las;
+#[doc(hidden)]
+pub mod share;
 pub mod spare;
 pub mod stfq;
 
@@ -33,9 +35,9 @@ pub struct Flow {
     pub tag: u32,
     /// When its last packet came.
     pub seen: Tick,
-    /// The bytes that it has sent lately: see [`las`].
+    /// The bytes that it has sent lately: its debt, or its count under [`las`].
     pub attained: u32,
-    /// Its finish tag: see [`stfq`].
+    /// Its finish tag under [`stfq`], and otherwise its lane and its age.
     pub finish: u32,
     /// [`Fifo::enqueued`] just after its last admitted packet.
     pub position: u32,
@@ -98,12 +100,8 @@ impl Flow {
     }
 
     #[inline(always)]
-    fn worth(&self, now: Tick) -> u32 {
-        if elapsed(self.seen, now) >= IDLE {
-            0
-        } else {
-            self.attained
-        }
+    fn is_idle(&self, now: Tick) -> bool {
+        elapsed(self.seen, now) >= IDLE
     }
 }
 
@@ -127,17 +125,38 @@ impl Bucket {
     /// its rank, so a storm of them churns one slot and leaves a bulk flow in the other alone.
     #[inline(always)]
     pub fn claim(&mut self, hash: u64, now: Tick) -> (&mut Flow, bool) {
+        self.claim_by(hash, now, |flow| flow.attained)
+    }
+
+    /// As [`Self::claim`], but a newcomer displaces the younger flow. A call has sent little, and
+    /// must keep its slot through a storm all the same.
+    #[doc(hidden)]
+    #[inline(always)]
+    pub fn claim_by_age(&mut self, hash: u64, now: Tick) -> &mut Flow {
+        self.claim_by(hash, now, |flow| flow.finish & crate::lane::AGE)
+            .0
+    }
+
+    #[inline(always)]
+    fn claim_by(
+        &mut self,
+        hash: u64,
+        now: Tick,
+        value: impl Fn(&Flow) -> u32,
+    ) -> (&mut Flow, bool) {
+        let worth = |flow: &Flow| if flow.is_idle(now) { 0 } else { value(flow) };
         let tag = (hash >> 32) as u32;
         let Self(first, second) = self;
         let slot = if first.tag == tag {
             first
-        } else if second.tag == tag || second.worth(now) < first.worth(now) {
+        } else if second.tag == tag || worth(second) < worth(first) {
             second
         } else {
             first
         };
-        let new = slot.tag != tag || elapsed(slot.seen, now) >= IDLE;
+        let new = slot.tag != tag || slot.is_idle(now);
         if new {
+            core::hint::cold_path();
             *slot = Flow {
                 tag,
                 seen: now,

@@ -15,8 +15,13 @@
 //!   bridge the gap after it cuts its window. Slack grows while the link idles and shrinks while it
 //!   is busy, and a flow can earn no more of it than its round trip justifies. All flows share it, or
 //!   one on a long path would starve the rest.
+//!
+//! Under `las`, a bulk flow that is not TCP gets a cushion in place of the first two. It may be a
+//! call above its fair share, or a tunnel with a call inside, and neither sends a lost packet again.
 
+use super::share::{Arrival, Terms, Ticket};
 use super::{Fifo, Flow, Tick, elapsed, las};
+use crate::lane::Lane;
 
 /// Slack settles where the link idles for one part in this many.
 const IDLE_SHARE: u32 = 128;
@@ -28,6 +33,10 @@ const NAP: Tick = 30;
 const PAIRS_FOR_ALL: Tick = 3;
 /// The slack that even a flow with no round trip may earn.
 const ANY_PATH: u64 = 2;
+/// The cushion is this many ticks of the link, and at least so many times [`Limits::pair`].
+const CUSHION: (u64, u64) = (60, 32);
+/// A packet of voice is no larger, even inside a tunnel.
+const SMALL_PACKET: u32 = 400;
 
 /// The packets that may be spared.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -123,16 +132,62 @@ impl Pulse {
         } else if gap == 0 {
             self.slack = slack.saturating_sub(length);
         } else {
-            let round_trip = u64::from(socket_round_trip().min(flow.round_trip.ticks()));
-            let justified = (round_trip * 5 / 2 + ANY_PATH) * u64::from(limits.link_rate);
-            let earned = slack
-                .wrapping_add(gap.wrapping_mul(limits.link_rate))
-                .saturating_sub(length);
-            let most = u32::try_from(justified)
-                .unwrap_or(u32::MAX)
-                .min(limits.slack);
-            self.slack = earned.min(most).max(slack);
+            let round_trip = socket_round_trip().min(flow.round_trip.ticks());
+            self.earn(gap, length, round_trip, limits);
         }
+    }
+
+    #[inline(always)]
+    #[expect(
+        clippy::cast_possible_truncation,
+        reason = "it is below `limits.slack`"
+    )]
+    fn earn(&mut self, gap: Tick, length: u32, round_trip: Tick, limits: &Limits) {
+        let (slack, rate) = (self.slack, u64::from(limits.link_rate));
+        let justified = (u64::from(round_trip) * 5 / 2 + ANY_PATH) * rate;
+        let earned = (u64::from(slack) + u64::from(gap) * rate).saturating_sub(length.into());
+        self.slack = (earned.min(justified).min(limits.slack.into()) as u32).max(slack);
+    }
+
+    /// As [`Self::arrive`], where flows have debts, and before the packet is charged.
+    ///
+    /// The whole of the flow's pause counts. A flow from cold has only a few pauses in which to earn
+    /// the room that its slow start needs, and one early loss costs it seconds on a long path.
+    #[doc(hidden)]
+    #[inline(always)]
+    pub fn bridge(
+        &mut self,
+        flow: &Flow,
+        packet: Arrival,
+        (limits, terms): (&Limits, &Terms),
+        socket_round_trip: impl FnOnce() -> Tick,
+    ) {
+        let gap = elapsed(flow.seen, packet.now);
+        // The pauses of a call are its own choice.
+        let elastic = || flow.lane() == Lane::Bulk || packet.tcp && flow.is_established(terms);
+        if packet.fifo.bytes != 0 || flow.held < limits.pair || !elastic() {
+            self.slack = self.slack.saturating_sub(packet.length / IDLE_SHARE);
+        } else if gap == 0 {
+            self.slack = self.slack.saturating_sub(packet.length);
+        } else {
+            let round_trip = socket_round_trip().min(flow.round_trip.ticks());
+            self.earn(gap, packet.length, round_trip, limits);
+        }
+    }
+
+    /// As [`Self::spares`], where flows have debts.
+    #[doc(hidden)]
+    #[inline(always)]
+    #[must_use]
+    pub fn shelters(&self, flow: &Flow, packet: Arrival, ticket: Ticket, limits: &Limits) -> bool {
+        if packet.tcp && !ticket.greedy {
+            return self.spares(flow, packet.fifo, flow.holding(packet.fifo), limits);
+        }
+        let cushion =
+            (u64::from(limits.link_rate) * CUSHION.0).max(u64::from(limits.pair) * CUSHION.1);
+        let cushions =
+            u64::from(!ticket.greedy || packet.tcp) + u64::from(packet.length <= SMALL_PACKET);
+        u64::from(packet.fifo.bytes) < (u64::from(self.slack) + cushion) * cushions
     }
 
     /// Whether to let through a packet that the rule would drop for its rank. Its flow holds `held`
@@ -148,7 +203,16 @@ impl Pulse {
     /// Notes a flow just after [`Flow::enqueue`]. A short flow is no runner: it is about to end.
     #[inline(always)]
     pub fn enqueued(&mut self, flow: &Flow, woke: bool, limits: &Limits) {
-        if (woke || flow.held >= limits.pair) && flow.attained >= las::BULK {
+        if flow.attained >= las::BULK {
+            self.enqueued_bulk(flow, woke, limits);
+        }
+    }
+
+    /// As [`Self::enqueued`], for a flow that is known to be bulk.
+    #[doc(hidden)]
+    #[inline(always)]
+    pub fn enqueued_bulk(&mut self, flow: &Flow, woke: bool, limits: &Limits) {
+        if woke || flow.held >= limits.pair {
             self.runner = flow.position;
         }
     }

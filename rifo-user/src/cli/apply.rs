@@ -56,11 +56,11 @@ impl Apply {
             Mode::Change
         };
         if !self.follow {
-            let changes = control::apply(&config.interfaces, mode)?;
+            let changes = control::apply_with(&config.wishes(), mode)?;
             return Ok(changes.iter().try_for_each(|change| report(change, mode))?);
         }
         signals::run(async |mut stop| {
-            let mut follower = Follower::new(config.interfaces)?;
+            let mut follower = Follower::with_options(config.wishes())?;
             let news = signals::readable(&follower)?;
             loop {
                 for item in follower.catch_up(mode)? {

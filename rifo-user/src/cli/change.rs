@@ -2,7 +2,7 @@
 
 use clap::Args;
 use rifo_user::control::{self, Applied, Request};
-use rifo_user::settings::{Rate, Tuning};
+use rifo_user::settings::{Options, Rate, Tuning};
 use rifo_user::text::Plain;
 
 use super::output;
@@ -13,6 +13,8 @@ pub struct Attach {
     #[arg(value_name = "IFACE")]
     interface: String,
     #[command(flatten)]
+    options: Options,
+    #[command(flatten)]
     request: Request,
 }
 
@@ -20,7 +22,7 @@ impl Attach {
     pub fn run(self) -> anyhow::Result<()> {
         report(
             &self.interface,
-            &control::attach(&self.interface, &self.request)?,
+            &control::attach_with(&self.interface, &self.request, &self.options)?,
         );
         Ok(())
     }
@@ -35,6 +37,8 @@ pub struct Set {
     #[arg(long, allow_negative_numbers = true)]
     rate: Option<Rate>,
     #[command(flatten)]
+    options: Options,
+    #[command(flatten)]
     tuning: Tuning,
 }
 
@@ -42,7 +46,7 @@ impl Set {
     pub fn run(self) -> anyhow::Result<()> {
         report(
             &self.interface,
-            &control::set(&self.interface, &self.tuning, self.rate)?,
+            &control::set_with(&self.interface, &self.tuning, self.rate, &self.options)?,
         );
         Ok(())
     }

@@ -1,4 +1,4 @@
-//! `demo`: the bandwidth-split experiment.
+//! `demo`: the bandwidth-split experiment, and then everyday traffic.
 
 use std::io::{self, Write};
 use std::process::ExitCode;
@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use rifo_user::control::{self, Request};
 use rifo_user::lab::Pair;
+use rifo_user::lab::mix::{Mix, Stream};
 use rifo_user::lab::udp::{FRAME, Flow, Traffic};
 use rifo_user::settings::{Rank, Rate, Tuning};
 use tokio::time::Instant;
@@ -16,18 +17,19 @@ const LINK_BITS: u64 = 20_000_000;
 const RANKS: [u16; 4] = [40, 30, 20, 10];
 /// Each flow starts this long after the one before.
 const STAGE: Duration = Duration::from_secs(2);
+const FIFO_PACKETS: u32 = 100;
 const BAR: f64 = 10.0;
 
 pub fn run() -> anyhow::Result<ExitCode> {
     signals::run(async |mut stop| {
         tokio::select! {
             signal = stop.requested() => Ok(ExitCode::from(128 + signal)),
-            done = both() => done.map(|()| ExitCode::SUCCESS),
+            done = async { shares().await?; everyday().await } => done.map(|()| ExitCode::SUCCESS),
         }
     })
 }
 
-async fn both() -> anyhow::Result<()> {
+async fn shares() -> anyhow::Result<()> {
     let rate = Rate::from_bits(LINK_BITS);
     let paper = Tuning::default().or_paper();
     let request = Request {
@@ -63,6 +65,56 @@ async fn both() -> anyhow::Result<()> {
         "\nThe most urgent flow got {before:.0}% through the FIFO, and {after:.0}% through RIFO."
     )?;
     Ok(())
+}
+
+/// A call and page loads beside an upload, with the defaults.
+async fn everyday() -> anyhow::Result<()> {
+    let rate = Rate::from_bits(LINK_BITS);
+    let (fifo, rifo) = (Pair::new()?, Pair::new()?);
+    fifo.sender.plain_fifo(Pair::LINK, rate, FIFO_PACKETS)?;
+    let request = Request {
+        rate: Some(rate),
+        ..Request::default()
+    };
+    rifo.sender.run(|| control::attach(Pair::LINK, &request))?;
+
+    let mut mix = Mix::new(Duration::from_secs(1), Duration::from_secs(3));
+    mix.uploads = 1;
+    mix.streams = vec![Stream::BurstVideo];
+    mix.scatter(45, &[5_000, 10_000, 30_000], 1);
+    let mut out = io::stdout();
+    writeln!(
+        out,
+        "\nNow a video call and page loads beside an upload, with the defaults of `attach`:\n\n\
+         {:11}{:>12}{:>12}{:>12}{:>16}",
+        "", "call's delay", "call's loss", "page load", "upload"
+    )?;
+    for (title, pair) in [("Plain FIFO", fifo), ("RIFO", rifo)] {
+        writeln!(out, "{title:11}{}", figures(mix.clone(), pair).await?)?;
+    }
+    Ok(())
+}
+
+#[expect(clippy::cast_precision_loss, reason = "small counts, for display")]
+async fn figures(mix: Mix, pair: Pair) -> anyhow::Result<String> {
+    let seconds = mix.window.as_secs_f64();
+    // Not a task of the runtime, which would wait for it after a signal.
+    let traffic = std::thread::spawn(move || mix.run(&pair));
+    while !traffic.is_finished() {
+        tokio::time::sleep(Duration::from_millis(50)).await;
+    }
+    let outcome = (traffic.join()).unwrap_or_else(|panic| std::panic::resume_unwind(panic))?;
+    let mean = |times: &[Duration]| {
+        times.iter().sum::<Duration>().as_secs_f64() * 1e3 / times.len() as f64
+    };
+    let call = &outcome.streams[0];
+    Ok(format!(
+        "{:9.1} ms{:11.1}%{:9.1} ms{:9.1} Mbit/s",
+        mean(&call.delays),
+        100.0 - 100.0 * call.delays.len() as f64 / call.sent as f64,
+        mean(&outcome.flows),
+        outcome.uploads[0] as f64 * 8e-6 / seconds
+    ))
 }
 
 /// Prints a line for each stage, and returns the last flow's last share in percent.

@@ -52,7 +52,7 @@ enum Command {
     Trace(trace::Trace),
     /// Run a CSV trace of ranks and queue lengths through the rule
     Replay(replay::Replay),
-    /// Show four flows sharing a link, without and with RIFO, in throwaway namespaces
+    /// Show a congested link without and with RIFO, in throwaway namespaces
     Demo,
     /// Write the scripts that set up, retune and read the switch program
     #[command(subcommand)]

@@ -3,7 +3,7 @@
 use std::io::{self, Write};
 
 use rifo_user::control::Applied;
-use rifo_user::settings::Settings;
+use rifo_user::settings::{Lanes, Settings};
 use serde::Serialize;
 
 /// A message for the operator. A closed standard error is no reason to fail a finished change.
@@ -34,6 +34,7 @@ pub fn summary(settings: &Settings) -> String {
         settings.arithmetic.to_string(),
     ];
     for (on, name) in [
+        (settings.lanes == Lanes::Two, "two lanes"),
         (settings.spare, "spare"),
         (settings.ecn, "ecn"),
         (settings.observe, "observe"),

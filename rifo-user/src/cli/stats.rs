@@ -135,6 +135,17 @@ fn table(snapshot: &Snapshot) -> io::Result<()> {
             }
         }
     }
+    if !snapshot.lanes.is_empty() {
+        let row = |name: &str, [a, b, c, d]: [String; 4]| {
+            format!("{name:16} {a:>14} {b:>18} {c:>14} {d:>14}")
+        };
+        let heading = ["packets", "bytes", "bytes queued", "its own drops"];
+        writeln!(out, "\n{}", row("lane", heading.map(String::from)))?;
+        for lane in &snapshot.lanes {
+            let counts = [lane.packets, lane.bytes, lane.queued_bytes, lane.drops];
+            writeln!(out, "{}", row(lane.name, counts.map(|it| it.to_string())))?;
+        }
+    }
     if snapshot.contended > 0 {
         writeln!(
             out,

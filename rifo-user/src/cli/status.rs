@@ -76,6 +76,14 @@ fn print(snapshot: &Snapshot) -> io::Result<()> {
         "  queue     {kind} ({place}), {rate} ({})",
         config.link_rate_source
     )?;
+    if !snapshot.lanes.is_empty() {
+        let (_, above) = snapshot.queue.kinds.split_last().unzip();
+        let lanes = snapshot.lanes.iter();
+        let lanes = lanes.map(|it| format!("{} ({})", it.kind, it.name));
+        let lanes = lanes.collect::<Vec<_>>().join(" and ");
+        let above = above.unwrap_or_default().join(" over ");
+        writeln!(out, "  lanes     {} over {lanes}", Plain(&above))?;
+    }
     writeln!(
         out,
         "  program   id {}, release {}, {} hook, {} reads{}",

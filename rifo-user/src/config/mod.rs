@@ -8,6 +8,7 @@
 
 mod section;
 
+use std::collections::HashMap;
 use std::io::Read;
 
 use clap::Args;
@@ -15,7 +16,7 @@ use toml::de::{DeTable, DeValue};
 
 use self::section::{Document, Item};
 use crate::control::{Request, Wish};
-use crate::settings::{Rank, Toggle, Tuning};
+use crate::settings::{Options, Rank, Toggle, Tuning};
 use crate::text::{self, Plain};
 use crate::tofino::{Layout, Switch};
 
@@ -48,6 +49,16 @@ pub struct Config {
     pub interfaces: Vec<Wish>,
     /// The section `[switch]`, with those of `[defaults]` that a switch has.
     pub switch: Option<(Layout, Tuning)>,
+    /// By the names of [`Self::interfaces`].
+    options: HashMap<String, Options>,
+}
+
+#[derive(Args, Default)]
+struct Defaults {
+    #[command(flatten)]
+    options: Options,
+    #[command(flatten)]
+    tuning: Tuning,
 }
 
 #[derive(Args)]
@@ -56,6 +67,8 @@ struct Interface {
     enabled: Option<Toggle>,
     #[command(flatten)]
     request: Request,
+    #[command(flatten)]
+    options: Options,
 }
 
 #[derive(Args)]
@@ -67,6 +80,14 @@ struct SwitchSection {
 }
 
 impl Config {
+    /// [`Self::interfaces`], each with the settings that a [`Wish`] has no room for.
+    #[must_use]
+    pub fn wishes(&self) -> Vec<(Wish, Options)> {
+        let options = |wish: &Wish| self.options.get(&wish.interface).copied();
+        let complete = |wish: &Wish| (wish.clone(), options(wish).unwrap_or_default());
+        self.interfaces.iter().map(complete).collect()
+    }
+
     /// Reads a file, however it was saved.
     ///
     /// # Errors
@@ -98,7 +119,7 @@ impl Config {
         };
         check_version(&top)?;
 
-        let (mut config, mut defaults) = (Self::default(), Tuning::default());
+        let (mut config, mut defaults) = (Self::default(), Defaults::default());
         let mut for_switch = None;
         for item in &top {
             match item.0.get_ref().as_ref() {
@@ -106,9 +127,10 @@ impl Config {
                 "defaults" => defaults = document.section(item).unwrap_or_default(),
                 "interfaces" => {
                     let sections = document.table(item).into_iter().flatten();
-                    config
-                        .interfaces
-                        .extend(sections.filter_map(|it| interface(&mut document, it)));
+                    for (wish, options) in sections.filter_map(|it| interface(&mut document, it)) {
+                        config.options.insert(wish.interface.clone(), options);
+                        config.interfaces.push(wish);
+                    }
                 }
                 "switch" => for_switch = Some(item),
                 _ => document.unknown(item, ["version", "defaults", "interfaces", "switch"]),
@@ -119,9 +141,12 @@ impl Config {
             .iter_mut()
             .filter_map(|it| it.request.as_mut())
         {
-            request.tuning = request.tuning.over(defaults);
+            request.tuning = request.tuning.over(defaults.tuning);
         }
-        config.switch = for_switch.and_then(|item| switch(&mut document, item, defaults));
+        for options in config.options.values_mut() {
+            *options = options.over(defaults.options);
+        }
+        config.switch = for_switch.and_then(|item| switch(&mut document, item, defaults.tuning));
         document.finish().map(|()| config).map_err(ConfigError)
     }
 }
@@ -142,7 +167,7 @@ fn check_version(top: &DeTable<'_>) -> Result<(), ConfigError> {
     }
 }
 
-fn interface(document: &mut Document<'_>, item: Item<'_>) -> Option<Wish> {
+fn interface(document: &mut Document<'_>, item: Item<'_>) -> Option<(Wish, Options)> {
     let name: &str = item.0.get_ref();
     let forbidden = |it: char| it.is_whitespace() || "/\0\u{fffd}".contains(it);
     if name.is_empty() || name.contains(forbidden) {
@@ -163,11 +188,16 @@ fn interface(document: &mut Document<'_>, item: Item<'_>) -> Option<Wish> {
         document.complain(inner, problem);
         return None;
     }
-    let Interface { enabled, request } = document.section(item)?;
-    Some(Wish {
+    let Interface {
+        enabled,
+        request,
+        options,
+    } = document.section(item)?;
+    let wish = Wish {
         interface: name.into(),
         request: (enabled != Some(Toggle::Off)).then_some(request),
-    })
+    };
+    Some((wish, options))
 }
 
 fn switch(

@@ -7,6 +7,7 @@ use super::{Applied, Request, Session, commit};
 use crate::kernel::netlink::Netlink;
 use crate::kernel::record::Record;
 use crate::kernel::shaper;
+use crate::settings::Options;
 use crate::text::Plain;
 use crate::{Error, Result};
 
@@ -57,26 +58,31 @@ pub struct Change {
 }
 
 /// Whether the interface is as the plan would leave it.
-fn is_in_force(session: &Session, plan: &Plan) -> bool {
+fn is_in_force(session: &Session, plan: &Plan) -> Result<bool> {
     let Some(old) = &session.attached else {
-        return false;
+        return Ok(false);
     };
-    let tree = &session.tree;
-    // The kernel keeps a rate in bytes.
-    let shaped = tree
-        .root()
-        .filter(|_| shaper::is_installed(tree))
-        .and_then(|root| tree.rate(root));
-    let wanted = plan.record.shaper.as_ref().map(|it| it.rate.bits() / 8);
+    let Session {
+        netlink,
+        link,
+        tree,
+        ..
+    } = session;
     // What a shaper displaced, and how the queue is read, follow from the rest.
     let same = Record {
         read: old.record.read,
         shaper: old.record.shaper.clone(),
         ..plan.record.clone()
     };
-    same == old.record
-        && wanted == old.record.shaper.as_ref().map(|it| it.rate.bits() / 8)
-        && wanted == shaped.map(|rate| rate.bits() / 8)
+    // The kernel keeps a rate in bytes.
+    let [wanted, recorded, shaped] = [plan.record.rate(), old.record.rate(), shaper::rate(tree)]
+        .map(|rate| rate.map(|it| it.bits() / 8));
+    Ok(same == old.record
+        && [recorded, shaped] == [wanted; 2]
+        && match plan.record.discipline.lanes() {
+            Some(kinds) => shaper::lanes::are_whole(netlink, link, tree, kinds)?,
+            None => shaper::lanes::queues(tree, 0).next().is_none(),
+        })
 }
 
 struct Step {
@@ -86,17 +92,17 @@ struct Step {
 }
 
 impl Step {
-    fn new(wish: &Wish) -> Result<Self> {
+    fn new(wish: &Wish, options: &Options) -> Result<Self> {
         let session = Session::open(&wish.interface)?;
         let plan = wish
             .request
-            .map(|it| Plan::new(&session, &it))
+            .map(|it| Plan::new(&session, &it, options))
             .transpose()?;
         let present = session.attached.is_some() || shaper::is_installed(&session.tree);
         let change = Change {
             interface: wish.interface.clone(),
             effect: match &plan {
-                Some(plan) if is_in_force(&session, plan) => Effect::Unchanged,
+                Some(plan) if is_in_force(&session, plan)? => Effect::Unchanged,
                 Some(_) if present => Effect::Changed,
                 Some(_) => Effect::Attached,
                 None if present => Effect::Detached,
@@ -138,6 +144,7 @@ impl Step {
         commit::install(
             &self.session,
             old.fd(),
+            None,
             &Record {
                 shaper,
                 ..old.record.clone()
@@ -191,30 +198,44 @@ fn naming(interface: &str, error: Error) -> Error {
 ///
 /// As [`super::attach`], for any of them. Those that were changed by then are put back.
 pub fn apply(wishes: &[Wish], mode: Mode) -> Result<Vec<Change>> {
+    let wishes: Vec<_> = wishes
+        .iter()
+        .map(|it| (it.clone(), Options::default()))
+        .collect();
+    apply_with(&wishes, mode)
+}
+
+/// As [`apply`], with the settings that a [`Wish`] has no room for.
+///
+/// # Errors
+///
+/// As [`apply`].
+pub fn apply_with(wishes: &[(Wish, Options)], mode: Mode) -> Result<Vec<Change>> {
     // Each interface holds a dozen descriptors until the end.
     if let Ok((_, most)) = getrlimit(Resource::RLIMIT_NOFILE) {
         let _ = setrlimit(Resource::RLIMIT_NOFILE, most, most);
     }
     let netlink = Netlink::open()?;
     let mut order = Vec::new();
-    for wish in wishes {
+    for (wish, options) in wishes {
         match netlink.link(&wish.interface) {
             // An interface that is not there has no RIFO.
             Err(Error::NoInterface(_)) if wish.request.is_none() => {}
-            link => order.push((link?.index, wish)),
+            link => order.push((link?.index, wish, options)),
         }
     }
     // Two batches take their locks in one order, and so cannot wait for each other.
-    order.sort_by_key(|(index, _)| *index);
-    if let Some([(_, first), (_, second)]) = order.windows(2).find(|it| it[0].0 == it[1].0) {
+    order.sort_by_key(|(index, ..)| *index);
+    if let Some([(_, first, _), (_, second, _)]) = order.windows(2).find(|it| it[0].0 == it[1].0) {
         return Err(Error::Refused(format!(
             "{} and {} are names of one interface; keep one",
             Plain(&first.interface),
             Plain(&second.interface)
         )));
     }
-    let prepare =
-        |(_, wish): &(_, &Wish)| Step::new(wish).map_err(|it| naming(&wish.interface, it));
+    let prepare = |(_, wish, options): &(_, &Wish, &Options)| {
+        Step::new(wish, options).map_err(|it| naming(&wish.interface, it))
+    };
     let mut steps = order.iter().map(prepare).collect::<Result<Vec<_>>>()?;
     for index in (0..steps.len()).filter(|_| mode == Mode::Change) {
         if let Err(error) = steps[index].commit() {

@@ -10,13 +10,20 @@ use crate::Result;
 use crate::kernel::bpf::program::{Build, Program, Spec};
 use crate::kernel::bpf::{config, maps};
 use crate::kernel::hook::{Place, Slot};
+use crate::kernel::queue::Tree;
 use crate::kernel::record::Record;
 use crate::kernel::shaper;
 
 pub fn apply(session: &Session, plan: Plan) -> Result<Applied> {
     let (new, record) = load(session, plan.record, Build::Plain)?;
     let mut warnings = plan.warnings;
-    warnings.extend(install(session, new.fd(), &record, plan.place)?);
+    warnings.extend(install(
+        session,
+        new.fd(),
+        new.classifier(),
+        &record,
+        plan.place,
+    )?);
     Ok(Applied::new(&record, warnings))
 }
 
@@ -24,6 +31,7 @@ pub fn apply(session: &Session, plan: Plan) -> Result<Applied> {
 pub fn install(
     session: &Session,
     new: BorrowedFd<'_>,
+    classifier: Option<BorrowedFd<'_>>,
     record: &Record,
     place: Place,
 ) -> Result<Vec<String>> {
@@ -41,8 +49,9 @@ pub fn install(
         return without_shaper(session, || slot.fill(new, old));
     }
     slot.fill(new, old)?;
-    if let Err(error) = install_shaper(session, record) {
-        // Should this fail too, `status` describes what is left and `detach` removes it.
+    if let Err(error) = install_shaper(session, record, classifier) {
+        // Should these fail too, `status` describes what is left and `detach` removes it.
+        let _ = put_qdiscs_back(session);
         let _ = match old {
             Some(old) => slot.fill(old, Some(new)),
             None => slot.vacate(new),
@@ -64,8 +73,7 @@ pub fn remove(session: &Session) -> Result<Vec<String>> {
 pub fn load(session: &Session, mut record: Record, build: Build) -> Result<(Program, Record)> {
     // A link of unknown framing gets here only with ranks that need no headers.
     let framing = session.link.framing().unwrap_or(Framing::Raw);
-    let mut config = config::build(&record.settings, &record.link, framing)?;
-    config.flow_key = record.flow_key;
+    let (config, extension) = config::for_record(&record, framing)?;
 
     let mut inherit = Vec::new();
     if let Some(old) = &session.attached {
@@ -85,6 +93,7 @@ pub fn load(session: &Session, mut record: Record, build: Build) -> Result<(Prog
     let spec = Spec {
         build,
         config,
+        extension,
         inherit: &inherit,
     };
     let (program, read) = Program::for_qdisc(spec, record.qdisc, record.forced_read)?;
@@ -102,7 +111,7 @@ fn without_shaper(session: &Session, step: impl FnOnce() -> Result<()>) -> Resul
     if let Err(error) = step() {
         if let Some(old) = &session.attached {
             // Should this fail too, `status` describes what is left and `detach` removes it.
-            let _ = install_shaper(session, &old.record);
+            let _ = install_shaper(session, &old.record, None);
         }
         return Err(error);
     }
@@ -116,10 +125,48 @@ fn without_shaper(session: &Session, step: impl FnOnce() -> Result<()>) -> Resul
     Ok(warning.into_iter().collect())
 }
 
-fn install_shaper(session: &Session, record: &Record) -> Result<()> {
-    let Some(wanted) = &record.shaper else {
+/// After an installation that failed, perhaps half way.
+fn put_qdiscs_back(session: &Session) -> Result<()> {
+    let Session {
+        netlink,
+        link,
+        tree,
+        ..
+    } = session;
+    match &session.attached {
+        Some(old) if shaper::is_installed(tree) => install_shaper(session, &old.record, None),
+        _ if !shaper::is_installed(tree) && shaper::is_installed(&Tree::read(netlink, link)?) => {
+            shaper::remove(netlink, link, tree)?
+        }
+        _ => Ok(()),
+    }
+}
+
+/// Loads a classifier if the lanes need one and none is given.
+fn install_shaper(
+    session: &Session,
+    record: &Record,
+    classifier: Option<BorrowedFd<'_>>,
+) -> Result<()> {
+    if record.shaper.is_none() {
         return Ok(());
+    }
+    let kinds = record.discipline.lanes();
+    if kinds.is_some() && classifier.is_none() {
+        let (config, extension) = config::for_record(record, Framing::Raw)?;
+        let program = Program::apart(&Spec {
+            build: Build::Classifier,
+            config,
+            extension,
+            inherit: &[],
+        })?;
+        return install_shaper(session, record, Some(program.fd()));
+    }
+    let design = shaper::Design {
+        rate: record.link.rate,
+        shaped: record.rate().is_some(),
+        limit: shaper::limit_above(record.settings.buffer.bytes(record.link.frame)),
+        lanes: kinds.zip(classifier),
     };
-    let limit = shaper::limit_above(record.settings.buffer.bytes(record.link.frame));
-    shaper::install(&session.netlink, &session.link, wanted.rate, limit)
+    shaper::install(&session.netlink, &session.link, &design)
 }

@@ -2,14 +2,16 @@
 
 use std::os::fd::{AsFd, BorrowedFd};
 
-use super::{Change, Effect, Mode, Wish, apply};
+use super::{Change, Effect, Mode, Wish, apply_with};
 use crate::kernel::netlink::Netlink;
 use crate::kernel::netlink::events::LinkEvents;
+use crate::settings::Options;
 use crate::text::Plain;
 use crate::{Error, Result};
 
 struct Watched {
     wish: Wish,
+    options: Options,
     /// The interface that has been dealt with, and whether it had a carrier then. What an operator
     /// does to it next stands.
     settled: Option<(u32, bool)>,
@@ -30,8 +32,23 @@ impl Follower {
     ///
     /// If the kernel gives no news of interfaces.
     pub fn new(wishes: Vec<Wish>) -> Result<Self> {
-        let watch = |wish| Watched {
+        Self::with_options(
+            wishes
+                .into_iter()
+                .map(|it| (it, Options::default()))
+                .collect(),
+        )
+    }
+
+    /// As [`Self::new`], with the settings that a [`Wish`] has no room for.
+    ///
+    /// # Errors
+    ///
+    /// As [`Self::new`].
+    pub fn with_options(wishes: Vec<(Wish, Options)>) -> Result<Self> {
+        let watch = |(wish, options)| Watched {
             wish,
+            options,
             settled: None,
             said: None,
         };
@@ -60,7 +77,7 @@ impl Follower {
                 if it.settled.is_some_and(stands) {
                     return Ok(None);
                 }
-                let changes = apply(std::slice::from_ref(&it.wish), mode)?;
+                let changes = apply_with(&[(it.wish.clone(), it.options)], mode)?;
                 it.settled = Some((link.index, link.carrier));
                 Ok(changes.into_iter().next())
             });

@@ -10,7 +10,7 @@ mod follow;
 mod lock;
 mod plan;
 
-pub use self::batch::{Change, Effect, Mode, Wish, apply};
+pub use self::batch::{Change, Effect, Mode, Wish, apply, apply_with};
 pub use self::follow::Follower;
 use self::lock::Lock;
 use self::plan::Plan;
@@ -21,7 +21,7 @@ use crate::kernel::netlink::link::Link;
 use crate::kernel::queue::Tree;
 use crate::kernel::record::Record;
 use crate::kernel::shaper;
-use crate::settings::{Handle, Hook, Rate, Read, Settings, Tuning};
+use crate::settings::{Handle, Hook, Lanes, Options, Rate, Read, Settings, Tuning};
 use crate::{Error, Result};
 
 /// Everything that `attach` can be told.
@@ -32,7 +32,7 @@ pub struct Request {
     #[arg(long, allow_negative_numbers = true)]
     pub rate: Option<Rate>,
 
-    /// Let --rate displace a qdisc that someone configured; detach puts it back
+    /// Let --rate or --lanes 2 displace a qdisc that someone configured; detach puts it back
     #[arg(long)]
     pub replace_qdisc: bool,
 
@@ -69,7 +69,7 @@ impl Applied {
     fn new(record: &Record, warnings: Vec<String>) -> Self {
         Self {
             settings: record.settings,
-            rate: record.shaper.as_ref().map(|shaper| shaper.rate),
+            rate: record.rate(),
             warnings,
         }
     }
@@ -129,8 +129,17 @@ impl Session {
 /// If the interface is missing, has no queue, or has a qdisc that `rate` may not displace; or if
 /// the kernel refuses a step. The interface is then as it was.
 pub fn attach(interface: &str, request: &Request) -> Result<Applied> {
+    attach_with(interface, request, &Options::default())
+}
+
+/// As [`attach`], with the settings that [`Request`] has no room for.
+///
+/// # Errors
+///
+/// As [`attach`].
+pub fn attach_with(interface: &str, request: &Request, options: &Options) -> Result<Applied> {
     let session = Session::open(interface)?;
-    commit::apply(&session, Plan::new(&session, request)?)
+    commit::apply(&session, Plan::new(&session, request, options)?)
 }
 
 /// Changes the settings given and keeps the others. Defaults follow a new `rate`.
@@ -139,22 +148,40 @@ pub fn attach(interface: &str, request: &Request) -> Result<Applied> {
 ///
 /// As [`attach`], and if RIFO is not attached.
 pub fn set(interface: &str, tuning: &Tuning, rate: Option<Rate>) -> Result<Applied> {
+    set_with(interface, tuning, rate, &Options::default())
+}
+
+/// As [`set`], with the settings that [`Tuning`] has no room for.
+///
+/// # Errors
+///
+/// As [`set`].
+pub fn set_with(
+    interface: &str,
+    tuning: &Tuning,
+    rate: Option<Rate>,
+    options: &Options,
+) -> Result<Applied> {
     let session = Session::open(interface)?;
     let record = &session.require_attached()?.record;
-    // If someone has replaced our shaper, only a new --rate says that they want it back.
-    let shaper = record
-        .shaper
-        .as_ref()
-        .filter(|_| shaper::is_installed(&session.tree));
+    // If someone has replaced our qdiscs, only a new --rate or --lanes says that they want them back.
+    let installed = shaper::is_installed(&session.tree);
+    let mut older = record.options;
+    older
+        .lanes
+        .take_if(|lanes| *lanes == Lanes::Two && !installed && rate.is_none());
     let request = Request {
-        rate: rate.or(shaper.map(|shaper| shaper.rate)),
+        rate: rate.or(record.rate().filter(|_| installed)),
         replace_qdisc: false,
         qdisc: record.qdisc,
         hook: None,
         read: record.forced_read,
         tuning: tuning.over(record.tuning),
     };
-    commit::apply(&session, Plan::new(&session, &request)?)
+    commit::apply(
+        &session,
+        Plan::new(&session, &request, &options.over(older))?,
+    )
 }
 
 /// Removes the program and the shaper, and puts back what the shaper displaced. Returns warnings.

@@ -8,7 +8,9 @@ use crate::kernel::netlink::qdisc::Node;
 use crate::kernel::queue::Tree;
 use crate::kernel::record::{RateSource, Record, Shaper};
 use crate::kernel::shaper;
-use crate::settings::{LinkFacts, Rank, Rate, Read, Settings};
+use crate::settings::{
+    Discipline, LaneKinds, Lanes, LinkFacts, Options, Rank, Rate, Read, Settings,
+};
 use crate::text::Plain;
 use crate::{Error, Result, snapshot};
 
@@ -22,7 +24,7 @@ pub struct Plan {
 }
 
 impl Plan {
-    pub fn new(session: &Session, request: &Request) -> Result<Self> {
+    pub fn new(session: &Session, request: &Request, options: &Options) -> Result<Self> {
         let mut warnings = Vec::new();
         // The qdiscs as they would be without us.
         let underlying = if shaper::is_installed(&session.tree) {
@@ -30,26 +32,51 @@ impl Plan {
         } else {
             session.tree.clone()
         };
-        let (link, rate_source) = match request.rate {
-            Some(rate) => {
-                check_displacement(session, request, &mut warnings)?;
-                let frame = session.link.frame();
-                (
-                    LinkFacts {
-                        rate,
-                        frame,
-                        limit: None,
-                    },
-                    RateSource::Shaper,
-                )
-            }
-            None => survey(session, request, &underlying)?,
+        let lanes = choose_lanes(session, request, options, &mut warnings)?;
+        let installs = request.rate.is_some() || lanes.is_some();
+        let (link, rate_source) = if installs {
+            check_displacement(session, request, &mut warnings)?;
+            let shaped = request.rate.map(|rate| (rate, RateSource::Shaper));
+            let (rate, source) = shaped.unwrap_or_else(|| speed(session));
+            let frame = session.link.frame();
+            (
+                LinkFacts {
+                    rate,
+                    frame,
+                    limit: None,
+                },
+                source,
+            )
+        } else {
+            survey(session, request, &underlying)?
         };
-        let settings = request.tuning.resolve(&link);
+        let scheduler = underlying
+            .watched(request.qdisc)
+            .and_then(|it| underlying.scheduler(it));
+        let discipline = match lanes {
+            Some(kinds) => Discipline::Lanes(kinds),
+            None if !installs && scheduler.is_some() && !is_deliberate(request) => {
+                Discipline::Foreign
+            }
+            None => Discipline::Fifo,
+        };
+        let settings = request.tuning.resolve_over(&link, discipline);
         check_framing(session, &settings)?;
-        warnings.extend(snapshot::limit_warning(link.limit, &settings, link.frame));
-        if request.rate.is_none() {
+        if discipline == Discipline::Foreign {
+            warnings.push(snapshot::foreign_warning(
+                &session.link,
+                &underlying,
+                request.qdisc,
+            ));
+        } else if !installs {
+            warnings.extend(snapshot::limit_warning(link.limit, &settings, link.frame));
             warnings.extend(underlying.caveat(request.qdisc).map(String::from));
+        } else if request.rate.is_none() && session.link.up && underlying.watched(None).is_none() {
+            warnings.push(format!(
+                "{} hands every packet on at once, so no queue will form in the lanes; add --rate, \
+                 a little below the real bottleneck",
+                session.link.shown()
+            ));
         }
         warnings.extend(advice(request, &settings, &link));
 
@@ -75,7 +102,9 @@ impl Plan {
             format: FORMAT,
             release: env!("CARGO_PKG_VERSION").into(),
             tuning: request.tuning,
+            options: *options,
             settings,
+            discipline,
             link,
             rate_source,
             qdisc: request.qdisc,
@@ -84,8 +113,8 @@ impl Plan {
             read: Read::Probe,
             forced_read: request.read,
             owns_clsact,
-            shaper: request.rate.map(|rate| Shaper {
-                rate,
+            shaper: installs.then_some(Shaper {
+                rate: request.rate,
                 displaced: underlying,
             }),
             flow_key: old.map_or_else(random_key, |old| old.record.flow_key),
@@ -96,6 +125,48 @@ impl Plan {
             warnings,
         })
     }
+}
+
+/// Whether the operator has said what should be dropped: by sizing the queue, or by giving ranks.
+fn is_deliberate(request: &Request) -> bool {
+    let given = matches!(
+        request.tuning.rank,
+        Some(Rank::Mark(_) | Rank::Priority | Rank::Header(_))
+    );
+    given || request.tuning.sizes_the_queue()
+}
+
+/// `None` for one lane.
+fn choose_lanes(
+    session: &Session,
+    request: &Request,
+    options: &Options,
+    warnings: &mut Vec<String>,
+) -> Result<Option<LaneKinds>> {
+    const LACKING: &str = "this kernel has no htb qdisc to build two lanes from";
+    let rank = request.tuning.rank.unwrap_or_default();
+    let by_default = request.rate.is_some()
+        && matches!(rank, Rank::Las | Rank::Dscp)
+        && !request.tuning.sizes_the_queue();
+    if !options
+        .lanes
+        .map_or(by_default, |lanes| lanes == Lanes::Two)
+    {
+        return Ok(None);
+    }
+    let kinds = shaper::lanes::available(&session.netlink, &session.link, rank, request.rate)?;
+    match (kinds, options.lanes) {
+        (Some(_), _) => {}
+        (None, None) => warnings.push(format!(
+            "{LACKING}, so there is one; install the module sch_htb"
+        )),
+        (None, Some(_)) => {
+            return Err(Error::Refused(format!(
+                "{LACKING}; install the module sch_htb, or use --lanes 1"
+            )));
+        }
+    }
+    Ok(kinds)
 }
 
 /// From the standard library's keys, which the kernel seeds: a sender must not be able to aim at
@@ -112,9 +183,10 @@ fn check_displacement(
     warnings: &mut Vec<String>,
 ) -> Result<()> {
     let (tree, name) = (&session.tree, session.link.shown());
+    let flag = request.rate.map_or("--lanes 2", |_| "--rate");
     if let Some(handle) = request.qdisc {
         return Err(Error::Refused(format!(
-            "--rate would replace the qdiscs of {name}, among them {handle}, which --qdisc names; \
+            "{flag} would replace the qdiscs of {name}, among them {handle}, which --qdisc names; \
              attach with one or the other"
         )));
     }
@@ -124,7 +196,7 @@ fn check_displacement(
     if !request.replace_qdisc {
         let kind = Plain(tree.root().map_or("", |root| &root.kind));
         return Err(Error::Refused(format!(
-            "{name} has a {kind} qdisc that someone configured; leave out --rate to work on top of \
+            "{name} has a {kind} qdisc that someone configured; leave out {flag} to work on top of \
              it, or attach with --replace-qdisc to displace it until detach"
         )));
     }
@@ -180,15 +252,21 @@ fn survey(session: &Session, request: &Request, tree: &Tree) -> Result<(LinkFact
             ),
         }));
     };
-    let (rate, source) = (tree.rate(qdisc).map(|rate| (rate, RateSource::Qdisc)))
-        .or_else(|| Some((session.netlink.speed(link)?, RateSource::Driver)))
-        .unwrap_or((Rate::from_bits(ASSUMED_BITS), RateSource::Assumed));
+    let shaped = tree.rate(qdisc).map(|rate| (rate, RateSource::Qdisc));
+    let (rate, source) = shaped.unwrap_or_else(|| speed(session));
     let facts = LinkFacts {
         rate,
         frame: link.frame(),
         limit: tree.limit(qdisc, link),
     };
     Ok((facts, source))
+}
+
+fn speed(session: &Session) -> (Rate, RateSource) {
+    match session.netlink.speed(&session.link) {
+        Some(rate) => (rate, RateSource::Driver),
+        None => (Rate::from_bits(ASSUMED_BITS), RateSource::Assumed),
+    }
 }
 
 fn check_framing(session: &Session, settings: &Settings) -> Result<()> {

@@ -5,7 +5,7 @@ use std::fmt::{Display, Write};
 use rifo_common::maps::{Outcome, Reason};
 use rifo_common::profile::STEPS;
 
-use crate::snapshot::{Condition, Snapshot, Survey};
+use crate::snapshot::{Condition, Lane, Snapshot, Survey};
 
 type Labels<'a> = &'a [(&'a str, &'a str)];
 
@@ -67,6 +67,12 @@ const METRICS: &[Metric] = &[
     ("rifo_queue_packets", "gauge", "Packets in the qdisc.", |it, out| out.add(&[], it.queue.packets)),
     ("rifo_queue_bytes", "gauge", "Bytes in the qdisc.", |it, out| out.add(&[], it.queue.bytes)),
     ("rifo_qdisc_dropped_packets_total", "counter", "Packets that the qdisc itself dropped.", |it, out| out.add(&[], it.queue.drops)),
+    ("rifo_lanes", "gauge", "The number of lanes.", |it, out| out.add(&[], it.config.lanes)),
+    ("rifo_lane_packets_total", "counter", "Packets sent to each of two lanes.", |it, out| lanes(it, out, |lane| lane.packets)),
+    ("rifo_lane_bytes_total", "counter", "Bytes sent to each of two lanes.", |it, out| lanes(it, out, |lane| lane.bytes)),
+    ("rifo_lane_queue_packets", "gauge", "Packets in each of two lanes.", |it, out| lanes(it, out, |lane| lane.queued_packets)),
+    ("rifo_lane_queue_bytes", "gauge", "Bytes in each of two lanes.", |it, out| lanes(it, out, |lane| lane.queued_bytes)),
+    ("rifo_lane_dropped_packets_total", "counter", "Packets that a lane's own qdisc dropped.", |it, out| lanes(it, out, |lane| lane.drops)),
     ("rifo_rank_min", "gauge", "The register Min.", |it, out| out.add(&[], it.registers.min)),
     ("rifo_rank_max", "gauge", "The register Max.", |it, out| out.add(&[], it.registers.max)),
     ("rifo_tracked_packets", "gauge", "The register Counter.", |it, out| out.add(&[], it.registers.counter)),
@@ -84,6 +90,12 @@ const METRICS: &[Metric] = &[
 fn outcomes(counts: [(&str, u64); 4], out: &mut Samples<'_>) {
     for (outcome, count) in counts {
         out.add(&[("outcome", outcome)], count);
+    }
+}
+
+fn lanes(snapshot: &Snapshot, out: &mut Samples<'_>, value: fn(&Lane) -> u64) {
+    for lane in &snapshot.lanes {
+        out.add(&[("lane", lane.name)], value(lane));
     }
 }
 

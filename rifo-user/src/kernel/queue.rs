@@ -43,6 +43,36 @@ impl Tree {
         self.qdiscs.iter().find(|qdisc| qdisc.parent == ROOT)
     }
 
+    /// Whether a qdisc of this kind has this handle and place.
+    pub fn has(&self, qdisc: &Node) -> bool {
+        let key = (&qdisc.kind, qdisc.handle, qdisc.parent);
+        (self.qdiscs.iter()).any(|it| (&it.kind, it.handle, it.parent) == key)
+    }
+
+    /// The kinds from a qdisc down to the first of its leaves.
+    pub fn kinds<'a>(&'a self, qdisc: &'a Node) -> Vec<&'a str> {
+        let path = std::iter::successors(Some(qdisc), |it| self.children(it).next());
+        path.map(|it| it.kind.as_str()).collect()
+    }
+
+    /// The first qdisc, from this one down, that makes it anything but one FIFO in front of one
+    /// link: it orders packets, delays them, or has queues that drain at their own rates.
+    pub fn scheduler<'a>(&'a self, qdisc: &'a Node) -> Option<&'a Node> {
+        let plain = match qdisc.kind.as_str() {
+            "pfifo" | "bfifo" | "pfifo_head_drop" | "pfifo_fast" | "tbf" => true,
+            "htb" => self.children(qdisc).count() <= 1,
+            "mq" => {
+                let shaped = |it: &Node| matches!(it.kind.as_str(), "tbf" | "htb");
+                self.children(qdisc).count() <= 1 || !self.children(qdisc).any(shaped)
+            }
+            _ => false,
+        };
+        if !plain {
+            return Some(qdisc);
+        }
+        self.children(qdisc).find_map(|child| self.scheduler(child))
+    }
+
     /// The kernel gives no handle to the qdiscs that it installs by default.
     pub fn is_configured(&self) -> bool {
         self.qdiscs.iter().any(|qdisc| qdisc.handle != 0)
@@ -68,6 +98,9 @@ impl Tree {
     /// Why the backlog of the qdisc that is read may not mean that the link is congested.
     pub fn caveat(&self, chosen: Option<Handle>) -> Option<&'static str> {
         let qdisc = self.watched(chosen)?;
+        if crate::kernel::shaper::is_installed(self) {
+            return None;
+        }
         let is_fq = |it: &Node| it.kind == "fq";
         match qdisc.kind.as_str() {
             "multiq" | "taprio" => Some(

@@ -9,7 +9,9 @@ use serde::{Deserialize, Serialize};
 
 use crate::error::During;
 use crate::kernel::queue::Tree;
-use crate::settings::{Handle, Hook, LinkFacts, Rate, Read, Settings, Tuning};
+use crate::settings::{
+    Discipline, Handle, Hook, Lanes, LinkFacts, Options, Rate, Read, Settings, Tuning,
+};
 use crate::{Error, Result};
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -19,8 +21,12 @@ pub struct Record {
     pub release: String,
     /// What the operator chose; `set` builds on it.
     pub tuning: Tuning,
+    #[serde(default)]
+    pub options: Options,
     /// What is in force.
     pub settings: Settings,
+    #[serde(default)]
+    pub discipline: Discipline,
     pub link: LinkFacts,
     pub rate_source: RateSource,
     pub qdisc: Option<Handle>,
@@ -35,9 +41,11 @@ pub struct Record {
     pub flow_key: u32,
 }
 
+/// The qdiscs that we installed.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Shaper {
-    pub rate: Rate,
+    /// `None` for lanes that are not shaped.
+    pub rate: Option<Rate>,
     /// What `detach` puts back.
     pub displaced: Tree,
 }
@@ -64,6 +72,11 @@ impl RateSource {
 }
 
 impl Record {
+    /// `--rate`.
+    pub fn rate(&self) -> Option<Rate> {
+        self.shaper.as_ref()?.rate
+    }
+
     pub fn encode(&self) -> Result<Vec<u8>> {
         serde_json::to_vec(self).during("encode the settings")
     }
@@ -81,7 +94,14 @@ impl Record {
                  {FORMAT}); use that release"
             )));
         }
-        serde_json::from_slice(bytes).during(ACTION)
+        let mut record: Self = serde_json::from_slice(bytes).during(ACTION)?;
+        if format == 1 {
+            // There was only one lane, and a later `set` must not spring a second on the operator.
+            record.options.lanes = Some(Lanes::One);
+        }
+        // A tracer stores it again.
+        record.format = FORMAT;
+        Ok(record)
     }
 }
 
@@ -91,22 +111,38 @@ mod tests {
 
     /// As release 0.1.0 wrote it. Never edit this file: add one for each new format.
     const FORMAT_1: &[u8] = include_bytes!("../../tests/records/format-1.json");
+    const FORMAT_2: &[u8] = include_bytes!("../../tests/records/format-2.json");
+
+    fn json(bytes: &[u8]) -> serde_json::Value {
+        serde_json::from_slice(bytes).unwrap()
+    }
 
     #[test]
     fn format_1_opens_whole() {
-        let json = |bytes: &[u8]| serde_json::from_slice::<serde_json::Value>(bytes).unwrap();
         let record = Record::decode(FORMAT_1).unwrap();
         assert_eq!(record.settings.rule().guaranteed, 29);
         assert_eq!(
             record.shaper.as_ref().unwrap().displaced.qdiscs[0].options,
             77u32.to_le_bytes()
         );
-        assert_eq!(json(&record.encode().unwrap()), json(FORMAT_1));
+        let mut migrated = json(FORMAT_1);
+        migrated["format"] = 2.into();
+        migrated["options"]["lanes"] = "one".into();
+        migrated["settings"]["lanes"] = "one".into();
+        migrated["discipline"] = "fifo".into();
+        assert_eq!(json(&record.encode().unwrap()), migrated);
+    }
+
+    #[test]
+    fn format_2_opens_whole() {
+        let record = Record::decode(FORMAT_2).unwrap();
+        assert_eq!(record.discipline.lanes().unwrap().queue(1), "fq_codel");
+        assert_eq!(json(&record.encode().unwrap()), json(FORMAT_2));
     }
 
     #[test]
     fn a_newer_format_is_refused_with_the_remedy() {
-        let error = Record::decode(br#"{"format": 2}"#).unwrap_err();
+        let error = Record::decode(br#"{"format": 3}"#).unwrap_err();
         assert!(error.to_string().contains("use that release"));
     }
 }

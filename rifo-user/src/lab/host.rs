@@ -80,12 +80,36 @@ impl Host {
     ///
     /// If the kernel has no veth, or a name is taken.
     pub fn connect(&self, name: &str, peer: &Self, peer_name: &str) -> Result<()> {
+        self.join(name, peer, peer_name, None)
+    }
+
+    /// As [`Self::connect`], with so many transmit queues.
+    ///
+    /// # Errors
+    ///
+    /// As [`Self::connect`].
+    #[doc(hidden)]
+    pub fn connect_with_queues(
+        &self,
+        name: &str,
+        peer: &Self,
+        peer_name: &str,
+        queues: u32,
+    ) -> Result<()> {
+        self.join(name, peer, peer_name, Some(queues))
+    }
+
+    fn join(&self, name: &str, peer: &Self, peer_name: &str, queues: Option<u32>) -> Result<()> {
         let end = |name: &str, host: &Self| {
             let mut end = LinkMessage::default();
             end.attributes = vec![
                 LinkAttribute::IfName(name.into()),
                 LinkAttribute::NetNsFd(host.0.as_raw_fd()),
             ];
+            end.attributes
+                .extend(queues.map(LinkAttribute::NumTxQueues));
+            end.attributes
+                .extend(queues.map(LinkAttribute::NumRxQueues));
             end
         };
         let mut veth = end(name, self);
@@ -134,12 +158,13 @@ impl Host {
     pub fn plain_fifo(&self, name: &str, rate: Rate, packets: u32) -> Result<()> {
         let netlink = self.run(Netlink::open)?;
         let link = netlink.link(name)?;
-        shaper::install(
-            &netlink,
-            &link,
+        let design = shaper::Design {
             rate,
-            u64::from(packets) * u64::from(link.frame()),
-        )
+            shaped: true,
+            limit: u64::from(packets) * u64::from(link.frame()),
+            lanes: None,
+        };
+        shaper::install(&netlink, &link, &design)
     }
 }
 

@@ -4,7 +4,11 @@
 
 pub mod frame;
 mod host;
+#[doc(hidden)]
+pub mod mix;
 pub mod rig;
 pub mod udp;
+#[doc(hidden)]
+pub mod vpn;
 
 pub use host::{Host, Pair};

@@ -57,6 +57,7 @@ fn spec(build: Build, settings: &Settings) -> Result<Spec<'static>> {
     Ok(Spec {
         build,
         config: config::build(settings, &gigabit(), Framing::Ethernet)?,
+        extension: config::one_lane(&gigabit()),
         inherit: &[],
     })
 }
@@ -71,7 +72,7 @@ impl Rig {
     ) -> Result<Self> {
         let mut spec = spec(Build::Plain, settings)?;
         adjust(&mut spec.config);
-        Self::new(Program::for_replay(&spec)?, 0)
+        Self::new(Program::apart(&spec)?, 0)
     }
 
     /// The program, reading the qdisc of a real interface.
@@ -84,7 +85,7 @@ impl Rig {
     /// A program that returns at once.
     pub fn empty() -> Result<Self> {
         Ok(Self {
-            program: Program::for_replay(&spec(Build::Empty, &Tuning::default().or_paper())?)?,
+            program: Program::apart(&spec(Build::Empty, &Tuning::default().or_paper())?)?,
             link: 0,
             maps: None,
         })

@@ -6,7 +6,7 @@ use rifo_common::queue::Unit;
 use rifo_common::rule::Params;
 use serde::{Deserialize, Serialize};
 
-use super::{Arithmetic, Buffer, Rank, Rate, Share, Toggle, Tuning};
+use super::{Arithmetic, Buffer, Discipline, LaneKinds, Lanes, Rank, Rate, Share, Toggle, Tuning};
 
 /// What the defaults follow.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -19,7 +19,7 @@ pub struct LinkFacts {
     pub limit: Option<Buffer>,
 }
 
-/// A value for every setting. The fields are those of [`Tuning`].
+/// A value for every setting. The fields are those of [`Tuning`] and [`super::Options`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[expect(missing_docs, reason = "documented on `Tuning`")]
 #[non_exhaustive]
@@ -33,6 +33,8 @@ pub struct Settings {
     pub ecn: bool,
     pub observe: bool,
     pub spare: bool,
+    #[serde(default)]
+    pub lanes: Lanes,
 }
 
 impl Settings {
@@ -49,6 +51,9 @@ impl Settings {
 }
 
 const SMALL_PACKET: u32 = 64;
+const LARGEST_BUFFER: u64 = 1 << 30;
+/// What `fq_codel` allows itself.
+const MUCH_MEMORY: u64 = 32 << 20;
 const PAPER_TRACKING_RANGE: NonZeroU32 = NonZeroU32::new(500).unwrap();
 
 impl Tuning {
@@ -71,13 +76,23 @@ impl Tuning {
                 self.spare,
                 matches!(rank, Rank::Las | Rank::Stfq | Rank::Dscp),
             ),
+            lanes: Lanes::One,
         }
     }
 
-    /// The settings for a link.
+    /// The settings for a link whose queue is one FIFO.
     #[must_use]
     pub fn resolve(&self, link: &LinkFacts) -> Settings {
+        self.resolve_over(link, Discipline::Fifo)
+    }
+
+    pub(crate) fn resolve_over(&self, link: &LinkFacts, discipline: Discipline) -> Settings {
         let mut settings = self.or_paper();
+        if discipline.lanes().is_some() {
+            settings.lanes = Lanes::Two;
+            // It is what keeps the bulk lane's share, whatever the ranks.
+            settings.spare |= self.spare.is_none() && !self.sizes_the_queue();
+        }
         let frame = u64::from(link.frame.max(1));
         if self.tracking_range.is_none() {
             // Long enough that the range nearly always spans both urgent and bulk traffic.
@@ -85,9 +100,16 @@ impl Tuning {
             let packets = NonZeroU32::new(packets.try_into().unwrap_or(u32::MAX));
             settings.tracking_range = packets.unwrap_or(NonZeroU32::MIN).max(PAPER_TRACKING_RANGE);
         }
+        if discipline == Discipline::Foreign {
+            settings.buffer = Buffer::new(LARGEST_BUFFER, Unit::Bytes);
+            settings.guaranteed = Share::per_myriad(10_000);
+            return settings;
+        }
         // Whoever chooses B but not k gets the paper's k, which makes sense for any B.
         if self.buffer.is_none() {
-            let bytes = default_buffer(link);
+            // A share that someone chose is a share of the buffer that they know.
+            let roomy = self.guaranteed.is_none() && settings.spare && settings.rank == Rank::Las;
+            let bytes = default_buffer(link, discipline, roomy);
             // Small packets would reach a limit in packets long before a B in bytes.
             let tight =
                 |limit: Buffer| limit.unit == Unit::Packets && limit.bytes(SMALL_PACKET) < bytes;
@@ -97,12 +119,7 @@ impl Tuning {
                 Buffer::new(bytes, Unit::Bytes)
             };
             if self.guaranteed.is_none() {
-                // Sparing finds the queue that each bulk flow needs. Without it, G is all they get.
-                let guaranteed = if settings.spare {
-                    link.rate.bytes_in(250).max(2 * frame).min(bytes / 4)
-                } else {
-                    bytes / 4
-                };
+                let guaranteed = default_guaranteed(link, discipline, settings.spare, bytes);
                 settings.guaranteed = Share::per_myriad((guaranteed * 10_000).div_ceil(bytes));
             }
             if settings.arithmetic == Arithmetic::Pow2 {
@@ -115,17 +132,32 @@ impl Tuning {
 
 /// Only urgent traffic gets to fill `B`, and only in bursts, so it can be generous: a short flow
 /// loses far more to one drop than to any queue.
-fn default_buffer(link: &LinkFacts) -> u64 {
+fn default_buffer(link: &LinkFacts, discipline: Discipline, roomy: bool) -> u64 {
     let frame = u64::from(link.frame);
     let slow_link_cap = link.rate.bytes_in(500_000).max(16 * frame);
-    let wanted = link
-        .rate
-        .bytes_in(40_000)
-        .max((160 * frame).min(slow_link_cap))
-        .next_multiple_of(1024)
-        .min(1 << 30);
+    let for_bursts = (link.rate.bytes_in(40_000)).max((160 * frame).min(slow_link_cap));
+    let for_bulk = match discipline {
+        // The lanes manage their own queues, so the rule need only stop floods.
+        Discipline::Lanes(LaneKinds { fair: true, .. }) => link.rate.bytes_in(500_000).max(2 << 20),
+        // Sparing needs room for what one flow on a long path must queue.
+        _ if roomy => link.rate.bytes_in(400_000).max(for_bursts * 2),
+        _ => 0,
+    };
+    let wanted = for_bursts.max(for_bulk.min(MUCH_MEMORY));
     let limit = link.limit.map_or(u64::MAX, |limit| limit.bytes(link.frame));
-    wanted.min(limit).max(1)
+    (wanted.next_multiple_of(1024).min(LARGEST_BUFFER).min(limit)).max(1)
+}
+
+fn default_guaranteed(link: &LinkFacts, discipline: Discipline, spare: bool, buffer: u64) -> u64 {
+    let frame = u64::from(link.frame);
+    match discipline.lanes() {
+        Some(LaneKinds { fair: true, .. }) => buffer / 2,
+        // No urgent packet waits behind it.
+        Some(_) if spare => link.rate.bytes_in(20_000).max(16 * frame).min(buffer / 4),
+        // Sparing finds the queue that each bulk flow needs. Without it, G is all they get.
+        None if spare => link.rate.bytes_in(250).max(2 * frame).min(buffer / 4),
+        _ => buffer / 4,
+    }
 }
 
 /// Under `pow2` the top rank may queue until `B - l` falls below `p(B - G)`, which can be half of

@@ -21,12 +21,15 @@ macro_rules! stored_as_text {
 
 mod choices;
 mod defaults;
+mod options;
 mod units;
 
 use std::num::NonZeroU32;
 
 pub use choices::{Arithmetic, Hook, Rank, Read, Toggle};
 pub use defaults::{LinkFacts, Settings};
+pub(crate) use options::{Discipline, LaneKinds};
+pub use options::{Lanes, Options};
 use serde::{Deserialize, Serialize};
 pub use units::{Buffer, Handle, Rate, Share};
 
@@ -85,7 +88,7 @@ pub struct Tuning {
     pub observe: Option<Toggle>,
 
     /// Leave each flow the few packets that keep TCP from stalling (default: on for las, stfq and
-    /// dscp)
+    /// dscp, and with two lanes)
     #[arg(
         long,
         value_name = "on|off",
@@ -96,6 +99,11 @@ pub struct Tuning {
 }
 
 impl Tuning {
+    /// Whether `B` or `k` was chosen, which asks for the paper's scheduler.
+    pub(crate) fn sizes_the_queue(&self) -> bool {
+        self.buffer.is_some() || self.guaranteed.is_some()
+    }
+
     /// These choices, with `older` filling the gaps.
     #[must_use]
     pub fn over(self, older: Self) -> Self {

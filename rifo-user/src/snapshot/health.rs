@@ -2,11 +2,14 @@
 
 use serde::{Serialize, Serializer};
 
+use crate::Result;
 use crate::kernel::attached::Attached;
+use crate::kernel::netlink::Netlink;
 use crate::kernel::netlink::link::Link;
 use crate::kernel::queue::Tree;
 use crate::kernel::shaper;
-use crate::settings::{Buffer, Settings};
+use crate::settings::{Buffer, Discipline, Handle, Settings};
+use crate::text::Plain;
 
 /// Whether RIFO is at work.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -55,7 +58,37 @@ pub fn limit_warning(limit: Option<Buffer>, settings: &Settings, frame: u32) -> 
     })
 }
 
-pub fn assess(attached: &Attached, link: &Link, tree: &Tree) -> (Condition, Vec<String>) {
+/// Why the defaults drop nothing on these qdiscs, and the flags that would make RIFO of use.
+pub fn foreign_warning(link: &Link, tree: &Tree, chosen: Option<Handle>) -> String {
+    let (name, watched) = (link.shown(), tree.watched(chosen));
+    let Some(scheduler) = watched.and_then(|it| tree.scheduler(it)) else {
+        return format!(
+            "RIFO only counts, as suited the qdiscs that {name} had; run `rifo-user set {name}` to \
+             work the defaults out again"
+        );
+    };
+    let replace = if tree.is_configured() {
+        " --replace-qdisc"
+    } else {
+        ""
+    };
+    let flags = match watched.and_then(|it| tree.rate(it)) {
+        Some(rate) => format!("--rate {rate}{replace}"),
+        None => format!("--lanes 2{replace}, or with --rate if the bottleneck is further on,"),
+    };
+    format!(
+        "{} schedules the packets of {name} by itself, and dropping in front of it would do harm, \
+         so RIFO only counts; attach with {flags} to let urgent traffic win",
+        Plain(&scheduler.kind)
+    )
+}
+
+pub fn assess(
+    netlink: &Netlink,
+    attached: &Attached,
+    link: &Link,
+    tree: &Tree,
+) -> Result<(Condition, Vec<String>)> {
     let (record, name) = (&attached.record, link.shown());
     let qdisc = tree.watched(record.qdisc);
     let mut warnings = Vec::new();
@@ -78,10 +111,9 @@ pub fn assess(attached: &Attached, link: &Link, tree: &Tree) -> (Condition, Vec<
         Condition::Active
     };
 
-    if let Some(wanted) = &record.shaper {
-        let rate = wanted.rate;
-        let in_force = tree.root().and_then(|root| tree.rate(root));
-        if !shaper::is_installed(tree) {
+    if let Some(rate) = record.rate() {
+        let in_force = shaper::rate(tree);
+        if in_force.is_none() {
             warnings.push(format!(
                 "the {rate} shaper is not installed: it was replaced, or attach was interrupted; \
                  attach again, or detach"
@@ -98,8 +130,21 @@ pub fn assess(attached: &Attached, link: &Link, tree: &Tree) -> (Condition, Vec<
             ));
         }
     }
-    let limit = qdisc.and_then(|qdisc| tree.limit(qdisc, link));
-    warnings.extend(limit_warning(limit, &record.settings, link.frame()));
+    if let Some(kinds) = record.discipline.lanes()
+        && (record.rate().is_none() || shaper::is_installed(tree))
+        && !shaper::lanes::are_whole(netlink, link, tree, kinds)?
+    {
+        warnings.push(format!(
+            "the lanes are not as they were built: they were changed, or a command was \
+             interrupted; run `rifo-user set {name} --lanes 2`"
+        ));
+    }
+    if record.discipline == Discipline::Foreign {
+        warnings.push(foreign_warning(link, tree, record.qdisc));
+    } else {
+        let limit = qdisc.and_then(|qdisc| tree.limit(qdisc, link));
+        warnings.extend(limit_warning(limit, &record.settings, link.frame()));
+    }
     if attached.ahead > 0 {
         warnings.push(format!(
             "{} other program(s) or filter(s) run before RIFO, and it sees no packet that they \
@@ -108,5 +153,5 @@ pub fn assess(attached: &Attached, link: &Link, tree: &Tree) -> (Condition, Vec<
             attached.ahead
         ));
     }
-    (condition, warnings)
+    Ok((condition, warnings))
 }

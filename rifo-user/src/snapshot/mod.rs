@@ -3,6 +3,7 @@
 //! Tables and JSON are renderings of [`Snapshot`]. Its field names are the JSON keys, which stay.
 
 mod health;
+mod lanes;
 mod profile;
 mod rates;
 
@@ -13,15 +14,16 @@ use rifo_common::queue::Backlog;
 use serde::Serialize;
 
 pub use self::health::Condition;
-pub(crate) use self::health::limit_warning;
+pub(crate) use self::health::{foreign_warning, limit_warning};
+pub use self::lanes::Lane;
 pub use self::profile::{Band, Fill};
-pub use self::rates::{BandRates, Rates};
+pub use self::rates::{BandRates, LaneRates, Rates};
 use crate::kernel::attached::Attached;
 use crate::kernel::netlink::Netlink;
 use crate::kernel::netlink::link::Link;
 use crate::kernel::queue::Tree;
 use crate::kernel::shaper;
-use crate::settings::{Arithmetic, Handle, Hook, Rank, Read, Settings};
+use crate::settings::{Arithmetic, Handle, Hook, Rank, Rate, Read, Settings};
 use crate::{Error, Result};
 
 /// The version of the JSON. Keys are added without changing it.
@@ -47,6 +49,8 @@ pub struct Snapshot {
     pub registers: Registers,
     /// The queue.
     pub queue: Queue,
+    /// The urgent and the bulk lane, if there are two.
+    pub lanes: Vec<Lane>,
     /// Packets by outcome.
     pub packets: Outcomes,
     /// Bytes by outcome.
@@ -90,6 +94,8 @@ pub struct Config {
     pub observe: bool,
     /// `--spare`.
     pub spare: bool,
+    /// `--lanes`.
+    pub lanes: u8,
     /// `--rate`, in bits a second.
     pub rate: Option<u64>,
     /// `--qdisc`.
@@ -149,6 +155,8 @@ pub struct Queue {
     pub fill: Fill,
     /// Its kind, if it is there.
     pub kind: Option<String>,
+    /// That kind, and those of the qdiscs under it, from the top down.
+    pub kinds: Vec<String>,
 }
 
 /// A count for each outcome. Every packet is under exactly one.
@@ -244,7 +252,7 @@ impl Snapshot {
 
     fn read(netlink: &Netlink, link: &Link, tree: &Tree) -> Result<Option<Self>> {
         match Attached::find(netlink, link)? {
-            Some(attached) => Self::new(&attached, link, tree).map(Some),
+            Some(attached) => Self::new(netlink, &attached, link, tree).map(Some),
             None if shaper::is_installed(tree) => Err(Error::Refused(format!(
                 "{0} has RIFO's shaper but not its program; attach again, or run `rifo-user detach \
                  {0}`",
@@ -254,7 +262,7 @@ impl Snapshot {
         }
     }
 
-    fn new(attached: &Attached, link: &Link, tree: &Tree) -> Result<Self> {
+    fn new(netlink: &Netlink, attached: &Attached, link: &Link, tree: &Tree) -> Result<Self> {
         let record = &attached.record;
         let (settings, rule) = (record.settings, record.settings.rule());
         let state = attached.maps.state()?;
@@ -267,7 +275,7 @@ impl Snapshot {
         let qdisc = tree.watched(record.qdisc);
         let backlog = qdisc.map_or_else(Backlog::default, |qdisc| qdisc.backlog);
         let length = backlog.length(settings.buffer.unit, || link.frame());
-        let (condition, warnings) = health::assess(attached, link, tree);
+        let (condition, warnings) = health::assess(netlink, attached, link, tree)?;
         Ok(Self {
             schema: SCHEMA,
             interface: link.name.clone(),
@@ -285,7 +293,8 @@ impl Snapshot {
                 ecn: settings.ecn,
                 observe: settings.observe,
                 spare: settings.spare,
-                rate: record.shaper.as_ref().map(|shaper| shaper.rate.bits()),
+                lanes: settings.lanes.count(),
+                rate: record.rate().map(Rate::bits),
                 qdisc: record.qdisc,
                 link_rate: record.link.rate.bits(),
                 link_rate_source: record.rate_source.name(),
@@ -312,7 +321,12 @@ impl Snapshot {
                 drops: qdisc.map_or(0, |qdisc| qdisc.drops),
                 fill: Fill::of(&profile),
                 kind: qdisc.map(|qdisc| qdisc.kind.clone()),
+                kinds: (qdisc.iter().flat_map(|qdisc| tree.kinds(qdisc)))
+                    .map(String::from)
+                    .collect(),
             },
+            lanes: (record.discipline.lanes())
+                .map_or_else(Vec::new, |it| Lane::both(tree, it, tally)),
             packets: Outcomes::sum(|reason| tally(reason as u32).packets),
             bytes: Outcomes::sum(|reason| tally(reason as u32).bytes),
             reasons: Reason::ALL

@@ -4,7 +4,7 @@
 
 use std::time::Duration;
 
-use super::{Band, Snapshot};
+use super::{Band, Lane, Snapshot};
 
 /// Figures for each second.
 #[derive(Clone, Debug, Default)]
@@ -20,6 +20,22 @@ pub struct Rates {
     pub fill: Option<f64>,
     /// The bands that had packets.
     pub bands: Vec<BandRates>,
+    /// The lanes, if there are two.
+    pub lanes: Vec<LaneRates>,
+}
+
+/// One lane's figures for each second.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct LaneRates {
+    /// The lane, with its totals.
+    pub lane: Lane,
+    /// The packets sent to it.
+    pub packets: f64,
+    /// Their bits.
+    pub bits: f64,
+    /// The packets that its own qdisc dropped.
+    pub drops: f64,
 }
 
 /// One band's packets a second.
@@ -58,6 +74,12 @@ impl Rates {
                 marked: since(|it| it.marked),
             }
         };
+        let of_lane = |(was, is): (&Lane, &Lane)| LaneRates {
+            lane: *is,
+            packets: rate(was.packets, is.packets),
+            bits: rate(was.bytes, is.bytes) * 8.0,
+            drops: rate(was.drops, is.drops),
+        };
         let (was, is) = (before.queue.fill, now.queue.fill);
         let ranked = is.count().saturating_sub(was.count());
         Self {
@@ -65,6 +87,7 @@ impl Rates {
             bits: each(before.bytes.named(), now.bytes.named()).map(|bytes| bytes * 8.0),
             passed_bits: rate(passed(before), passed(now)) * 8.0,
             fill: (ranked > 0).then(|| ((is.sum - was.sum) / ranked as f64).clamp(0.0, 1.0)),
+            lanes: before.lanes.iter().zip(&now.lanes).map(of_lane).collect(),
             bands: now
                 .ranks
                 .iter()

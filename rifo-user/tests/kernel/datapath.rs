@@ -226,13 +226,12 @@ fn chosen_ranks_spare_tcp_and_stay_strict_for_udp() {
 }
 
 #[test]
-fn acknowledgements_never_become_bulk() {
+fn a_flow_is_urgent_for_its_allowance_and_greedy_far_beyond_it() {
     let rig = load(tuning("las"), |_| ());
-    rig.run(&Datagram::tcp(1, &[]).frame(), &Context::default(), 20_000)
-        .unwrap();
+    let frame = Datagram::udp(1, &[0; 1400]).frame();
+    rig.run(&frame, &Context::default(), 1000).unwrap();
     assert_eq!(rig.registers().unwrap().max, 0);
-    rig.run(&Datagram::tcp(1, &[0]).frame(), &marked(0, 1), 20_000)
-        .unwrap();
+    rig.run(&frame, &marked(0, 1), 200_000).unwrap();
     assert_eq!(rig.registers().unwrap().max, u16::MAX);
 }
 

@@ -9,6 +9,7 @@ mod doctor;
 mod errors;
 mod export;
 mod faults;
+mod lanes;
 mod lifecycle;
 mod links;
 mod neighbours;

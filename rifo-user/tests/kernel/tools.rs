@@ -152,10 +152,12 @@ fn the_demo_shows_the_split_and_leaves_nothing_even_if_interrupted() {
     let shown = lab.ok("demo").out;
     let shares = shown
         .lines()
-        .last()
+        .find(|line| line.starts_with("The most urgent"))
         .unwrap()
         .split(' ')
         .filter_map(|it| it.strip_suffix('%')?.parse().ok());
     let [fifo, rifo]: [u32; 2] = shares.collect::<Vec<_>>().try_into().unwrap();
     assert!(rifo > fifo * 3 / 2, "{shown}");
+    let last: Vec<_> = shown.lines().last().unwrap().split_whitespace().collect();
+    assert_eq!((last[0], last[3]), ("RIFO", "0.0%"), "the call's loss");
 }

@@ -17,14 +17,16 @@ fn visited(lab: &Lab) -> u32 {
 fn the_largest_programs_leave_the_verifier_room() {
     let lab = Lab::new();
     lab.sh("tc qdisc add dev lab0 root handle 1: tbf rate 1gbit burst 1mb limit 1mb");
-    for rank in ["las", "stfq", "mark", "dscp", "header"] {
-        let flags = format!("--rank {rank} --ecn on --spare on --arithmetic pow2 --qdisc 1:");
+    let ranks = ["las", "stfq", "mark", "dscp", "header"];
+    let queues = ["--qdisc 1:", "--rate 1gbit --lanes 2 --replace-qdisc"];
+    for (queue, rank) in queues.iter().flat_map(|it| ranks.map(|rank| (it, rank))) {
+        let flags = format!("--rank {rank} --ecn on --spare on --arithmetic pow2 {queue}");
         lab.ok(&format!("attach lab0 {flags}"));
         let plain = visited(&lab);
         let mut trace = Running::start(&lab, "trace lab0");
         trace.line();
         let traced = visited(&lab);
-        eprintln!("{rank}: {plain} instructions, {traced} when traced");
+        eprintln!("{flags}: {plain} instructions, {traced} when traced");
         assert!(plain.max(traced) < A_QUARTER_OF_THE_LIMIT);
     }
 }

@@ -13,31 +13,27 @@ const BAR_HEIGHT: u32 = 19;
 
 pub struct Chart {
     name: &'static str,
-    axis: &'static str,
-    /// A title and its bars, each on a scale of its own.
-    panels: Vec<(String, Vec<(String, Spread)>)>,
+    panels: Vec<Panel>,
 }
 
+/// A title, what the axis shows, and the bars. Each has a scale of its own.
+type Panel = (String, &'static str, Vec<(String, Spread)>);
+
 impl Chart {
-    /// A panel for each of `rows`, with a bar for each contender.
+    /// A panel for each row, value and axis, with a bar for each contender.
     pub fn new(
         name: &'static str,
-        axis: &'static str,
         samples: &Samples,
-        rows: &[&str],
-        value: &str,
+        panels: &[(&str, &str, &'static str)],
     ) -> Self {
-        let panel = |row: &&str| {
+        let panel = |(row, value, axis): &(&str, &str, &'static str)| {
             let bar = |it: &str| (it.to_owned(), samples.spread(row, it, value));
-            (
-                (*row).to_owned(),
-                samples.contenders(row).into_iter().map(bar).collect(),
-            )
+            let bars = samples.contenders(row).into_iter().map(bar).collect();
+            ((*row).to_owned(), *axis, bars)
         };
         Self {
             name,
-            axis,
-            panels: rows.iter().map(panel).collect(),
+            panels: panels.iter().map(panel).collect(),
         }
     }
 
@@ -47,7 +43,7 @@ impl Chart {
         let bars = self
             .panels
             .iter()
-            .map(|(_, bars)| bars.len())
+            .map(|(.., bars)| bars.len())
             .max()
             .unwrap_or(0) as u32;
         let columns = self.panels.len().clamp(1, 2);
@@ -55,7 +51,9 @@ impl Chart {
         let size = (450 * columns as u32, (bars * BAR_HEIGHT + 85) * rows as u32);
         let page = SVGBackend::new(&path, size).into_drawing_area();
         page.fill(&WHITE)?;
-        for (area, (title, bars)) in page.split_evenly((rows, columns)).iter().zip(&self.panels) {
+        for (area, (title, axis, bars)) in
+            page.split_evenly((rows, columns)).iter().zip(&self.panels)
+        {
             let longest = bars
                 .iter()
                 .map(|(_, it)| it.max)
@@ -72,11 +70,11 @@ impl Chart {
                 .y_labels(0)
                 .x_labels(5)
                 .label_style(("sans-serif", 13));
-            mesh.x_desc(self.axis).draw()?;
+            mesh.x_desc(*axis).draw()?;
             let font = ("sans-serif", 14);
             for (index, (name, spread)) in bars.iter().enumerate() {
                 let y = count - index as f64 - 0.5;
-                let foreign = ["FIFO", "fq", "cake", "empty", "without"]
+                let foreign = ["FIFO", "fq", "cake", "empty", "idle", "without"]
                     .iter()
                     .any(|it| name.starts_with(it));
                 let colour = if foreign { THEIRS } else { OURS };

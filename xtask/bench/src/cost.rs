@@ -141,7 +141,9 @@ fn measure_row(plan: &Plan, row: &Row) -> Result<()> {
     let mut rigs = vec![("empty", Rig::empty()?)];
     for source in row.sources {
         // The range must stay wide, or the rule would stop short of its score test.
-        let tuning = network::request(&format!("--rank {source} -T 4294967295"))?.tuning;
+        let tuning = network::Flags::read(&format!("--rank {source} -T 4294967295"))?
+            .request
+            .tuning;
         let rig = Rig::on_interface("cost0", &tuning, row.read)?;
         for (frame, context) in &extremes {
             rig.run(frame, context, 200)?;
@@ -206,10 +208,8 @@ pub fn report(samples: &Samples) -> Report {
     );
     report.chart = Some(Chart::new(
         "cost",
-        "ns a packet",
         samples,
-        &[HEADLINE],
-        "ns",
+        &[(HEADLINE, "ns", "ns a packet")],
     ));
     report
 }

@@ -1,4 +1,4 @@
-//! `bench footprint`: kernel memory and the time that commands take; and the search for leaks.
+//! `bench footprint`: kernel memory and the time that commands take. `bench leaks`: what many of them leave.
 
 use std::collections::BTreeSet;
 use std::os::fd::{AsFd, AsRawFd};
@@ -17,7 +17,7 @@ use crate::Plan;
 use crate::report::{Report, verdict};
 use crate::sample::{Samples, emit};
 
-pub const CYCLES: &str = "attach, set and detach under traffic";
+const CYCLES: &str = "attach, set and detach under traffic";
 const ROW: &str = "footprint";
 
 /// Runs `rifo-user VERB LINK FLAGS`, and returns the milliseconds that it took.
@@ -175,7 +175,8 @@ pub fn cycles(plan: &Plan) -> Result<()> {
     Ok(())
 }
 
-pub fn report_cycles(samples: &Samples, report: &mut Report) {
+pub fn report_cycles(samples: &Samples) -> Report {
+    let mut report = Report::default();
     let line = |it: &str| {
         let values = ["cycles", "delivered", "programs", "maps", "qdiscs"];
         values
@@ -192,4 +193,5 @@ pub fn report_cycles(samples: &Samples, report: &mut Report) {
         ],
         samples.contenders(CYCLES).into_iter().map(line).collect(),
     );
+    report
 }

@@ -8,15 +8,14 @@
 
 mod chart;
 mod cost;
+mod everyday;
 mod export;
-mod flows;
 mod footprint;
+mod instructions;
 mod network;
-mod peers;
 mod rate;
 mod report;
 mod sample;
-mod tcp;
 mod tuning;
 
 use std::path::PathBuf;
@@ -26,12 +25,13 @@ use clap::{Parser, ValueEnum};
 
 #[derive(Clone, Copy, ValueEnum)]
 enum Benchmark {
-    Tcp,
+    Everyday,
+    Instructions,
     Cost,
     Rate,
     Footprint,
     Export,
-    Peers,
+    Leaks,
     Tuning,
 }
 
@@ -44,6 +44,10 @@ struct Plan {
     runs: Option<u32>,
     #[arg(long, default_value = "")]
     only: String,
+    #[arg(long, default_value = "")]
+    contender: String,
+    #[arg(long)]
+    full: bool,
     #[arg(long)]
     in_vm: bool,
     #[arg(long, default_value_t = 0)]
@@ -58,7 +62,7 @@ impl Plan {
     }
 
     fn wants(&self, row: &str) -> bool {
-        row.contains(&self.only)
+        self.only.split('|').any(|text| row.contains(text))
     }
 
     /// As [`Self::wants`], for work that several virtual machines share by taking turns.
@@ -105,12 +109,13 @@ enum Step {
 fn main() -> Result<()> {
     match Step::parse() {
         Step::Measure { benchmark, plan } => match benchmark {
-            Benchmark::Tcp => tcp::measure(&plan),
+            Benchmark::Everyday => everyday::measure(&plan),
+            Benchmark::Instructions => instructions::measure(&plan),
             Benchmark::Cost => cost::measure(&plan),
             Benchmark::Rate => rate::measure(&plan),
             Benchmark::Footprint => footprint::measure(&plan),
             Benchmark::Export => export::measure(&plan),
-            Benchmark::Peers => peers::measure(&plan),
+            Benchmark::Leaks => footprint::cycles(&plan),
             Benchmark::Tuning => tuning::measure(&plan),
         },
         Step::Report {
@@ -121,12 +126,13 @@ fn main() -> Result<()> {
         } => {
             let samples = sample::Samples::read(&samples)?;
             let report = match benchmark {
-                Benchmark::Tcp => tcp::report(&samples),
+                Benchmark::Everyday => everyday::report(&samples),
+                Benchmark::Instructions => instructions::report(&samples),
                 Benchmark::Cost => cost::report(&samples),
                 Benchmark::Rate => rate::report(&samples),
                 Benchmark::Footprint => footprint::report(&samples),
                 Benchmark::Export => export::report(&samples),
-                Benchmark::Peers => peers::report(&samples),
+                Benchmark::Leaks => footprint::report_cycles(&samples),
                 Benchmark::Tuning => tuning::report(&samples),
             };
             if let (Some(folder), Some(chart)) = (charts, &report.chart) {

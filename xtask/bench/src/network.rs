@@ -1,12 +1,19 @@
-//! The hosts of a TCP experiment, and the queue at their bottleneck.
+//! The hosts of an experiment, and the queue at their bottleneck.
 
+use std::fmt::{self, Display};
 use std::net::IpAddr;
 
 use anyhow::Result;
 use clap::Parser;
 use rifo_user::control::{self, Request};
+use rifo_user::lab::mix::FIRST_PORT;
+use rifo_user::lab::vpn::Vpn;
 use rifo_user::lab::{Host, Pair};
-use rifo_user::settings::Rate;
+use rifo_user::settings::{Options, Rate};
+
+/// The round trips of [`RoundTrip::Mixed`], by port.
+pub const MIXED_MS: [u32; 4] = [10, 40, 80, 150];
+const QUEUES: u64 = 4;
 
 /// Where the bottleneck is.
 #[derive(Clone, Copy, PartialEq)]
@@ -17,109 +24,282 @@ pub enum Path {
     Forwarded,
 }
 
+/// What `netem` adds on the receiver's way back.
+#[derive(Clone, Copy, PartialEq)]
+pub enum RoundTrip {
+    Milliseconds(u32),
+    Mixed,
+}
+
+impl RoundTrip {
+    pub fn longest(self) -> u32 {
+        match self {
+            Self::Milliseconds(delay) => delay,
+            Self::Mixed => MIXED_MS[MIXED_MS.len() - 1],
+        }
+    }
+}
+
+impl Display for RoundTrip {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Milliseconds(delay) => write!(f, "{delay} ms"),
+            Self::Mixed => write!(f, "{}-{} ms", MIXED_MS[0], self.longest()),
+        }
+    }
+}
+
+/// Each is one UDP flow on the wire.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Tunnel {
+    /// In the kernel, which keeps the inner flow's hash.
+    Vxlan,
+    /// Through user space, which does not.
+    Vpn,
+}
+
+impl Tunnel {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Vxlan => "in VXLAN",
+            Self::Vpn => "in a VPN",
+        }
+    }
+}
+
+/// Qdiscs that an operator may have already.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Base {
+    Cake,
+    FqCodel,
+    Fq,
+    /// One class, over its default FIFO of 1000 packets.
+    Htb,
+    HtbOverFqCodel,
+    /// The link's rate is split among the transmit queues.
+    MqOverShapers,
+}
+
+impl Base {
+    pub const ALL: [Self; 6] = [
+        Self::Cake,
+        Self::FqCodel,
+        Self::Fq,
+        Self::Htb,
+        Self::HtbOverFqCodel,
+        Self::MqOverShapers,
+    ];
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Cake => "cake",
+            Self::FqCodel => "fq_codel",
+            Self::Fq => "fq",
+            Self::Htb => "htb",
+            Self::HtbOverFqCodel => "htb and fq_codel",
+            Self::MqOverShapers => "mq over tbf",
+        }
+    }
+
+    fn build(self, host: &Host, rate: Rate) -> Result<()> {
+        let link = Pair::LINK;
+        let add = format!("qdisc add dev {link}");
+        let htb = format!(
+            "{add} root handle 1: htb default 1\n\
+             class add dev {link} parent 1: classid 1:1 htb rate {rate} quantum 1514"
+        );
+        let commands = match self {
+            Self::Cake => format!("{add} root cake bandwidth {rate} besteffort"),
+            Self::FqCodel | Self::Fq => {
+                // The same bucket as that of `--rate`.
+                let burst = rate.bytes_in(1000).max(2 * 1514);
+                format!(
+                    "{add} root handle 1: tbf rate {rate} burst {burst} limit 1mb\n\
+                     {add} parent 1:1 {}",
+                    self.name()
+                )
+            }
+            Self::Htb => htb,
+            Self::HtbOverFqCodel => format!("{htb}\n{add} parent 1:1 fq_codel"),
+            Self::MqOverShapers => {
+                let each = rate.bits() / QUEUES;
+                let shaper =
+                    |it| format!("\n{add} parent 1:{it} tbf rate {each} burst 3028 limit 150kb");
+                format!("{add} root handle 1: mq") + &(1..=QUEUES).map(shaper).collect::<String>()
+            }
+        };
+        tc(host, &commands)
+    }
+}
+
 #[derive(Clone, Copy)]
 pub enum Queue<'a> {
     /// The shaper of `--rate` over a FIFO that holds 100 full packets.
     Fifo,
     /// `attach --rate` with these further flags.
     Rifo(&'a str),
-    /// The same shaper over this qdisc, in `tc`'s words.
-    Shaped(&'a str),
-    /// A qdisc that shapes by itself.
-    Root(&'a str),
+    Base(Base),
+    /// `attach` with no flags.
+    RifoOn(Base),
 }
 
 #[derive(Clone, Copy)]
 pub struct Setup {
     pub path: Path,
     pub megabits: u64,
-    /// Added by netem, on the router's way back to the sender.
-    pub round_trip_ms: u32,
+    pub round_trip: RoundTrip,
+    /// Whether the endpoints use ECN.
     pub ecn: bool,
+    pub tunnel: Option<Tunnel>,
+}
+
+impl Setup {
+    pub fn new(path: Path, megabits: u64, round_trip_ms: u32) -> Self {
+        Self {
+            path,
+            megabits,
+            round_trip: RoundTrip::Milliseconds(round_trip_ms),
+            ecn: false,
+            tunnel: None,
+        }
+    }
 }
 
 pub struct Network {
     pub pair: Pair,
-    router: Option<Host>,
-    path: Path,
+    _router: Option<Host>,
+    _vpn: Option<Vpn>,
+    tunnel: Option<Tunnel>,
 }
 
-/// Parses flags as `attach` does.
-pub fn request(flags: &str) -> Result<Request> {
-    #[derive(Parser)]
-    struct Flags {
-        #[command(flatten)]
-        request: Request,
+/// The flags of `attach`.
+#[derive(Parser)]
+#[command(args_override_self = true)]
+pub struct Flags {
+    #[command(flatten)]
+    pub request: Request,
+    #[command(flatten)]
+    options: Options,
+}
+
+impl Flags {
+    pub fn read(flags: &str) -> Result<Self> {
+        Ok(Self::try_parse_from(
+            ["attach"].into_iter().chain(flags.split_whitespace()),
+        )?)
     }
-    Ok(Flags::try_parse_from(["attach"].into_iter().chain(flags.split_whitespace()))?.request)
+}
+
+pub fn attach(host: &Host, flags: &str) -> Result<()> {
+    let flags = Flags::read(flags)?;
+    host.run(|| control::attach_with(Pair::LINK, &flags.request, &flags.options))?;
+    Ok(())
+}
+
+/// Several commands in one process, since the emulator is slow to start one.
+fn tc(host: &Host, commands: &str) -> Result<()> {
+    host.sh(&format!("exec tc -batch - <<END\n{commands}\nEND"))?;
+    Ok(())
 }
 
 impl Network {
     pub fn new(setup: Setup, queue: Queue<'_>) -> Result<Self> {
-        let network = if setup.path == Path::Local && setup.round_trip_ms == 0 {
-            Self {
-                pair: Pair::new()?,
-                router: None,
-                path: setup.path,
-            }
+        let (sender, receiver, link) = (Host::new()?, Host::new()?, Pair::LINK);
+        let router = (setup.path == Path::Forwarded)
+            .then(Host::new)
+            .transpose()?;
+        let bottleneck = router.as_ref().unwrap_or(&sender);
+        if let Queue::Base(Base::MqOverShapers) | Queue::RifoOn(Base::MqOverShapers) = queue {
+            bottleneck.connect_with_queues(link, &receiver, link, QUEUES as u32)?;
         } else {
-            Self::routed(setup)?
-        };
-        let ecn = u8::from(setup.ecn);
-        for host in [&network.pair.sender, &network.pair.receiver] {
-            host.sh(&format!("echo {ecn} > /proc/sys/net/ipv4/tcp_ecn"))?;
+            bottleneck.connect(link, &receiver, link)?;
         }
+        bottleneck.configure(link, &Pair::SENDER[..1])?;
+        receiver.configure(link, &Pair::RECEIVER[..1])?;
+        if let Some(router) = &router {
+            route(&sender, router, &receiver)?;
+        }
+        for host in [&sender, &receiver] {
+            let ecn = u8::from(setup.ecn).to_string();
+            host.run(|| std::fs::write("/proc/sys/net/ipv4/tcp_ecn", ecn))?;
+        }
+        delay(&receiver, setup.round_trip)?;
 
-        let (host, link) = (network.bottleneck(), Pair::LINK);
         let rate = Rate::from_bits(setup.megabits * 1_000_000);
         match queue {
-            Queue::Fifo => host.plain_fifo(link, rate, 100)?,
-            Queue::Rifo(flags) => {
-                let request = request(&format!("--rate {rate} {flags}"))?;
-                host.run(|| control::attach(link, &request))?;
+            Queue::Fifo => bottleneck.plain_fifo(link, rate, 100)?,
+            Queue::Rifo(flags) => attach(bottleneck, &format!("--rate {rate} {flags}"))?,
+            Queue::Base(base) => base.build(bottleneck, rate)?,
+            Queue::RifoOn(base) => {
+                base.build(bottleneck, rate)?;
+                attach(bottleneck, "")?;
             }
-            Queue::Shaped(qdisc) => {
-                host.plain_fifo(link, rate, 100)?;
-                host.sh(&format!("tc qdisc add dev {link} parent 71f0:1 {qdisc}"))?;
-            }
-            Queue::Root(qdisc) => drop(host.sh(&format!("tc qdisc add dev {link} root {qdisc}"))?),
         }
-        Ok(network)
-    }
-
-    fn routed(setup: Setup) -> Result<Self> {
-        let (sender, router, receiver) = (Host::new()?, Host::new()?, Host::new()?);
-        let link = Pair::LINK;
-        let near = |host| IpAddr::from([198, 51, 100, host]);
-        sender.connect(link, &router, "back0")?;
-        router.connect(link, &receiver, link)?;
-        sender.configure(link, &[near(1)])?;
-        router.configure("back0", &[near(2)])?;
-        router.configure(link, &Pair::SENDER[..1])?;
-        receiver.configure(link, &Pair::RECEIVER[..1])?;
-        sender.sh(&format!("ip route add 192.0.2.0/24 via {}", near(2)))?;
-        receiver.sh(&format!(
-            "ip route add 198.51.100.0/24 via {}",
-            Pair::SENDER[0]
-        ))?;
-        router.sh("echo 1 > /proc/sys/net/ipv4/ip_forward")?;
-        if setup.round_trip_ms > 0 {
-            let delay = setup.round_trip_ms;
-            router.sh(&format!(
-                "tc qdisc add dev back0 root netem delay {delay}ms limit 100000"
-            ))?;
+        let pair = Pair { sender, receiver };
+        let outside = [Pair::SENDER[0], Pair::RECEIVER[0]];
+        if setup.tunnel == Some(Tunnel::Vxlan) {
+            vxlan(&pair, outside)?;
         }
+        let vpn = (setup.tunnel == Some(Tunnel::Vpn)).then(|| Vpn::open(&pair, outside));
         Ok(Self {
-            pair: Pair { sender, receiver },
-            router: Some(router),
-            path: setup.path,
+            _vpn: vpn.transpose()?,
+            pair,
+            _router: router,
+            tunnel: setup.tunnel,
         })
     }
 
-    pub fn bottleneck(&self) -> &Host {
-        self.router
-            .as_ref()
-            .filter(|_| self.path == Path::Forwarded)
-            .unwrap_or(&self.pair.sender)
+    pub fn destination(&self) -> IpAddr {
+        self.tunnel.map_or(Pair::RECEIVER[0], |_| Vpn::INSIDE[1])
     }
+}
+
+fn route(sender: &Host, router: &Host, receiver: &Host) -> Result<()> {
+    let near = |host| IpAddr::from([198, 51, 100, host]);
+    sender.connect(Pair::LINK, router, "back0")?;
+    sender.configure(Pair::LINK, &[near(1)])?;
+    router.configure("back0", &[near(2)])?;
+    sender.sh(&format!("exec ip route add 192.0.2.0/24 via {}", near(2)))?;
+    let gateway = Pair::SENDER[0];
+    receiver.sh(&format!("exec ip route add 198.51.100.0/24 via {gateway}"))?;
+    Ok(router.run(|| std::fs::write("/proc/sys/net/ipv4/ip_forward", "1"))?)
+}
+
+fn delay(receiver: &Host, round_trip: RoundTrip) -> Result<()> {
+    let link = Pair::LINK;
+    let netem =
+        |place: &str, ms| format!("qdisc add dev {link} {place} netem delay {ms}ms limit 100000");
+    let commands = match round_trip {
+        RoundTrip::Milliseconds(0) => return Ok(()),
+        RoundTrip::Milliseconds(ms) => netem("root", ms),
+        RoundTrip::Mixed => {
+            let bands = MIXED_MS.len();
+            let mut commands = vec![format!(
+                "qdisc add dev {link} root handle 1: prio bands {bands}"
+            )];
+            for (ms, band) in MIXED_MS.into_iter().zip(1..) {
+                commands.push(netem(&format!("parent 1:{band}"), ms));
+                commands.push(format!(
+                    "filter add dev {link} parent 1: protocol ip prio 1 u32 match ip sport {} \
+                     0xffff flowid 1:{band}",
+                    FIRST_PORT + band - 1
+                ));
+            }
+            commands.join("\n")
+        }
+    };
+    tc(receiver, &commands)
+}
+
+fn vxlan(pair: &Pair, outside: [IpAddr; 2]) -> Result<()> {
+    for (side, host) in [&pair.sender, &pair.receiver].into_iter().enumerate() {
+        // With one source port, the outer headers say nothing of the flows inside.
+        host.sh(&format!(
+            "exec ip link add vx0 type vxlan id 1 dev {} remote {} dstport 4789 srcport 4789 4790",
+            Pair::LINK,
+            outside[1 - side]
+        ))?;
+        host.configure("vx0", &Vpn::INSIDE[side..=side])?;
+    }
+    Ok(())
 }

@@ -6,7 +6,6 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, ensure};
 use nix::sched::{CpuSet, sched_setaffinity};
 use nix::unistd::Pid;
-use rifo_user::control;
 use rifo_user::lab::Pair;
 use rifo_user::snapshot::Snapshot;
 use socket2::SockRef;
@@ -45,8 +44,7 @@ impl Link {
             Pair::LINK
         ))?;
         if contender != WITHOUT {
-            let request = network::request(&format!("--rank {contender}"))?;
-            pair.sender.run(|| control::attach(Pair::LINK, &request))?;
+            network::attach(&pair.sender, &format!("--rank {contender}"))?;
         }
         let (mut sources, mut sinks) = (Vec::new(), Vec::new());
         for port in (9000..).take(cpus) {

@@ -6,8 +6,7 @@ use anyhow::Result;
 use serde_json::{Map, Value, json};
 
 use crate::chart::Chart;
-use crate::flows::STOLEN;
-use crate::sample::{Samples, mean};
+use crate::sample::{STOLEN, Samples, mean};
 
 #[derive(Default)]
 pub struct Report {

@@ -155,6 +155,36 @@ impl Display for Spread {
     }
 }
 
+/// The share of CPU time, in percent, that a hypervisor took during a run. A shaper that is not
+/// running sends nothing, so much of it spoils the figures.
+pub const STOLEN: &str = "stolen_percent";
+
+/// Stolen ticks, and all ticks.
+pub struct Steal(f64, f64);
+
+impl Steal {
+    pub fn start() -> Result<Self> {
+        let stat = std::fs::read_to_string("/proc/stat")?;
+        let ticks = stat.split_whitespace().skip(1).take(8).map(str::parse);
+        let ticks: Vec<f64> = ticks.collect::<Result<_, _>>()?;
+        Ok(Self(
+            ticks.last().copied().unwrap_or(0.0),
+            ticks.iter().sum(),
+        ))
+    }
+
+    pub fn percent(self) -> Result<(&'static str, f64)> {
+        let now = Self::start()?;
+        Ok((STOLEN, 100.0 * (now.0 - self.0) / (now.1 - self.1)))
+    }
+}
+
+/// Jain's index of fairness: 1 for equal shares, and 1/n where one of n has everything.
+pub fn jain(shares: &[f64]) -> f64 {
+    let squares: f64 = shares.iter().map(|share| share * share).sum();
+    shares.iter().sum::<f64>().powi(2) / (squares * shares.len() as f64)
+}
+
 pub fn mean(values: &[f64]) -> f64 {
     values.iter().sum::<f64>() / values.len() as f64
 }
@@ -186,5 +216,6 @@ mod tests {
             [mean(&values), p99(&values)].map(|it| it.to_string()),
             ["100.5", "198"]
         );
+        assert_eq!(jain(&[3.0, 1.0]).to_string(), "0.8");
     }
 }

@@ -4,22 +4,27 @@ use std::collections::HashMap;
 use std::time::Duration;
 
 use anyhow::{Result, anyhow};
-use rifo_user::lab::Host;
+use rifo_user::lab::mix::Mix;
+use rifo_user::lab::udp::{Flow, Traffic};
+use rifo_user::lab::{Host, Pair};
+use rifo_user::settings::Rate;
 
-use crate::flows::{self, Figures, Workload};
+use crate::everyday::figures;
 use crate::network::{Network, Path, Queue, Setup};
 use crate::report::Report;
-use crate::sample::{Samples, emit, mean};
+use crate::sample::{Samples, Steal, emit, jain, mean};
 use crate::{Plan, in_parallel};
 
+const FAIRNESS: &str = "8 UDP flows at 20 to 160% of the link";
 const LONG: usize = 4;
-const SETTINGS: [&str; 6] = [
+const SETTINGS: [&str; 7] = [
     "-T 500 -B 20 -k 0.1 --spare off",
     "-B 100 -k 0.1 --spare off",
-    "--spare off",
+    "--lanes 1 --spare off",
     "-T 500 -B 20 -k 0.1",
+    "--lanes 1",
+    "--lanes 1 --arithmetic pow2",
     "",
-    "--arithmetic pow2",
 ];
 
 pub fn measure(plan: &Plan) -> Result<()> {
@@ -42,30 +47,54 @@ pub fn measure(plan: &Plan) -> Result<()> {
                 }
             }
         }
+        for (contender, queue) in [("FIFO", Queue::Fifo), ("stfq", Queue::Rifo("--rank stfq"))] {
+            if plan.wants(FAIRNESS) {
+                emit(FAIRNESS, contender, run, [("jain", fairness(queue)?)]);
+            }
+        }
     }
     Ok(())
 }
 
-fn observe(path: Path, flags: &str, run: u32) -> Result<Figures> {
-    let setup = Setup {
-        path,
-        megabits: 100,
-        round_trip_ms: 0,
-        ecn: false,
+fn fairness(queue: Queue<'_>) -> Result<f64> {
+    let network = Network::new(Setup::new(Path::Local, 20, 0), queue)?;
+    let flow = |step: u64| Flow {
+        rank: 1,
+        rate: Rate::from_bits(4_000_000 * step),
+        start: Duration::ZERO,
     };
-    let network = Network::new(setup, Queue::Rifo(flags))?;
+    let flows: Vec<_> = (1..=8).map(flow).collect();
+    let mut traffic = Traffic::start(
+        &network.pair,
+        Pair::RECEIVER[0],
+        &flows,
+        Duration::from_secs(3),
+    )?;
+    traffic.wait();
+    let shares: Vec<_> = traffic.received().iter().map(|it| *it as f64).collect();
+    Ok(jain(&shares))
+}
+
+fn observe(path: Path, flags: &str, run: u32) -> Result<Vec<(&'static str, f64)>> {
+    let network = Network::new(Setup::new(path, 100, 0), Queue::Rifo(flags))?;
+    let mut mix = Mix::new(Duration::from_secs(1), Duration::from_secs(4));
+    mix.uploads = LONG;
+    mix.scatter(200, &[1_000, 10_000, 20_000, 30_000], run.into());
+    let steal = Steal::start()?;
     let pair = &network.pair;
     let mut probing = Vec::new();
-    let mut values = std::thread::scope(|scope| {
-        let traffic = scope.spawn(|| flows::run(pair, &Workload::mixed("cubic", LONG, run)));
+    let outcome = std::thread::scope(|scope| {
+        let traffic = scope.spawn(|| mix.run(pair));
         while !traffic.is_finished() {
             probing.push(on_probe_timer(&pair.sender)?);
             std::thread::sleep(Duration::from_millis(70));
         }
-        traffic.join().map_err(|_| anyhow!("a run panicked"))?
+        anyhow::Ok(traffic.join().map_err(|_| anyhow!("a run panicked"))??)
     })?;
+    let mut values = figures(&mix, &outcome);
     let (sender, receiver) = (netstat(&pair.sender)?, netstat(&pair.receiver)?);
     values.extend([
+        steal.percent()?,
         ("probing_percent", 100.0 * mean(&probing) / LONG as f64),
         ("timeouts", sender["TCPTimeouts"] + sender["TCPLossProbes"]),
         ("delayed_acks", receiver["DelayedACKs"]),
@@ -104,7 +133,7 @@ pub fn report(samples: &Samples) -> Report {
             let count = |value| format!("{:.0}", of(value).median);
             vec![
                 format!("`{flags}`"),
-                format!("{:.1}", of("short_mean_ms")),
+                format!("{:.1}", of("short_ms")),
                 format!("{:.0}", of("goodput_mbit")),
                 count("probing_percent"),
                 count("timeouts"),
@@ -123,5 +152,15 @@ pub fn report(samples: &Samples) -> Report {
             samples.contenders(row).into_iter().map(line).collect(),
         );
     }
+    let line = |it: &str| {
+        vec![
+            it.to_owned(),
+            format!("{:.4}", samples.spread(FAIRNESS, it, "jain")),
+        ]
+    };
+    report.table(
+        &[FAIRNESS, "Jain's index"],
+        samples.contenders(FAIRNESS).into_iter().map(line).collect(),
+    );
     report
 }

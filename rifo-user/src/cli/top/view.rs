@@ -44,9 +44,8 @@ fn amount(mut value: f64) -> String {
 /// Who has the ranks of a band, where the source tells.
 fn who(source: Rank, from: u16) -> &'static str {
     match (source, from) {
-        (Rank::Las, 0) => "short flows",
+        (Rank::Las, 0) => "urgent flows",
         (Rank::Las, 65_000) => "bulk flows",
-        (Rank::Las, _) => "growing flows",
         (Rank::Dscp, _) => match from {
             0 => "CS6, CS7",
             10 => "EF",
@@ -91,12 +90,15 @@ impl View<'_> {
         let warning_lines = warning
             .as_ref()
             .map_or(0, |text| text.len() as u16 / width.max(1) + 1);
-        let [head, alert, rates, queue, history, ranks, keys] = Layout::vertical([
+        let lane_lines = lanes_table(it);
+        let lanes_height = lane_lines.len() as u16;
+        let [head, alert, rates, lanes, queue, history, ranks, keys] = Layout::vertical([
             Constraint::Length(2),
             Constraint::Length(warning_lines),
             Constraint::Length(5),
+            Constraint::Length(lanes_height),
             Constraint::Length(3),
-            Constraint::Length(height.saturating_sub(15) / 3),
+            Constraint::Length(height.saturating_sub(15 + lanes_height) / 3),
             Constraint::Fill(1),
             Constraint::Length(1),
         ])
@@ -106,6 +108,7 @@ impl View<'_> {
         let warning = Paragraph::new(warning.unwrap_or_default()).wrap(Wrap { trim: true });
         frame.render_widget(warning.style(self.tint(Color::Yellow)), alert);
         frame.render_widget(Paragraph::new(rates_table(it)), rates);
+        frame.render_widget(Paragraph::new(lane_lines), lanes);
         frame.render_widget(Paragraph::new(self.queue(it, width.into())), queue);
         let thousandths = it
             .history
@@ -249,15 +252,28 @@ impl View<'_> {
     }
 }
 
+fn row(title: &str, [a, b, c, d]: [String; 4]) -> Line<'static> {
+    Line::raw(format!("{title:10} {a:>10} {b:>10} {c:>10} {d:>10}"))
+}
+
 fn rates_table(it: &Watched) -> Vec<Line<'static>> {
-    let row = |title: &str, cells: [String; 4]| {
-        let [a, b, c, d] = cells;
-        Line::raw(format!("{title:10} {a:>10} {b:>10} {c:>10} {d:>10}"))
-    };
     vec![
         Line::default(),
         row("", it.snapshot.packets.named().map(|(name, _)| name.into())).bold(),
         row("packets/s", it.rates.packets.map(amount)),
         row("bit/s", it.rates.bits.map(amount)),
     ]
+}
+
+fn lanes_table(it: &Watched) -> Vec<Line<'static>> {
+    if it.rates.lanes.is_empty() {
+        return Vec::new();
+    }
+    let heading = ["packets/s", "bit/s", "queued B", "drops/s"].map(String::from);
+    let lanes = it.rates.lanes.iter().map(|it| {
+        let figures = [it.packets, it.bits, it.lane.queued_bytes as f64, it.drops];
+        row(it.lane.name, figures.map(amount))
+    });
+    let lines = [row("Lanes", heading).bold()].into_iter().chain(lanes);
+    lines.chain([Line::default()]).collect()
 }

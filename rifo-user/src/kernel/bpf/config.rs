@@ -3,12 +3,14 @@
 use std::time::Duration;
 
 use nix::time::{ClockId, clock_getres};
-use rifo_common::config::{Access, Config, Layout, Source};
+use rifo_common::config::{Access, Config, Extension, Layout, Source};
+use rifo_common::flow::share::Terms;
 use rifo_common::flow::{IDLE, las, spare};
 use rifo_common::packet::Framing;
 
 use crate::error::During;
-use crate::settings::{LinkFacts, Rank, Settings};
+use crate::kernel::record::{RateSource, Record};
+use crate::settings::{Lanes, LinkFacts, Rank, Settings};
 
 /// 32,768 flows in 1 MiB.
 const RANKING_BUCKETS: u32 = 1 << 14;
@@ -32,6 +34,11 @@ pub fn build(settings: &Settings, link: &LinkFacts, framing: Framing) -> crate::
         (Source::Las | Source::Stfq, false) => (spare::Scope::Nothing, RANKING_BUCKETS),
         (_, true) => (spare::Scope::Tcp, SPARING_BUCKETS),
         (_, false) => (spare::Scope::Nothing, 1),
+    };
+    // Each flow's lane must be remembered.
+    let buckets = match settings.lanes {
+        Lanes::One => buckets,
+        Lanes::Two => RANKING_BUCKETS,
     };
     let rule = settings.rule();
     let cpus = aya::util::nr_cpus()
@@ -65,6 +72,36 @@ pub fn build(settings: &Settings, link: &LinkFacts, framing: Framing) -> crate::
         cpus: cpus.try_into().unwrap_or(u32::MAX),
         layout: Layout::default(),
     })
+}
+
+/// The extension's constants for one FIFO whose rate is known.
+pub fn one_lane(link: &LinkFacts) -> Extension {
+    let mut extension = Extension::default();
+    extension.terms = Terms::new(link.rate.bits() / 8);
+    extension
+}
+
+/// Both sets of constants for an attachment.
+pub fn for_record(record: &Record, framing: Framing) -> crate::Result<(Config, Extension)> {
+    let mut config = build(&record.settings, &record.link, framing)?;
+    config.flow_key = record.flow_key;
+    let mut extension = one_lane(&record.link);
+    if matches!(record.rate_source, RateSource::Driver | RateSource::Assumed) {
+        extension.terms = extension.terms.guessed();
+    }
+    let (buffer, ours) = (config.rule.buffer, !record.tuning.sizes_the_queue());
+    if ours && config.source == Source::Las {
+        // That buffer was made with room for it: a path of 150 ms, and some to spare.
+        config.spare_limits.slack = bounded(record.link.rate.bytes_in(250_000), 1 << 30);
+        config.spare_limits.length = buffer - buffer / 8;
+    }
+    if let Some(kinds) = record.discipline.lanes() {
+        extension.terms = extension.terms.with_lanes(kinds.fair);
+        // Urgent overload holds the queue at B, so the bulk lane's share must lie above it. But a
+        // limit that someone chose stands.
+        extension.ceiling = buffer.saturating_add(if ours { buffer / 4 } else { 0 });
+    }
+    Ok((config, extension))
 }
 
 fn spare_limits(link: &LinkFacts, buffer: u32) -> spare::Limits {

@@ -5,7 +5,7 @@ use std::os::fd::AsFd;
 
 use aya::Pod;
 use aya::maps::{Array, Map, MapData, PerCpuArray};
-use rifo_common::config::Config;
+use rifo_common::config::{Config, Extension};
 use rifo_common::maps::{Counters, State, TraceLease};
 
 use crate::error::During;
@@ -30,6 +30,8 @@ unsafe impl Pod for Raw<Counters> {}
 unsafe impl Pod for Raw<TraceLease> {}
 // SAFETY: `repr(C)` words with no padding. Some are enums, but it is only ever written.
 unsafe impl Pod for Raw<Config> {}
+// SAFETY: `repr(C)` integers with no padding.
+unsafe impl Pod for Raw<Extension> {}
 
 /// Every map of one program, by name.
 pub struct Maps(HashMap<String, MapData>);

@@ -5,7 +5,7 @@ use std::os::fd::{AsFd, BorrowedFd};
 use aya::maps::{Map, MapData};
 use aya::programs::{SchedClassifier, TestRun, TestRunOptions, TestRunResult};
 use aya::{Ebpf, EbpfLoader, VerifierLogLevel};
-use rifo_common::config::{Access, Config, Route};
+use rifo_common::config::{Access, Config, Extension, Route, Source};
 
 use super::layout::{Casts, Kernel};
 use super::maps::{self, Maps, Raw};
@@ -17,6 +17,9 @@ use crate::{Error, Result};
 /// How every scheduler program's name starts.
 pub const PREFIX: &str = "rifo";
 
+/// It does not start with [`PREFIX`], since it is no scheduler.
+const CLASSIFIER: &str = "lane_of_rifo";
+
 /// How the verifier says no.
 const REJECTED: [i32; 3] = [libc::EACCES, libc::EINVAL, libc::E2BIG];
 
@@ -27,6 +30,8 @@ pub enum Build {
     Traced,
     /// Returns at once.
     Empty,
+    /// The filter that sorts packets into the lanes, by itself.
+    Classifier,
 }
 
 /// What to load.
@@ -34,8 +39,28 @@ pub enum Build {
 pub struct Spec<'a> {
     pub build: Build,
     pub config: Config,
+    pub extension: Extension,
     /// Maps to take over from a predecessor, by name.
     pub inherit: &'a [(&'static str, &'a MapData)],
+}
+
+impl Spec<'_> {
+    /// The cheapest program that does what the constants ask.
+    fn name(&self) -> &'static str {
+        let terms = self.extension.terms;
+        match (self.build, self.config.route()) {
+            (Build::Traced, _) => "rifo_traced",
+            (Build::Empty, _) => "empty",
+            (Build::Classifier, _) => CLASSIFIER,
+            (_, Route::History) if self.config.source == Source::Stfq => "rifo_history",
+            (_, Route::History) if terms.is_fair() => "rifo_share_fq",
+            (_, Route::History) => "rifo_share",
+            _ if terms.is_fair() => "rifo_lanes_fq",
+            _ if terms.has_lanes() => "rifo_lanes",
+            (_, Route::Field) => "rifo_field",
+            (_, Route::Contents) => "rifo_contents",
+        }
+    }
 }
 
 /// A program in the kernel. It goes when this is dropped, unless it has been attached.
@@ -73,20 +98,21 @@ impl Program {
         Ok((Self::load(&spec, None)?, Read::Probe))
     }
 
-    /// Loads a program that is told the queue's length with each packet.
-    pub fn for_replay(spec: &Spec<'_>) -> Result<Self> {
+    /// Loads a program that reads no qdisc.
+    pub fn apart(spec: &Spec<'_>) -> Result<Self> {
         Self::load(spec, None)
     }
 
     fn load(spec: &Spec<'_>, casts: Option<Casts>) -> Result<Self> {
         crate::kernel::privileges::require_kernel_reads()?;
         let object = object::linked(casts, &spec.config.layout)?;
-        let config = Raw(spec.config);
+        let (config, extension) = (Raw(spec.config), Raw(spec.extension));
         let mut loader = EbpfLoader::new();
         loader
             // The reason for a refusal, without megabytes of the way there.
             .verifier_log_level(VerifierLogLevel::STATS)
             .override_global("RIFO_CONFIG", &config, true)
+            .override_global("RIFO_EXTENSION", &extension, true)
             .map_max_entries(maps::FLOWS, spec.config.flow_mask + 1);
         let mut ebpf = loader.load(&object).during("create the eBPF maps")?;
 
@@ -97,36 +123,37 @@ impl Program {
                 sys::redirect(old.fd().as_fd(), new.fd().as_fd()).during("take over a map")?;
             }
         }
-        let name = match (spec.build, spec.config.route()) {
-            (Build::Plain, Route::Field) => "rifo_field",
-            (Build::Plain, Route::History) => "rifo_history",
-            (Build::Plain, Route::Contents) => "rifo_contents",
-            (Build::Traced, _) => "rifo_traced",
-            (Build::Empty, _) => "empty",
-        };
-        let program: &mut SchedClassifier = ebpf
-            .program_mut(name)
-            .expect("the object has every program that this module names")
-            .try_into()
-            .during("load the eBPF program")?;
+        let name = spec.name();
+        let with_lanes = spec.build == Build::Plain && spec.extension.terms.has_lanes();
         std::thread::scope(|scope| {
             // aya has decoded all of the kernel's BTF, and freeing it takes a while.
             scope.spawn(move || drop(loader));
-            program.load().during("load the eBPF program")
+            for name in [name].into_iter().chain(with_lanes.then_some(CLASSIFIER)) {
+                let program: &mut SchedClassifier = ebpf
+                    .program_mut(name)
+                    .expect("the object has every program that this module names")
+                    .try_into()
+                    .during("load the eBPF program")?;
+                program.load().during("load the eBPF program")?;
+            }
+            Result::Ok(())
         })?;
         Ok(Self { ebpf, name })
     }
 
-    fn classifier(&self) -> &SchedClassifier {
-        let program = self
-            .ebpf
-            .program(self.name)
-            .and_then(|it| it.try_into().ok());
+    fn named(&self, name: &str) -> &SchedClassifier {
+        let program = self.ebpf.program(name).and_then(|it| it.try_into().ok());
         program.expect("checked by `load`")
     }
 
     pub fn fd(&self) -> BorrowedFd<'_> {
-        self.classifier().fd().expect("loaded by `load`").as_fd()
+        let fd = self.named(self.name).fd();
+        fd.expect("loaded by `load`").as_fd()
+    }
+
+    /// The filter for the lanes, if that was loaded.
+    pub fn classifier(&self) -> Option<BorrowedFd<'_>> {
+        Some(self.named(CLASSIFIER).fd().ok()?.as_fd())
     }
 
     pub fn maps(&self) -> Result<Maps> {
@@ -142,7 +169,7 @@ impl Program {
 
     /// Runs the program in the kernel on a packet that goes nowhere.
     pub fn test_run(&self, options: TestRunOptions<'_>) -> Result<TestRunResult> {
-        self.classifier()
+        self.named(self.name)
             .test_run(options)
             .during("run the eBPF program")
     }

@@ -13,6 +13,7 @@ pub const CLSACT_INGRESS: u32 = 0xffff_fff2;
 pub const CLSACT_EGRESS: u32 = 0xffff_fff3;
 
 const ETH_P_ALL: u16 = 3;
+const TCA_BPF_CLASSID: u16 = 3;
 const TCA_BPF_FD: u16 = 6;
 const TCA_BPF_NAME: u16 = 7;
 const TCA_BPF_FLAGS: u16 = 8;
@@ -38,6 +39,18 @@ impl Node {
             (TCA_BPF_FLAGS, TCA_BPF_FLAG_ACT_DIRECT.to_ne_bytes().into()),
         ]);
         Self { options, ..self }
+    }
+
+    /// A filter on a class's qdisc, which sends it the packets that the program matches.
+    pub fn classifier(class: u32, program: BorrowedFd<'_>) -> Self {
+        Self {
+            parent: class & 0xffff_0000,
+            options: options([
+                (TCA_BPF_FD, program.as_raw_fd().to_ne_bytes().into()),
+                (TCA_BPF_CLASSID, class.to_ne_bytes().into()),
+            ]),
+            ..Self::bpf_filter(1, 1)
+        }
     }
 
     pub fn priority(&self) -> u16 {

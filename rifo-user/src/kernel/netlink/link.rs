@@ -26,6 +26,8 @@ pub struct Link {
     pub carrier: bool,
     pub mtu: u32,
     pub tx_queue_length: u32,
+    /// The transmit queues that it has, in use or not.
+    pub tx_queues: u32,
     pub sent_bytes: u64,
 }
 
@@ -41,6 +43,7 @@ impl Link {
             carrier: flags & libc::IFF_LOWER_UP != 0,
             mtu: u32_attribute(attributes, libc::IFLA_MTU)?,
             tx_queue_length: u32_attribute(attributes, libc::IFLA_TXQLEN).unwrap_or(0),
+            tx_queues: u32_attribute(attributes, libc::IFLA_NUM_TX_QUEUES).unwrap_or(1),
             // The fourth of the 64-bit counters.
             sent_bytes: attribute(attributes, libc::IFLA_STATS64)
                 .and_then(|counters| counters.get(24..)?.first_chunk())

@@ -1,7 +1,9 @@
 //! Qdiscs and their classes.
 
-use netlink_packet_core::{DefaultNla, Emitable, NLA_F_NESTED};
-use netlink_packet_route::RouteNetlinkMessage::{GetQueueDiscipline, GetTrafficClass};
+use netlink_packet_core::{DefaultNla, Emitable, NLA_F_NESTED, NLM_F_CREATE, NLM_F_REPLACE};
+use netlink_packet_route::RouteNetlinkMessage::{
+    GetQueueDiscipline, GetTrafficClass, NewQueueDiscipline,
+};
 use netlink_packet_route::tc::{TcAttribute, TcMessage};
 use rifo_common::queue::Backlog;
 use serde::{Deserialize, Serialize};
@@ -41,6 +43,17 @@ pub struct Node {
 }
 
 impl Node {
+    /// A qdisc or a class.
+    pub fn qdisc(kind: &str, handle: u32, parent: u32, options: Vec<u8>) -> Self {
+        Self {
+            kind: kind.into(),
+            handle,
+            parent,
+            options,
+            ..Self::default()
+        }
+    }
+
     fn parse(message: &[u8]) -> Option<Self> {
         let attributes = message.get(20..)?;
         let statistic = |offset| {
@@ -116,6 +129,23 @@ impl Netlink {
         Ok(parse_all(
             &self.dump("list the qdiscs", &GetQueueDiscipline(message))?,
         ))
+    }
+
+    /// Whether the kernel has this kind of qdisc, or a module for it.
+    ///
+    /// It is asked for one with an empty size table. It looks for the kind first, and then refuses
+    /// the table, so the link is never touched.
+    pub fn has_qdisc(&self, link: u32, kind: &str) -> Result<bool> {
+        const UNUSED_HANDLE: u32 = 0x71ff << 16;
+        let mut message = Node::qdisc(kind, UNUSED_HANDLE, ROOT, Vec::new()).message(link);
+        let table = DefaultNla::new(libc::TCA_STAB, Vec::new());
+        message.attributes.push(TcAttribute::Other(table));
+        let request = (NewQueueDiscipline(message), NLM_F_CREATE | NLM_F_REPLACE);
+        match self.send("look for a kind of qdisc", [request]) {
+            Err(error) if error.is(libc::ENOENT) => Ok(false),
+            Err(error) if !error.is(libc::EINVAL) => Err(error),
+            _ => Ok(true),
+        }
     }
 
     pub fn classes(&self, link: u32) -> Result<Vec<Node>> {

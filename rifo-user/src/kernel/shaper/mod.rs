@@ -1,0 +1,174 @@
+//! The qdiscs that we install: a token bucket for `--rate`, and a FIFO or two lanes.
+
+pub mod lanes;
+mod restore;
+
+use std::os::fd::BorrowedFd;
+
+use netlink_packet_core::{NLM_F_CREATE, NLM_F_REPLACE};
+use netlink_packet_route::RouteNetlinkMessage::{DelQueueDiscipline, NewQueueDiscipline};
+
+pub use self::restore::{can_rebuild, remove};
+use crate::Result;
+use crate::kernel::netlink::link::Link;
+use crate::kernel::netlink::qdisc::{Node, ROOT, options};
+use crate::kernel::netlink::{Netlink, Request};
+use crate::kernel::queue::Tree;
+use crate::settings::{LaneKinds, Rate};
+
+/// The handle by which we know our own root, even if nothing else of ours is left.
+pub const HANDLE: u32 = 0x71f0 << 16;
+/// The handle of a FIFO that has taken the place of two lanes.
+const FIFO_HANDLE: u32 = 0x71f1 << 16;
+
+const TCA_TBF_PARMS: u16 = 1;
+const TCA_TBF_RATE64: u16 = 4;
+const TCA_TBF_BURST: u16 = 6;
+const TC_LINKLAYER_ETHERNET: u8 = 1;
+
+/// What to install.
+#[derive(Clone, Copy)]
+pub struct Design<'a> {
+    /// The rate at which the queue drains.
+    pub rate: Rate,
+    /// Whether a token bucket makes it so.
+    pub shaped: bool,
+    /// The most bytes that the FIFO, or each lane, holds.
+    pub limit: u64,
+    /// With the program that sorts packets into them.
+    pub lanes: Option<(LaneKinds, BorrowedFd<'a>)>,
+}
+
+pub fn is_installed(tree: &Tree) -> bool {
+    tree.root().is_some_and(|root| {
+        root.handle == HANDLE && matches!(root.kind.as_str(), "tbf" | "mq" | "prio" | "htb")
+    })
+}
+
+/// The rate of our token bucket, if that is there.
+pub fn rate(tree: &Tree) -> Option<Rate> {
+    let root = tree.root().filter(|root| root.kind == "tbf");
+    tree.rate(root.filter(|_| is_installed(tree))?)
+}
+
+/// A millisecond's worth, so that a late timer costs no throughput. The bucket drops any frame
+/// that is larger.
+pub fn burst(rate: Rate, frame: u32) -> u32 {
+    saturate(rate.bytes_in(1000).max(2 * u64::from(frame)))
+}
+
+/// The FIFO's own limit under a `B` of so many bytes. The room above `B` is for packets without a
+/// rank, and for the offloaded buffers that each CPU may admit just below `B`.
+pub fn limit_above(buffer_bytes: u64) -> u64 {
+    buffer_bytes + (buffer_bytes / 4).max(128 << 10)
+}
+
+/// Installs the qdiscs. Those that are there already are retuned, and keep the packets they hold.
+pub fn install(netlink: &Netlink, link: &Link, design: &Design<'_>) -> Result<()> {
+    let tree = Tree::without_classes(&netlink.qdiscs()?, link);
+    let kind = match design.lanes {
+        Some(_) if !design.shaped && link.tx_queues > 1 => "mq",
+        Some((kinds, _)) if !design.shaped => kinds.scheduler(),
+        _ => "tbf",
+    };
+    let mut batch = Batch {
+        link,
+        tree: &tree,
+        requests: Vec::new(),
+    };
+    let nothing = Tree::default();
+    // The kernel lets no qdisc replace one of another kind that has the same handle.
+    if (tree.root()).is_some_and(|root| root.handle == HANDLE && root.kind != kind) {
+        batch.requests.push(delete_root(link));
+        batch.tree = &nothing;
+    }
+    match kind {
+        "tbf" => {
+            batch.tune(&bucket(link, design));
+            let under = |it: &Node| it.parent == HANDLE | 1 && it.kind != "bfifo";
+            if design.lanes.is_some() {
+                lanes::build(&mut batch, design, HANDLE | 1, 0);
+            } else if is_installed(batch.tree) && batch.tree.qdiscs.iter().any(under) {
+                batch.tune(&fifo(FIFO_HANDLE, HANDLE | 1, design.limit));
+            }
+        }
+        "mq" => {
+            batch.ensure(&Node::qdisc(kind, HANDLE, ROOT, Vec::new()));
+            // Also those not in use, which `ethtool -L` may bring in later.
+            for queue in 0..link.tx_queues {
+                lanes::build(&mut batch, design, HANDLE | (queue + 1), queue);
+            }
+        }
+        _ => lanes::build(&mut batch, design, ROOT, 0),
+    }
+    netlink.send("install the qdiscs", batch.requests).map(drop)
+}
+
+/// Requests that bring a link from the qdiscs that it has to ours.
+struct Batch<'a> {
+    link: &'a Link,
+    tree: &'a Tree,
+    requests: Vec<Request>,
+}
+
+impl Batch<'_> {
+    /// Makes the qdisc, or gives it these options.
+    fn tune(&mut self, qdisc: &Node) {
+        self.requests.push(create(qdisc, self.link));
+    }
+
+    /// Makes the qdisc unless it is there. Some kinds cannot be changed.
+    fn ensure(&mut self, qdisc: &Node) {
+        if !(is_installed(self.tree) && self.tree.has(qdisc)) {
+            self.tune(qdisc);
+        }
+    }
+}
+
+/// `struct tc_ratespec`. A rate of 2^32 or more comes in an attribute of its own.
+fn rate_spec(bytes_a_second: u64) -> [u8; 12] {
+    let mut spec = [0; 12];
+    spec[1] = TC_LINKLAYER_ETHERNET;
+    spec[8..].copy_from_slice(&saturate(bytes_a_second).to_ne_bytes());
+    spec
+}
+
+fn bucket(link: &Link, design: &Design<'_>) -> Node {
+    let bytes = design.rate.bits() / 8;
+    // `struct tc_tbf_qopt`: the rate, an unused peak rate, the limit, and two legacy fields.
+    let limit = saturate(design.limit).to_ne_bytes();
+    let parameters = [&rate_spec(bytes)[..], &[0; 12], &limit, &[0; 8]].concat();
+    let burst = burst(design.rate, link.frame());
+    let options = options([
+        (TCA_TBF_PARMS, parameters),
+        (TCA_TBF_RATE64, bytes.to_ne_bytes().into()),
+        (TCA_TBF_BURST, burst.to_ne_bytes().into()),
+    ]);
+    Node::qdisc("tbf", HANDLE, ROOT, options)
+}
+
+fn fifo(handle: u32, parent: u32, limit: u64) -> Node {
+    Node::qdisc(
+        "bfifo",
+        handle,
+        parent,
+        saturate(limit).to_ne_bytes().into(),
+    )
+}
+
+fn create(qdisc: &Node, link: &Link) -> Request {
+    (
+        NewQueueDiscipline(qdisc.message(link.index)),
+        NLM_F_CREATE | NLM_F_REPLACE,
+    )
+}
+
+/// The kernel answers this by installing its default.
+fn delete_root(link: &Link) -> Request {
+    let root = Node::qdisc("", HANDLE, ROOT, Vec::new());
+    (DelQueueDiscipline(root.message(link.index)), 0)
+}
+
+fn saturate(value: u64) -> u32 {
+    value.try_into().unwrap_or(u32::MAX)
+}

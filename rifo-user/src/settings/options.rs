@@ -1,0 +1,107 @@
+//! The settings of our extensions, and the kinds of queue that the defaults must suit.
+
+use std::fmt::{self, Display};
+
+use clap::ValueEnum;
+use serde::{Deserialize, Serialize};
+
+/// What can be chosen besides [`super::Tuning`]. Start from [`Options::default`].
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, clap::Args)]
+#[command(about = None, long_about = None)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct Options {
+    /// One FIFO as in the paper, or an urgent and a bulk lane (default: 2 for las and dscp with
+    /// --rate, unless -B or -k is given)
+    #[arg(long, value_name = "1|2", hide_possible_values = true)]
+    pub lanes: Option<Lanes>,
+}
+
+impl Options {
+    /// These choices, with `older` filling the gaps.
+    #[must_use]
+    pub fn over(self, older: Self) -> Self {
+        Self {
+            lanes: self.lanes.or(older.lanes),
+        }
+    }
+}
+
+/// How many queues there are behind the admission rule.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, ValueEnum)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum Lanes {
+    /// One FIFO: the paper's scheduler
+    #[default]
+    #[value(name = "1")]
+    One,
+    /// An urgent and a bulk lane: our extension
+    #[value(name = "2")]
+    Two,
+}
+
+impl Lanes {
+    /// 1 or 2.
+    #[must_use]
+    pub const fn count(self) -> u8 {
+        match self {
+            Self::One => 1,
+            Self::Two => 2,
+        }
+    }
+}
+
+impl Display for Lanes {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.count().fmt(f)
+    }
+}
+
+/// What two lanes are made of.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct LaneKinds {
+    /// Whether the urgent lane is served first without limit.
+    pub strict: bool,
+    /// Whether the lanes keep their flows apart.
+    pub fair: bool,
+    /// Whether the urgent lane is a FIFO all the same.
+    pub lean: bool,
+}
+
+impl LaneKinds {
+    pub fn scheduler(self) -> &'static str {
+        if self.strict { "prio" } else { "htb" }
+    }
+
+    /// The kind of the urgent lane (0) or the bulk lane (1).
+    pub fn queue(self, lane: usize) -> &'static str {
+        if self.fair && !(self.lean && lane == 0) {
+            "fq_codel"
+        } else {
+            "bfifo"
+        }
+    }
+}
+
+/// What is behind the admission rule.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum Discipline {
+    /// One FIFO, or something that the operator wants treated as one.
+    #[default]
+    Fifo,
+    Lanes(LaneKinds),
+    /// Qdiscs that schedule by themselves. Their length says nothing of what a packet will wait, so
+    /// the defaults drop nothing.
+    Foreign,
+}
+
+impl Discipline {
+    pub fn lanes(self) -> Option<LaneKinds> {
+        match self {
+            Self::Lanes(kinds) => Some(kinds),
+            _ => None,
+        }
+    }
+}

@@ -1,0 +1,218 @@
+//! The situations that are measured.
+
+use std::fmt::{self, Display};
+
+use super::traffic::Traffic::{
+    self, BurstVideo, Cold, File, Flood, Messages, NewFlows, PacedVideo, Pages, Shares, Tiny,
+    Voice, Workload,
+};
+use super::traffic::{DATA_MINING, WEB_SEARCH};
+use crate::network::{Base, Path, RoundTrip, Setup, Tunnel};
+
+/// What RIFO is held against.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Against {
+    /// `fq_codel` and `cake`.
+    Rivals,
+    /// The qdiscs that it is attached on top of.
+    Base(Base),
+    /// A FIFO, with `--lanes 1`.
+    Fifo,
+    /// A FIFO, with one lane and with two, on this machine's own kernel.
+    Here,
+}
+
+#[derive(Clone, Copy)]
+pub struct Row {
+    pub traffic: Traffic,
+    pub uploads: usize,
+    pub setup: Setup,
+    pub congestion_control: &'static str,
+    pub against: Against,
+}
+
+fn row(traffic: Traffic, uploads: usize, megabits: u64, round_trip_ms: u32) -> Row {
+    Row {
+        traffic,
+        uploads,
+        setup: Setup::new(Path::Forwarded, megabits, round_trip_ms),
+        congestion_control: "cubic",
+        against: Against::Rivals,
+    }
+}
+
+impl Row {
+    fn local(mut self) -> Self {
+        self.setup.path = Path::Local;
+        self
+    }
+
+    fn bbr(mut self) -> Self {
+        self.congestion_control = "bbr";
+        self
+    }
+
+    fn ecn(mut self) -> Self {
+        self.setup.ecn = true;
+        self
+    }
+
+    fn mixed(mut self) -> Self {
+        self.setup.round_trip = RoundTrip::Mixed;
+        self
+    }
+
+    fn inside(mut self, tunnel: Tunnel) -> Self {
+        self.setup.tunnel = Some(tunnel);
+        self.local()
+    }
+
+    fn against(mut self, against: Against) -> Self {
+        self.against = against;
+        self
+    }
+}
+
+impl Display for Row {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.against {
+            Against::Rivals => {}
+            Against::Base(base) => write!(f, "on {}: ", base.name())?,
+            Against::Fifo => f.write_str("one lane: ")?,
+            Against::Here => f.write_str("here: ")?,
+        }
+        f.write_str(self.traffic.name())?;
+        match self.uploads {
+            0 => {}
+            1 => f.write_str(", 1 upload")?,
+            count => write!(f, ", {count} uploads")?,
+        }
+        let setup = &self.setup;
+        write!(f, ", {}M, {}", setup.megabits, setup.round_trip)?;
+        let extras = [
+            (setup.path == Path::Local).then_some("local"),
+            (self.congestion_control == "bbr").then_some("BBR"),
+            setup.ecn.then_some("ECN"),
+            setup.tunnel.map(Tunnel::name),
+        ];
+        (extras.into_iter().flatten()).try_for_each(|it| write!(f, ", {it}"))
+    }
+}
+
+/// Some of everything, in about ten minutes.
+fn short() -> Vec<Row> {
+    let mut rows = vec![
+        row(Pages, 4, 20, 0),
+        row(Pages, 4, 20, 10).local(),
+        row(Pages, 4, 20, 40),
+        row(Pages, 4, 20, 150),
+        row(Pages, 4, 20, 40).bbr(),
+        row(Pages, 4, 20, 40).ecn(),
+        row(Pages, 4, 5, 40),
+        row(Pages, 1, 100, 10),
+        row(Pages, 40, 20, 10),
+        row(Flood, 2, 20, 10),
+        row(NewFlows, 2, 20, 10),
+        row(Tiny, 4, 20, 0),
+        row(BurstVideo, 2, 20, 0),
+        row(BurstVideo, 2, 20, 10).bbr().local(),
+        row(PacedVideo, 6, 20, 40),
+        row(Messages, 4, 20, 10),
+        row(Cold, 1, 20, 150),
+        row(File, 0, 20, 40),
+        row(Shares, 4, 20, 0).mixed(),
+        row(Workload(WEB_SEARCH), 0, 20, 10),
+        row(Voice, 2, 10, 10).inside(Tunnel::Vxlan),
+    ];
+    rows.extend(harm(Against::Fifo));
+    rows.extend(harm(Against::Base(Base::Htb)));
+    rows.push(row(Cold, 1, 20, 150).against(Against::Base(Base::Cake)));
+    rows.push(row(BurstVideo, 24, 20, 10).against(Against::Base(Base::MqOverShapers)));
+    let here = [
+        row(BurstVideo, 2, 20, 0),
+        row(Voice, 2, 10, 0).inside(Tunnel::Vxlan),
+        row(Voice, 2, 10, 0).inside(Tunnel::Vpn),
+    ];
+    rows.extend(here.map(|it| it.against(Against::Here)));
+    rows
+}
+
+/// Where a short queue, or a flow taken for bulk, does most damage.
+fn harm(against: Against) -> [Row; 2] {
+    [row(Cold, 1, 20, 150), row(BurstVideo, 4, 20, 40)].map(|it| it.against(against))
+}
+
+fn rest() -> Vec<Row> {
+    let mut rows = Vec::new();
+    for round_trip in [0, 10, 40, 150] {
+        rows.extend([
+            row(Pages, 1, 20, round_trip),
+            row(Pages, 4, 20, round_trip).local(),
+            row(Pages, 4, 20, round_trip).local().bbr(),
+            row(Pages, 2, 5, round_trip),
+            row(Pages, 40, 20, round_trip),
+            row(BurstVideo, 2, 10, round_trip),
+            row(Messages, 4, 20, round_trip),
+            row(Cold, 1, 20, round_trip).local(),
+            row(File, 0, 50, round_trip),
+        ]);
+    }
+    rows.extend([
+        row(Pages, 16, 100, 40),
+        row(Pages, 16, 20, 0).local().ecn(),
+        row(Pages, 8, 20, 0).mixed(),
+        row(Pages, 40, 5, 40),
+        row(Flood, 0, 20, 40),
+        row(Flood, 4, 5, 40).local(),
+        row(Tiny, 1, 5, 10),
+        row(Tiny, 40, 20, 40),
+        row(BurstVideo, 16, 100, 40),
+        row(BurstVideo, 6, 20, 40).ecn(),
+        row(BurstVideo, 12, 20, 40),
+        row(PacedVideo, 4, 20, 40).bbr(),
+        row(Messages, 2, 10, 40).bbr(),
+        row(Cold, 1, 5, 150),
+        row(Cold, 1, 100, 150),
+        row(Cold, 1, 20, 150).bbr(),
+        row(Shares, 8, 50, 0).mixed(),
+        row(Shares, 4, 20, 0).mixed().bbr(),
+        row(Workload(DATA_MINING), 0, 20, 0).local(),
+        row(Voice, 2, 10, 10).inside(Tunnel::Vpn),
+    ]);
+    for against in Base::ALL
+        .map(Against::Base)
+        .into_iter()
+        .chain([Against::Fifo])
+    {
+        rows.extend(harm(against));
+        rows.push(row(Flood, 2, 20, 10).against(against));
+    }
+    for against in [Against::Fifo, Against::Base(Base::Htb)] {
+        let more = [
+            row(Pages, 4, 20, 0),
+            row(Pages, 4, 20, 40).local().bbr(),
+            row(Cold, 1, 100, 150),
+            row(Cold, 1, 20, 40).local(),
+            row(BurstVideo, 12, 20, 10),
+            row(Voice, 2, 10, 40).inside(Tunnel::Vpn),
+        ];
+        rows.extend(more.map(|it| it.against(against)));
+    }
+    let here = [
+        row(BurstVideo, 2, 20, 0).local().bbr(),
+        row(Pages, 4, 100, 0),
+        row(Pages, 4, 1000, 0).local(),
+    ];
+    rows.extend(here.map(|it| it.against(Against::Here)));
+    rows
+}
+
+pub fn all(full: bool) -> Vec<Row> {
+    let mut rows = short();
+    for row in rest().into_iter().filter(|_| full) {
+        if rows.iter().all(|it| it.to_string() != row.to_string()) {
+            rows.push(row);
+        }
+    }
+    rows
+}

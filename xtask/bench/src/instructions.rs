@@ -1,0 +1,90 @@
+//! `bench instructions`: the work for one small packet, from `send` to the far end of the link.
+//!
+//! It runs on the counted clock, where a nanosecond is an instruction, so the figures do not depend
+//! on the processor.
+
+use std::net::UdpSocket;
+use std::time::Instant;
+
+use anyhow::{Result, ensure};
+use rifo_user::lab::Pair;
+use rifo_user::snapshot::Snapshot;
+use socket2::SockRef;
+
+use crate::Plan;
+use crate::network::{Base, Network, Path, Queue, Setup};
+use crate::report::{Report, verdict};
+use crate::sample::{Samples, emit};
+
+const ROW: &str = "instructions";
+const PACKETS: u32 = 20_000;
+const FIFO: &str = "tbf and FIFO";
+const HTB: &str = "htb and fq_codel";
+/// Each with the contender that it is held against, and the ratio that it must keep.
+#[rustfmt::skip]
+const CONTENDERS: [(&str, Queue<'static>, Option<(&str, f64)>); 8] = [
+    (FIFO, Queue::Fifo, None),
+    ("tbf and fq_codel", Queue::Base(Base::FqCodel), None),
+    (HTB, Queue::Base(Base::HtbOverFqCodel), None),
+    ("cake", Queue::Base(Base::Cake), None),
+    ("RIFO", Queue::Rifo(""), Some((HTB, 1.05))),
+    ("RIFO at 1 Gbit/s", Queue::Rifo("--rate 1gbit"), None),
+    ("RIFO, one lane", Queue::Rifo("--lanes 1"), None),
+    ("RIFO, mark", Queue::Rifo("--rank mark"), Some((FIFO, 1.06))),
+];
+
+fn count(queue: Queue<'_>) -> Result<f64> {
+    let network = Network::new(Setup::new(Path::Local, 10_000, 0), queue)?;
+    let sender = &network.pair.sender;
+    let source = sender.run(|| UdpSocket::bind((Pair::SENDER[0], 0)))?;
+    // The far end discards a frame for another station, so its stack does not pad the count.
+    let (link, to) = (Pair::LINK, Pair::RECEIVER[0]);
+    sender.sh(&format!(
+        "exec ip neighbour add {to} lladdr 02:00:00:00:00:09 dev {link}"
+    ))?;
+    source.connect((to, 9))?;
+    SockRef::from(&source).set_mark(7)?;
+    let send = || (0..PACKETS).try_for_each(|_| source.send(&[0; 18]).map(drop));
+    send()?;
+    let start = Instant::now();
+    send()?;
+    let each = start.elapsed().as_nanos() as f64 / f64::from(PACKETS);
+    if matches!(queue, Queue::Rifo(_)) {
+        // A drop is cheap, and must not flatter the count.
+        let admitted = sender.run(|| Snapshot::take(Pair::LINK))?.packets.admitted;
+        ensure!(
+            admitted >= u64::from(2 * PACKETS),
+            "RIFO did not admit every packet"
+        );
+    }
+    Ok(each)
+}
+
+pub fn measure(plan: &Plan) -> Result<()> {
+    for run in plan.runs(4).filter(|_| plan.takes(ROW)) {
+        for (contender, queue, _) in CONTENDERS {
+            emit(ROW, contender, run, [(ROW, count(queue)?)]);
+        }
+    }
+    Ok(())
+}
+
+pub fn report(samples: &Samples) -> Report {
+    let line = |(contender, _, target): (&str, _, Option<(&str, f64)>)| {
+        let count = format!("{:.0}", samples.spread(ROW, contender, ROW));
+        let [ratio, verdict] = target.map_or_else(Default::default, |(other, most)| {
+            let ratio = samples.ratio(ROW, contender, other, ROW).median;
+            [
+                format!("{ratio:.3} times {other}"),
+                verdict([(most.to_string().as_str(), ratio <= most)]),
+            ]
+        });
+        vec![contender.into(), count, ratio, verdict]
+    };
+    let mut report = Report::default();
+    report.table(
+        &["Queue", "Instructions a packet", "Ratio", "Target"],
+        CONTENDERS.map(line).into(),
+    );
+    report
+}
