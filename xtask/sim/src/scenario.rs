@@ -5,19 +5,22 @@ use std::num::NonZeroU32;
 use anyhow::{Result, ensure};
 use clap::{ValueEnum, value_parser};
 use rifo_common::rule::Params;
-use rifo_user::settings::{Arithmetic, Share};
+use rifo_user::settings::{Arithmetic, Lanes, Share};
 
 use crate::agenda::HORIZON;
 use crate::fabric::Fabric;
 use crate::network::{Network, Policy, Ranking};
 use crate::packet::{SECOND, Time};
 use crate::report::{Classes, Report};
-use crate::scheduler::{Afq, Aifo, Fifo, Lenient, Pifo, Rifo, Scheduler, SpPifo, TailDrop};
+use crate::scheduler::{
+    Afq, Aifo, Fifo, Lenient, Packs, Pifo, Rifo, Scheduler, SpPifo, TailDrop, TwoLanes,
+};
 use crate::transport::{Timeout, Transport};
 use crate::workload::{self, Arrival, Workload};
 
 const FULL_PACKET: u64 = 1500;
-const SP_PIFO_QUEUES: usize = 8;
+/// The queues of SP-PIFO and of PACKS.
+const PRIORITIES: usize = 8;
 const AFQ_QUEUES: usize = 32;
 /// Each takes some 300 bytes.
 const MOST_FLOWS: f64 = 2e7;
@@ -33,6 +36,8 @@ enum Kind {
     #[value(alias = "sppifo")]
     SpPifo,
     Aifo,
+    /// AIFO's window over eight priority queues, which share B
+    Packs,
     /// 32 queues and rounds of 1500 bytes
     Afq,
     #[value(aliases = ["taildrop", "fifo"])]
@@ -66,22 +71,25 @@ pub struct Scenario {
     /// B: the packets that a port holds (default: 20 for rifo and aifo, and otherwise 80)
     #[arg(short = 'B', long, value_name = "N")]
     buffer: Option<NonZeroU32>,
-    /// k: the share of B that rifo and aifo open to every rank
+    /// k: the share of B that rifo, aifo and packs open to every rank
     #[arg(short = 'k', long, value_name = "F", default_value = "0.1")]
     guaranteed: Share,
     /// The form of RIFO's score test
     #[arg(long, default_value = "exact")]
     arithmetic: Arithmetic,
+    /// For rifo, one FIFO as in the paper, or an urgent and a bulk lane
+    #[arg(long, default_value = "1")]
+    lanes: Lanes,
     /// Where ranks come from (default: stfq for afq, and otherwise srpt)
     #[arg(long)]
     rank: Option<Ranks>,
     /// Shift ranks right (default: for rifo, as little as fits 16 bits; otherwise 0)
     #[arg(long, value_name = "N", value_parser = value_parser!(u8).range(0..32))]
     rank_shift: Option<u8>,
-    /// The ranks that aifo remembers
+    /// The ranks that aifo and packs remember
     #[arg(long, value_name = "N", default_value = "20")]
     aifo_window: NonZeroU32,
-    /// aifo remembers one rank in this many
+    /// They remember one rank in this many
     #[arg(long, value_name = "N", default_value = "15")]
     aifo_sample: NonZeroU32,
 
@@ -210,8 +218,13 @@ impl Scenario {
             "afq is a fair queue and makes its own ranks; leave out --rank and --rank-shift"
         );
         ensure!(
-            self.scheduler != Kind::SpPifo || self.buffer() as usize >= SP_PIFO_QUEUES,
-            "sp-pifo has {SP_PIFO_QUEUES} queues; give it a B of at least that"
+            !matches!(self.scheduler, Kind::SpPifo | Kind::Packs)
+                || self.buffer() as usize >= PRIORITIES,
+            "this scheduler has {PRIORITIES} queues; give it a B of at least that"
+        );
+        ensure!(
+            self.lanes == Lanes::One || self.scheduler == Kind::Rifo,
+            "only rifo has two lanes; leave out --lanes"
         );
         Ok(())
     }
@@ -234,23 +247,26 @@ impl Scenario {
             guaranteed: self.guaranteed.of(buffer),
             arithmetic: self.arithmetic.into(),
         };
+        let aifo = || {
+            Aifo::new(
+                rule,
+                self.aifo_window.get() as usize,
+                self.aifo_sample.get(),
+            )
+        };
         match self.scheduler {
+            Kind::Rifo if self.lanes == Lanes::Two => {
+                self.simulate(&TwoLanes::new(Rifo::new(rule)), flows)
+            }
             Kind::Rifo => self.simulate(&Fifo::new(Rifo::new(rule), buffer), flows),
             Kind::RifoLenient => self.simulate(&Fifo::new(Lenient::new(rule), buffer), flows),
-            Kind::Aifo => {
-                let aifo = Aifo::new(
-                    rule,
-                    self.aifo_window.get() as usize,
-                    self.aifo_sample.get(),
-                );
-                self.simulate(&Fifo::new(aifo, buffer), flows)
+            Kind::Aifo => self.simulate(&Fifo::new(aifo(), buffer), flows),
+            Kind::Packs => {
+                self.simulate(&Packs::new(aifo(), PRIORITIES, packets / PRIORITIES), flows)
             }
             Kind::TailDrop => self.simulate(&Fifo::new(TailDrop, buffer), flows),
             Kind::Pifo => self.simulate(&Pifo::new(packets), flows),
-            Kind::SpPifo => self.simulate(
-                &SpPifo::new(SP_PIFO_QUEUES, packets / SP_PIFO_QUEUES),
-                flows,
-            ),
+            Kind::SpPifo => self.simulate(&SpPifo::new(PRIORITIES, packets / PRIORITIES), flows),
             Kind::Afq => self.simulate(&Afq::new(AFQ_QUEUES, FULL_PACKET, packets), flows),
         }
     }

@@ -112,6 +112,21 @@ pub const SWEEPS: &[Sweep] = &[
         metrics: &[SMALL, TAIL, LARGE, FINISHED],
     },
     WEB_SEARCH,
+    // With one buffer for all, so that only the order differs.
+    Sweep {
+        name: "lanes",
+        title: "Web search, with lanes and priority queues, B = 80",
+        flags: "--workload websearch --drain -B 80",
+        contenders: &[
+            RIFO,
+            ("RIFO, two lanes", "--scheduler rifo --lanes 2"),
+            ("PACKS", "--scheduler packs"),
+            SP_PIFO,
+            PIFO,
+        ],
+        metrics: &[SMALL, TAIL, LARGE],
+        ..WEB_SEARCH
+    },
     DATA_MINING,
     // The loads that the authors' scripts offer where they say 0.2, 0.5 and 0.7.
     Sweep {

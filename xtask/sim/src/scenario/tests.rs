@@ -4,8 +4,10 @@ use clap::Parser;
 
 use super::*;
 
-const SCHEDULERS: [&str; 7] = [
+const SCHEDULERS: [&str; 9] = [
     "rifo",
+    "rifo --lanes 2",
+    "packs",
     "rifo-lenient",
     "pifo",
     "sp-pifo",
@@ -141,6 +143,7 @@ fn what_cannot_be_run_is_refused_with_the_remedy() {
         ("--seconds 50", "20 million"),
         ("--core 1mbit", "raise the rate"),
         ("--scheduler afq --rank srpt", "its own ranks"),
+        ("--scheduler pifo --lanes 2", "leave out --lanes"),
         ("--scheduler sp-pifo -B 7", "at least that"),
     ] {
         let error = scenario(flags).run().unwrap_err().to_string();

@@ -53,7 +53,7 @@ impl Admission for TailDrop {
     }
 }
 
-fn saturate(rank: u64) -> u16 {
+pub fn saturate(rank: u64) -> u16 {
     rank.try_into().unwrap_or(u16::MAX)
 }
 
@@ -118,24 +118,27 @@ impl Aifo {
             until_sample: 0,
         }
     }
-}
 
-impl Admission for Aifo {
-    fn admits(&mut self, rank: u64, length: u32) -> bool {
+    /// The two sides of the test, with the divisions multiplied out. Then the rank is sampled.
+    pub fn weigh(&mut self, rank: u64, length: u32) -> (u64, u64) {
         let Params {
             buffer, guaranteed, ..
         } = self.params;
-        let admitted = length <= guaranteed || {
-            let below = self.window.iter().filter(|other| **other < rank).count() as u64;
-            below * u64::from(buffer - guaranteed)
-                <= u64::from(buffer - length) * self.window.len() as u64
-        };
+        let below = self.window.iter().filter(|other| **other < rank).count() as u64;
+        let room = u64::from(buffer - length) * self.window.len() as u64;
         if self.until_sample == 0 {
             self.window.truncate(self.size - 1);
             self.window.push_front(rank);
             self.until_sample = self.sample;
         }
         self.until_sample -= 1;
-        admitted
+        (below * u64::from(buffer - guaranteed), room)
+    }
+}
+
+impl Admission for Aifo {
+    fn admits(&mut self, rank: u64, length: u32) -> bool {
+        let (asked, room) = self.weigh(rank, length);
+        length <= self.params.guaranteed || asked <= room
     }
 }

@@ -1,9 +1,11 @@
 //! What a port does with the packets that wait for it.
 
 mod admission;
+mod lanes;
 mod ordering;
 
 pub use self::admission::{Aifo, Fifo, Lenient, Rifo, TailDrop};
+pub use self::lanes::{Packs, TwoLanes};
 pub use self::ordering::{Afq, Pifo, SpPifo};
 use crate::packet::Packet;
 
@@ -27,6 +29,8 @@ mod tests {
             scheduler.offer(
                 Packet {
                     rank: *rank,
+                    flow: *rank as u32,
+                    bytes: 1500,
                     ..Packet::default()
                 },
                 *rank,
@@ -97,6 +101,39 @@ mod tests {
         assert_eq!(
             trace(Fifo::new(Aifo::new(RULE, 4, 3), 4), &[1, 5, 3, 4, 2]),
             [vec![5, 3, 4], vec![1, 2]]
+        );
+    }
+
+    /// The verdicts are those of one lane. 6 and 4 are in the upper part of the range.
+    #[test]
+    fn two_lanes_change_the_order_and_no_verdict() {
+        let ranks = [0, 8, 7, 6, 5, 4, 3, 2, 0];
+        assert_eq!(
+            trace(TwoLanes::new(Rifo::new(RULE)), &ranks),
+            [vec![8, 7, 5, 3, 0], vec![0, 2, 6, 4]]
+        );
+    }
+
+    #[test]
+    fn the_bulk_lane_gets_every_eighth_turn() {
+        let rule = Params {
+            buffer: 20,
+            guaranteed: 20,
+            ..RULE
+        };
+        let ranks = [&[0, 9, 9][..], &[0; 9]].concat();
+        let [_, left] = trace(TwoLanes::new(Rifo::new(rule)), &ranks);
+        assert_eq!(left, [0, 0, 0, 0, 0, 0, 0, 9, 0, 0, 0, 9]);
+    }
+
+    /// Two queues of two. 5 finds an empty window, and 1 is below all of it. 3 is above half of
+    /// [5, 1] with half the room free, which only the second queue's share covers. 4 is above two
+    /// thirds with a quarter free. 0 would take the first queue, which is full.
+    #[test]
+    fn packs_gives_each_queue_a_share_of_the_free_room() {
+        assert_eq!(
+            trace(Packs::new(Aifo::new(RULE, 4, 1), 2, 2), &[5, 1, 3, 4, 0]),
+            [vec![4], vec![5, 1, 3, 0]]
         );
     }
 
