@@ -19,4 +19,7 @@ jobs:
       options: --privileged
     steps:
       - uses: actions/checkout@v4
+        with:
+          # The tests build the first release from the history.
+          fetch-depth: 0
       - run: cargo xtask test

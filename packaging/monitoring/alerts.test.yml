@@ -17,11 +17,18 @@ tests:
       - {series: 'rifo_state{interface="odd",state="active"}', values: 1x30}
       - {series: 'rifo_warnings{interface="odd"}', values: 1x30}
       - {series: 'rifo_warnings{interface="gone"}', values: 0x5}
+      - {series: 'rifo_working{interface="well"}', values: 1x30}
+      - {series: 'rifo_working{interface="bare"}', values: 0x30}
+      - {series: 'rifo_working{interface="idle"}', values: 0x30}
+      - {series: 'rifo_state{interface="idle",state="active"}', values: 1x30}
+      - {series: 'rifo_qdisc_dropped_packets_total{interface="laned"}', values: 0+6000x30}
+      - {series: 'rifo_lanes{interface="laned"}', values: 2x30}
     promql_expr_test:
       - expr: count by (alertname, interface) (ALERTS{alertstate="firing"})
         eval_time: 30m
         exp_samples:
           - {labels: '{alertname="RifoHasNoQueue",interface="bare"}', value: 1}
+          - {labels: '{alertname="RifoIsNotWorking",interface="idle"}', value: 1}
           - {labels: '{alertname="RifoDropsUrgentPackets",interface="full"}', value: 1}
           - {labels: '{alertname="RifoQdiscDrops",interface="tight"}', value: 1}
           - {labels: '{alertname="RifoNeedsAttention",interface="odd"}', value: 1}

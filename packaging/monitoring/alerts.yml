@@ -7,8 +7,17 @@ groups:
         labels:
           severity: warning
         annotations:
-          summary: RIFO has no queue to read on {{ $labels.interface }}, so it passes everything.
+          summary: RIFO cannot read a queue on {{ $labels.interface }}, so it passes everything.
           remedy: Put a qdisc back, or run rifo-user attach with --rate.
+
+      - alert: RifoIsNotWorking
+        expr: rifo_working == 0 and ignoring (state) rifo_state{state=~"active|observing"} == 1
+        for: 5m
+        labels:
+          severity: warning
+        annotations:
+          summary: RIFO is attached to {{ $labels.interface }} but is not doing its job.
+          remedy: The metric rifo_notice names the cause, and rifo-user status gives the remedy.
 
       - alert: RifoDropsUrgentPackets
         expr: |
@@ -22,7 +31,7 @@ groups:
           remedy: Raise B, or rank less of the traffic as urgent.
 
       - alert: RifoQdiscDrops
-        expr: rate(rifo_qdisc_dropped_packets_total[5m]) > 10
+        expr: rate(rifo_qdisc_dropped_packets_total[5m]) > 10 unless rifo_lanes == 2
         for: 10m
         labels:
           severity: info

@@ -144,6 +144,21 @@ const _: () = assert!(
     "add or remove a word, so that there is no padding at the end"
 );
 
+/// Byte offsets, as in [`Layout`].
+#[doc(hidden)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[repr(C)]
+pub struct TbfLayout {
+    /// `ops` in `Qdisc`.
+    pub ops: u32,
+    /// `id` in `Qdisc_ops`.
+    pub id: u32,
+    /// `qdisc` in the private data, from the start of `Qdisc`.
+    pub child: u32,
+    /// `parent` in `Qdisc`.
+    pub parent: u32,
+}
+
 /// The constants of our extensions, beside [`Config`]. It has no padding.
 #[doc(hidden)]
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -154,6 +169,10 @@ pub struct Extension {
     pub terms: share::Terms,
     /// With two lanes, the queue length from which nothing is spared, in the unit of `B`.
     pub ceiling: u32,
+    /// What vital traffic may have.
+    pub budget: crate::packet::vital::Budget,
+    /// The way from a `tbf` to the qdisc under it.
+    pub tbf: TbfLayout,
 }
 
 /// The three programs of the object file, by what they must look at to rank a packet.

@@ -17,7 +17,7 @@ pub const FORMAT: u32 = 2;
 pub struct State {
     /// `Min`, `Max` and `Counter`: see [`crate::rule::Registers::to_word`].
     pub registers: u64,
-    /// The queue length that the latest ranked packet found.
+    /// The queue length that the latest ranked packet found, in format 1. Each CPU now keeps its own.
     pub last_length: u32,
     /// See [`crate::flow::Fifo::enqueued`].
     pub enqueued: u32,
@@ -43,7 +43,7 @@ pub struct Counters {
     pub tallies: [Tally; TALLIES as usize],
     /// What ranked packets were like.
     pub profile: Profile,
-    /// Room for later fields.
+    /// What each CPU keeps for itself, and room for later fields.
     pub reserved: [u64; 15],
 }
 
@@ -66,6 +66,28 @@ impl Counters {
     }
 }
 
+/// The start of [`Counters::reserved`]: what would otherwise be written to memory that CPUs share.
+#[doc(hidden)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[repr(C)]
+pub struct Local {
+    /// The registers as this CPU's latest packet left them. They tell which CPU had the last one.
+    pub registers: u64,
+    /// The queue length that it found, or [`Self::IMPOSSIBLE`].
+    pub length: u64,
+    /// Its part of the sums behind the fair share.
+    pub sums: crate::flow::share::Sums,
+    /// The counters that it has read in one step of a long sum.
+    pub reads: u32,
+}
+
+impl Local {
+    /// Stands for a length that cannot be true.
+    pub const IMPOSSIBLE: u64 = u64::MAX;
+}
+
+const _: () = assert!(size_of::<Local>() <= size_of::<[u64; 15]>());
+
 /// One counter.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[repr(C)]
@@ -82,6 +104,11 @@ pub const TALLIES: u32 = 16;
 /// The entry for packets that were judged without being entered in the registers, because other
 /// CPUs won every attempt to swap them. These packets also count under their [`Reason`].
 pub const CONTENDED: u32 = TALLIES - 1;
+
+/// The entry for packets that passed because the queue's length could not be true. They also count
+/// under [`Reason::NoQueue`].
+#[doc(hidden)]
+pub const IMPOSSIBLE: u32 = 12;
 
 /// What became of a packet.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -118,7 +145,7 @@ pub enum Reason {
     Ecn = 7,
     /// The rank source has no rank for it.
     NoRank = 8,
-    /// ARP or neighbour discovery.
+    /// ARP, neighbour discovery, or a protocol that keeps the link itself alive.
     Control = 9,
     /// Its headers could not be read.
     Malformed = 10,

@@ -122,13 +122,21 @@ impl Registers {
     #[inline(always)]
     #[must_use]
     pub fn track_word(word: u64, rank: u16, params: &Params) -> u64 {
-        let old = Self::from_word(word);
-        if old.counter < params.tracking_range && old.min <= rank && rank <= old.max {
-            word + (1 << 32)
-        } else {
+        Self::count_word(word, rank, params).unwrap_or_else(|| {
             cold_path();
-            old.track(rank, params).to_word()
-        }
+            Self::from_word(word).track(rank, params).to_word()
+        })
+    }
+
+    /// [`Self::track_word`], if the packet only adds to the counter.
+    #[doc(hidden)]
+    #[inline(always)]
+    #[must_use]
+    pub fn count_word(word: u64, rank: u16, params: &Params) -> Option<u64> {
+        let (old, rank) = (Self::from_word(word), u64::from(rank));
+        // `Min` is stored inverted, so it is at most the rank if the two add up to all ones or more.
+        let inside = (word & 0xffff) + rank >= 0xffff && rank <= u64::from(old.max);
+        (old.counter < params.tracking_range && inside).then(|| word + (1 << 32))
     }
 
     /// The verdict on a packet that finds the queue at `length`. `self` must be the result of

@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 
-use rifo_common::flow::share::{Arrival, Shares, Terms, Ticket};
+use rifo_common::flow::share::{Arrival, Shares, Sums, Terms, Ticket};
 use rifo_common::flow::{Fifo, Flow, Tick};
 use rifo_common::lane::{Lane, Span};
 
@@ -23,6 +23,7 @@ struct Link {
     bytes_a_tick: u32,
     terms: Terms,
     shares: Shares,
+    sums: Sums,
     now: Tick,
     enqueued: u32,
     credit: u32,
@@ -36,6 +37,7 @@ impl Link {
             bytes_a_tick: megabits * 125,
             terms: Terms::new(u64::from(megabits) * 125_000).with_lanes(true),
             shares: Shares::default(),
+            sums: Sums::default(),
             // So that every test crosses the clock's wrap.
             now: Tick::MAX - 3000,
             enqueued: 0,
@@ -58,8 +60,8 @@ impl Link {
 
     fn offer(&mut self, who: usize, length: u32, tcp: bool, rank: Option<u16>) -> Ticket {
         let (now, bytes, enqueued) = (self.now, self.queued(), self.enqueued);
-        if self.shares.is_behind(now) {
-            self.shares.advance(now, bytes, &self.terms);
+        if self.sums.is_behind(now) {
+            self.shares.advance(&mut self.sums, now, bytes, &self.terms);
         }
         let packet = Arrival {
             now,
@@ -69,8 +71,13 @@ impl Link {
         };
         let (sender, shares) = (&mut self.senders[who], &mut self.shares);
         let ticket = match rank {
-            None => shares.by_history(&mut sender.flow, packet, &self.terms),
-            Some(rank) => shares.by_rank(&mut sender.flow, packet, (rank, Some(50)), &self.terms),
+            None => shares.by_history((&mut sender.flow, &mut self.sums), packet, &self.terms),
+            Some(rank) => shares.by_rank(
+                (&mut sender.flow, &mut self.sums),
+                packet,
+                (rank, Some(50)),
+                &self.terms,
+            ),
         };
         if ticket.greedy {
             return ticket;

@@ -9,20 +9,21 @@
 
 use core::hint::cold_path;
 
-use aya_ebpf::bindings::{TC_ACT_SHOT, TC_ACT_UNSPEC};
+use aya_ebpf::bindings::{__sk_buff, TC_ACT_SHOT, TC_ACT_UNSPEC};
 use rifo_common::config::{Config, Source, Switch};
 use rifo_common::flow::spare::Scope;
 use rifo_common::lane::{self, Lane};
-use rifo_common::maps::{CONTENDED, Counters, Reason, State};
+use rifo_common::maps::{CONTENDED, Counters, Reason};
+use rifo_common::packet::vital::{Kind, SMALL};
 use rifo_common::packet::{Datagram, Skip};
 use rifo_common::rule::{Registers, Verdict};
 use rifo_common::{profile, rank};
 
-use crate::flows::{self, Ledger, Untracked, Visit};
+use crate::flows::{Ledger, Untracked, Visit};
 use crate::queue::Reading;
-use crate::shares::{self, Passage};
+use crate::shares::Passage;
 use crate::skb::Skb;
-use crate::{headers, maps, queue, trace};
+use crate::{headers, maps, queue, trace, vital};
 
 pub type Fate = Result<Reason, Reason>;
 
@@ -45,34 +46,36 @@ pub fn conclude(skb: Skb, fate: Fate) -> i32 {
 /// Sends a packet on without a verdict.
 #[inline(never)]
 fn pass(skb: Skb, reason: Reason) {
-    let (config, terms) = (maps::config(), &maps::extension().terms);
-    let (Some(state), Some(counters)) = (maps::state(), maps::counters()) else {
+    let (config, Some(counters)) = (maps::config(), maps::counters()) else {
         return;
     };
-    let lane = if reason == Reason::Control && terms.has_lanes() {
-        shares::current(state, flows::now(config), 0).for_control(skb.wire_length(), terms)
+    let size = skb.size();
+    counters.count(reason as u32, size.0, size.1);
+    // What keeps the link itself alive has been charged to its budget already.
+    let urgent = maps::extension().terms.has_lanes()
+        && (reason == Reason::Control && vital::is(skb, Kind::Link)
+            || skb.wire_length() <= SMALL && vital::claims(skb));
+    let lane = if urgent {
+        Lane::Urgent
     } else {
-        Untracked.enqueue(skb, config, state)
+        Untracked.enqueue(skb, false, config, counters)
     };
-    let (packets, bytes) = skb.size();
-    counters.count(reason as u32, packets, bytes);
-    direct(skb, lane, config, counters);
+    direct(skb, size, lane, config, counters);
 }
 
 /// Tells the lanes' classifier where the packet goes.
 #[inline(always)]
-fn direct(skb: Skb, lane: Lane, config: &Config, counters: &mut Counters) {
+fn direct(skb: Skb, size: (u64, u64), lane: Lane, config: &Config, counters: &mut Counters) {
     if !maps::extension().terms.has_lanes() {
         return;
     }
-    let (packets, bytes) = skb.size();
     if lane == Lane::Bulk {
         skb.set_lane_sign(0);
-        counters.count(lane::TALLIES[1], packets, bytes);
+        counters.count(lane::TALLIES[1], size.0, size.1);
     } else {
         let observing = config.observe == Switch::On;
         skb.set_lane_sign(if observing { 0 } else { lane::URGENT_SIGN });
-        counters.count(lane::TALLIES[0], packets, bytes);
+        counters.count(lane::TALLIES[0], size.0, size.1);
     }
 }
 
@@ -91,9 +94,9 @@ pub fn by_field<const TRACED: bool>(skb: Skb, config: &Config) -> Fate {
     if headers::is_control(skb, config) {
         return Err(Reason::Control);
     }
-    let (state, queue) = look(skb, config)?;
+    let (counters, queue) = look(skb, config)?;
     Ok(judge::<TRACED, false>(
-        skb, rank, queue, Untracked, config, state,
+        skb, rank, queue, Untracked, config, counters,
     ))
 }
 
@@ -101,21 +104,23 @@ pub fn by_field<const TRACED: bool>(skb: Skb, config: &Config) -> Fate {
 #[inline(always)]
 pub fn by_share<const TRACED: bool, const FAIR: bool>(skb: Skb, config: &Config) -> Fate {
     let datagram = headers::parse(skb, config, None).map_err(unranked)?;
-    let (state, queue) = look(skb, config)?;
-    let flow = Passage::<FAIR>::begin(skb, &datagram, None, queue, config, state);
+    let (counters, queue) = look(skb, config)?;
+    let flow = Passage::<FAIR>::begin(skb, &datagram, None, queue, config, counters);
     let flow = flow.ok_or(Reason::NoRank)?;
-    let rank = flow.rank(state);
-    Ok(judge::<TRACED, true>(skb, rank, queue, flow, config, state))
+    let rank = flow.rank();
+    Ok(judge::<TRACED, true>(
+        skb, rank, queue, flow, config, counters,
+    ))
 }
 
 /// `stfq`.
 #[inline(always)]
 pub fn by_history<const TRACED: bool>(skb: Skb, config: &Config) -> Fate {
     let datagram = headers::parse(skb, config, None).map_err(unranked)?;
-    let (state, queue) = look(skb, config)?;
-    let visit = Visit::begin(skb, &datagram, queue, config, state).ok_or(Reason::NoRank)?;
+    let (counters, queue) = look(skb, config)?;
+    let visit = Visit::begin(skb, &datagram, queue, config).ok_or(Reason::NoRank)?;
     Ok(judge::<TRACED, true>(
-        skb, visit.rank, queue, visit, config, state,
+        skb, visit.rank, queue, visit, config, counters,
     ))
 }
 
@@ -143,27 +148,29 @@ fn carried(skb: Skb, config: &Config) -> Result<(u16, Datagram), Reason> {
 #[inline(always)]
 pub fn by_lanes<const TRACED: bool, const FAIR: bool>(skb: Skb, config: &Config) -> Fate {
     let (rank, datagram) = carried(skb, config)?;
-    let (state, queue) = look(skb, config)?;
-    let flow = Passage::<FAIR>::begin(skb, &datagram, Some(rank), queue, config, state);
+    let (counters, queue) = look(skb, config)?;
+    let flow = Passage::<FAIR>::begin(skb, &datagram, Some(rank), queue, config, counters);
     let flow = flow.ok_or(Reason::NoRank)?;
-    Ok(judge::<TRACED, true>(skb, rank, queue, flow, config, state))
+    Ok(judge::<TRACED, true>(
+        skb, rank, queue, flow, config, counters,
+    ))
 }
 
 /// `dscp` and `header`; and `mark` and `priority` when sparing needs to know the flow.
 #[inline(always)]
 pub fn by_contents<const TRACED: bool>(skb: Skb, config: &Config) -> Fate {
     let (rank, datagram) = carried(skb, config)?;
-    let (state, queue) = look(skb, config)?;
+    let (counters, queue) = look(skb, config)?;
     if config.spare != Scope::Nothing
         && datagram.tcp
-        && let Some(visit) = Visit::begin(skb, &datagram, queue, config, state)
+        && let Some(visit) = Visit::begin(skb, &datagram, queue, config)
     {
         return Ok(judge::<TRACED, false>(
-            skb, rank, queue, visit, config, state,
+            skb, rank, queue, visit, config, counters,
         ));
     }
     Ok(judge::<TRACED, false>(
-        skb, rank, queue, Untracked, config, state,
+        skb, rank, queue, Untracked, config, counters,
     ))
 }
 
@@ -175,80 +182,124 @@ fn judge<const TRACED: bool, const LANES: bool>(
     queue: Reading,
     mut flow: impl Ledger,
     config: &Config,
-    state: &mut State,
+    counters: &mut Counters,
 ) -> Reason {
-    let registers = Registers::from_word(track(skb, rank, config, state));
-    state.last_length = queue.length;
+    let word = track(skb, rank, config);
+    let local = maps::local(counters);
+    (local.registers, local.length) = (word, queue.length.into());
+    let registers = Registers::from_word(word);
+    let verdict = registers.judge(rank, queue.length, &config.rule);
 
-    let observe = config.observe == Switch::On;
-    let reason = match registers.judge(rank, queue.length, &config.rule) {
+    // Most packets of most links find no queue. A copy of the rest for them folds to very little.
+    if !TRACED && queue.length == 0 && verdict == Verdict::Admit {
+        settle::<LANES>(
+            skb,
+            (rank, 0),
+            Reason::Rule,
+            (flow, false),
+            config,
+            counters,
+        );
+        return Reason::Rule;
+    }
+    let (observe, mut is_vital) = (config.observe == Switch::On, false);
+    let reason = match verdict {
         Verdict::Admit => Reason::Rule,
-        Verdict::DropFull if flow.rescue(queue.length, config, state) => Reason::Spared,
+        Verdict::DropFull if flow.rescue(queue.length, config) => Reason::Spared,
+        Verdict::DropRank if flow.spare(queue.length, config) => Reason::Spared,
+        _ if flow.is_modest() && vital::claims(skb) => {
+            is_vital = true;
+            Reason::Spared
+        }
+        // A local connection gives up after eight seconds in which every try is dropped.
+        _ if flow.is_retry() && vital::affords(skb, Kind::Retry) => Reason::Spared,
         Verdict::DropFull if observe => Reason::ObservedFull,
         Verdict::DropFull => Reason::Full,
-        Verdict::DropRank if flow.spare(queue.length, config, state) => Reason::Spared,
         Verdict::DropRank if observe => Reason::ObservedRank,
         Verdict::DropRank if config.ecn == Switch::On && skb.mark_congestion() => Reason::Ecn,
         Verdict::DropRank => Reason::Rank,
     };
-    if let Some(counters) = maps::counters() {
-        if !reason.discards() {
-            let lane = flow.enqueue(skb, config, state);
-            if LANES {
-                direct(skb, lane, config, counters);
-            }
-        }
-        let (packets, bytes) = skb.size();
-        counters.count(reason as u32, packets, bytes);
-        let profile = &mut counters.profile;
-        // The compiler can prove the band's bounds and would drop the mask. The verifier cannot.
-        let band = maps::opaque(profile::band(rank));
-        profile.count_band(band, reason, packets);
-        profile.count_fill(
-            queue.length.min(config.rule.buffer),
-            config.fill_scale,
-            packets,
-        );
-    }
+    let found = (rank, queue.length);
+    settle::<LANES>(skb, found, reason, (flow, is_vital), config, counters);
     if TRACED {
         trace::decision(rank, queue.length, registers, reason);
     }
     reason
 }
 
-/// Enters the packet in the registers in one indivisible step, and returns their new value.
-///
-/// A swap fails only because another CPU's succeeded. If they all fail, the packet is judged on the
-/// latest registers widened by its own rank: the verdict is the rule's, and only the update is lost.
+/// Sends a ranked packet to its lane unless it is dropped, and counts it.
 #[inline(always)]
-fn track(skb: Skb, rank: u16, config: &Config, state: &mut State) -> u64 {
-    let mut word = maps::load(&state.registers);
-    let mut attempt = || {
-        let (expected, next) = (word, Registers::track_word(word, rank, &config.rule));
-        word = maps::compare_and_swap(&mut state.registers, expected, next);
-        (word == expected).then_some(next)
-    };
-    // The first attempt nearly always succeeds, and compiles better outside the loop.
+fn settle<const LANES: bool>(
+    skb: Skb,
+    (rank, length): (u16, u32),
+    reason: Reason,
+    (flow, is_vital): (impl Ledger, bool),
+    config: &Config,
+    counters: &mut Counters,
+) {
+    let size @ (packets, bytes) = skb.size();
+    counters.count(reason as u32, packets, bytes);
+    let profile = &mut counters.profile;
+    // The compiler can prove the band's bounds and would drop the mask. The verifier cannot.
+    profile.count_band(maps::opaque(profile::band(rank)), reason, packets);
+    profile.count_fill(length.min(config.rule.buffer), config.fill_scale, packets);
+    if !reason.discards() {
+        let promoted = LANES
+            && maps::extension().terms.has_lanes()
+            && (is_vital
+                || length != 0
+                    && flow.lane() == Lane::Bulk
+                    && bytes <= SMALL.into()
+                    && flow.is_modest()
+                    && vital::claims(skb));
+        let lane = flow.enqueue(skb, promoted, config, counters);
+        if LANES {
+            direct(skb, size, lane, config, counters);
+        }
+    }
+}
+
+/// Enters the packet in the registers in one indivisible step, and returns their new value.
+#[inline(always)]
+fn track(skb: Skb, rank: u16, config: &Config) -> u64 {
+    let state = maps::state();
+    let word = maps::load(&state.registers);
     if config.swap_attempts != 0
-        && let Some(next) = attempt()
+        && let Some(next) = Registers::count_word(word, rank, &config.rule)
+        && maps::compare_and_swap(&mut state.registers, word, next) == word
     {
         return next;
     }
     cold_path();
-    for _ in 1..config.swap_attempts {
-        if let Some(next) = attempt() {
+    rifo_track(skb.raw(), rank.into())
+}
+
+/// As [`track`], when the range changes or another CPU came between. It is exported, so that the
+/// verifier checks it once.
+///
+/// A swap fails only because another CPU's succeeded. If they all fail, the packet is judged on the
+/// latest registers widened by its own rank: the verdict is the rule's, and only the update is lost.
+#[inline(never)]
+#[unsafe(no_mangle)]
+#[expect(clippy::cast_possible_truncation, reason = "the rank has 16 bits")]
+extern "C" fn rifo_track(context: *mut __sk_buff, rank: u32) -> u64 {
+    let (config, state, rank) = (maps::config(), maps::state(), rank as u16);
+    let mut word = maps::load(&state.registers);
+    for _ in 0..config.swap_attempts {
+        let (expected, next) = (word, Registers::track_word(word, rank, &config.rule));
+        word = maps::compare_and_swap(&mut state.registers, expected, next);
+        if word == expected {
             return next;
         }
     }
-    count(skb, CONTENDED);
+    count(Skb::from_raw(context), CONTENDED);
     Registers::track_word(word, rank, &config.rule)
 }
 
 #[inline(always)]
-fn look(skb: Skb, config: &Config) -> Result<(&'static mut State, Reading), Reason> {
-    let state = maps::state().ok_or(Reason::NoQueue)?;
-    let queue = queue::read(skb, config, state).ok_or(Reason::NoQueue)?;
-    Ok((state, queue))
+fn look(skb: Skb, config: &Config) -> Result<(&'static mut Counters, Reading), Reason> {
+    let queue = queue::read(skb, config).ok_or(Reason::NoQueue)?;
+    Ok((maps::counters().ok_or(Reason::NoQueue)?, queue))
 }
 
 #[inline(always)]

@@ -5,7 +5,7 @@ use rifo_common::config::{Config, Source};
 use rifo_common::flow::spare::Scope;
 use rifo_common::flow::{Bucket, Fifo, Flow, Tick};
 use rifo_common::lane::Lane;
-use rifo_common::maps::State;
+use rifo_common::maps::Counters;
 use rifo_common::packet::Datagram;
 
 use crate::maps;
@@ -22,14 +22,30 @@ pub fn now(config: &Config) -> Tick {
 /// What is kept of a packet's flow.
 pub trait Ledger {
     /// Whether to let the packet through although the rule would drop it for its rank.
-    fn spare(&mut self, queue_length: u32, config: &Config, state: &mut State) -> bool;
+    fn spare(&mut self, queue_length: u32, config: &Config) -> bool;
     /// Whether to let it through although the queue has reached `B`.
     #[inline(always)]
-    fn rescue(&mut self, _queue_length: u32, _: &Config, _: &mut State) -> bool {
+    fn rescue(&mut self, _queue_length: u32, _: &Config) -> bool {
         false
     }
-    /// Records that the packet goes on to the queue. Returns its lane, should there be two.
-    fn enqueue(self, skb: Skb, config: &Config, state: &mut State) -> Lane;
+    /// Whether the flow sends so little that it may be vital.
+    #[inline(always)]
+    fn is_modest(&self) -> bool {
+        true
+    }
+    /// Whether sparing is on, and this is TCP after a wait for a timer.
+    #[inline(always)]
+    fn is_retry(&self) -> bool {
+        false
+    }
+    /// The flow's lane, should there be two.
+    #[inline(always)]
+    fn lane(&self) -> Lane {
+        Lane::Bulk
+    }
+    /// Records that the packet goes on to the queue, and returns its lane. A packet that is
+    /// `promoted` takes the urgent one whatever its flow's.
+    fn enqueue(self, skb: Skb, promoted: bool, config: &Config, counters: &mut Counters) -> Lane;
 }
 
 /// Nothing is.
@@ -37,14 +53,15 @@ pub struct Untracked;
 
 impl Ledger for Untracked {
     #[inline(always)]
-    fn spare(&mut self, _: u32, _: &Config, _: &mut State) -> bool {
+    fn spare(&mut self, _: u32, _: &Config) -> bool {
         false
     }
 
     #[inline(always)]
-    fn enqueue(self, skb: Skb, config: &Config, state: &mut State) -> Lane {
+    fn enqueue(self, skb: Skb, _: bool, config: &Config, _: &mut Counters) -> Lane {
         // The flows that are tracked still need to know what is queued behind them.
         if config.flow_mask != 0 {
+            let state = maps::state();
             state.enqueued = state.enqueued.wrapping_add(skb.wire_length());
         }
         Lane::Bulk
@@ -59,19 +76,15 @@ pub struct Visit {
     start: u32,
     tcp: bool,
     woke: bool,
+    retry: bool,
     /// The rank under `stfq`.
     pub rank: u16,
 }
 
 impl Visit {
     #[inline(always)]
-    pub fn begin(
-        skb: Skb,
-        datagram: &Datagram,
-        queue: Reading,
-        config: &Config,
-        state: &mut State,
-    ) -> Option<Self> {
+    pub fn begin(skb: Skb, datagram: &Datagram, queue: Reading, config: &Config) -> Option<Self> {
+        let state = maps::state();
         let hash = datagram.inner_flow(|| skb.hash());
         let now = now(config);
         let (flow, new) = maps::bucket(Bucket::index(hash, config.flow_mask))?.claim(hash, now);
@@ -80,6 +93,7 @@ impl Visit {
             enqueued: state.enqueued,
         };
         let held = flow.holding(fifo);
+        let retry = datagram.tcp && Flow::is_retry(flow.seen, now);
         let woke = flow.time(datagram.syn, now, config.jiffy, &config.spare_limits);
         state.pulse.arrive(
             flow,
@@ -109,6 +123,7 @@ impl Visit {
             start,
             tcp: datagram.tcp,
             woke,
+            retry,
             rank,
         })
     }
@@ -116,11 +131,11 @@ impl Visit {
 
 impl Ledger for Visit {
     #[inline(always)]
-    fn spare(&mut self, queue_length: u32, config: &Config, state: &mut State) -> bool {
+    fn spare(&mut self, queue_length: u32, config: &Config) -> bool {
         let limits = &config.spare_limits;
         let spared = config.spare != Scope::Nothing
             && queue_length < limits.length
-            && state.pulse.spares(self.flow, self.fifo, self.held, limits);
+            && (maps::state().pulse).spares(self.flow, self.fifo, self.held, limits);
         if !spared && self.tcp {
             self.flow.throttle();
         }
@@ -128,10 +143,20 @@ impl Ledger for Visit {
     }
 
     #[inline(always)]
-    fn enqueue(self, skb: Skb, config: &Config, state: &mut State) -> Lane {
-        let length = skb.wire_length();
+    fn is_retry(&self) -> bool {
+        self.retry && maps::config().spare != Scope::Nothing
+    }
+
+    #[inline(always)]
+    fn lane(&self) -> Lane {
         // A flow that is not ahead of its share and has nothing queued can overtake nothing.
-        let lane = Lane::of_rank(self.rank.max(u16::from(self.held != 0)), 0);
+        Lane::of_rank(self.rank.max(u16::from(self.held != 0)), 0)
+    }
+
+    #[inline(always)]
+    fn enqueue(self, skb: Skb, promoted: bool, config: &Config, _: &mut Counters) -> Lane {
+        let (length, state) = (skb.wire_length(), maps::state());
+        let lane = if promoted { Lane::Urgent } else { self.lane() };
         state.enqueued = state.enqueued.wrapping_add(length);
         self.flow.enqueue(self.fifo, self.held, length);
         state

@@ -1,10 +1,11 @@
 //! Runs the parser on a socket buffer: in place if it can, and through a helper if it must.
 
 use rifo_common::config::Config;
+use rifo_common::packet::vital::Kind;
 use rifo_common::packet::{self, Datagram, Skip};
 
-use crate::maps;
 use crate::skb::Skb;
+use crate::{maps, vital};
 
 #[inline(always)]
 pub fn parse(skb: Skb, config: &Config, port: Option<u16>) -> Result<Datagram, Skip> {
@@ -34,7 +35,11 @@ pub fn is_control(skb: Skb, config: &Config) -> bool {
 fn parse_thoroughly(skb: Skb, datagram: &mut Datagram) -> Option<Skip> {
     let config = maps::config();
     let port = (config.header_port != 0).then_some(config.header_port as u16);
-    packet::parse(&skb, config.framing, config.flow_key.into(), port)
-        .map(|parsed| *datagram = parsed)
-        .err()
+    match packet::parse(&skb, config.framing, config.flow_key.into(), port) {
+        // Beyond its budget it is one more flow, and is ranked as such.
+        Err(Skip::NotIp) if vital::is(skb, Kind::Link) => {
+            vital::affords(skb, Kind::Link).then_some(Skip::Control)
+        }
+        parsed => parsed.map(|parsed| *datagram = parsed).err(),
+    }
 }

@@ -168,8 +168,14 @@ pub trait Step {
     fn step(&mut self, index: u32) -> bool;
 }
 
+/// Returns the number of steps that were taken.
 #[inline(always)]
-pub fn repeat<S: Step>(times: u32, state: &mut S) {
+#[expect(
+    clippy::cast_possible_truncation,
+    clippy::cast_sign_loss,
+    reason = "it is at most `times`"
+)]
+pub fn repeat<S: Step>(times: u32, state: &mut S) -> u32 {
     extern "C" fn callback<S: Step>(index: u32, state: &mut S) -> u64 {
         u64::from(state.step(index))
     }
@@ -180,6 +186,6 @@ pub fn repeat<S: Step>(times: u32, state: &mut S) {
             callback::<S> as *mut c_void,
             core::ptr::from_mut(state).cast(),
             0,
-        );
+        ) as u32
     }
 }

@@ -34,7 +34,11 @@ mod shares;
 #[cfg(target_arch = "bpf")]
 mod skb;
 #[cfg(target_arch = "bpf")]
+mod sum;
+#[cfg(target_arch = "bpf")]
 mod trace;
+#[cfg(target_arch = "bpf")]
+mod vital;
 
 /// Lets `cargo build --workspace` succeed on the host.
 #[cfg(not(target_arch = "bpf"))]

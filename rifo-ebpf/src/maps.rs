@@ -3,12 +3,14 @@
 use core::arch::asm;
 use core::mem::MaybeUninit;
 
+use aya_ebpf::bindings::BPF_F_MMAPABLE;
 use aya_ebpf::macros::map;
 use aya_ebpf::maps::{Array, PerCpuArray};
 use rifo_common::config::{Config, Extension};
 use rifo_common::flow::Bucket;
 use rifo_common::flow::share::Shares;
-use rifo_common::maps::{Counters, State};
+use rifo_common::maps::{Counters, Local, State};
+use rifo_common::packet::vital::KINDS;
 
 #[unsafe(no_mangle)]
 static RIFO_CONFIG: MaybeUninit<Config> = MaybeUninit::zeroed();
@@ -16,12 +18,30 @@ static RIFO_CONFIG: MaybeUninit<Config> = MaybeUninit::zeroed();
 #[unsafe(no_mangle)]
 static RIFO_EXTENSION: MaybeUninit<Extension> = MaybeUninit::zeroed();
 
+// The values of a map that can be mapped start on a page, and so on a cache line.
 #[map(name = "rifo_state")]
-static STATE: Array<State> = Array::with_max_entries(1, 0);
+static STATE: Array<State> = Array::with_max_entries(1, BPF_F_MMAPABLE);
+
+/// The loader makes this the same map as [`STATE`]. Its address is a constant, and needs no lookup.
+#[unsafe(no_mangle)]
+#[unsafe(link_section = ".data.state")]
+static mut RIFO_STATE: MaybeUninit<State> = MaybeUninit::zeroed();
+
+#[unsafe(no_mangle)]
+#[unsafe(link_section = ".data.scratch")]
+static mut RIFO_SCRATCH: MaybeUninit<Scratch> = MaybeUninit::zeroed();
+
+/// What one loaded program keeps for its rare paths. It is never taken over.
+#[repr(C)]
+pub struct Scratch {
+    /// See [`rifo_common::packet::vital::Budget::take`].
+    pub paid: [u64; KINDS],
+    pub sweep: crate::sum::Sweep,
+}
 
 /// The loader sets the size.
 #[map(name = "rifo_flows")]
-static FLOWS: Array<Bucket> = Array::with_max_entries(1, 0);
+static FLOWS: Array<Bucket> = Array::with_max_entries(1, BPF_F_MMAPABLE);
 
 #[map(name = "rifo_counters")]
 pub static COUNTERS: PerCpuArray<Counters> = PerCpuArray::with_max_entries(1, 0);
@@ -51,9 +71,22 @@ pub fn extension() -> &'static Extension {
 /// The interface's state. Other CPUs write it too: the registers are only ever swapped whole, and
 /// the other fields are word-sized estimates that tolerate a lost update.
 #[inline(always)]
-pub fn state() -> Option<&'static mut State> {
+pub fn state() -> &'static mut State {
     // SAFETY: the value lives as long as the program, and any bits are a valid `State`.
-    STATE.get_ptr_mut(0).map(|state| unsafe { &mut *state })
+    unsafe { &mut *(&raw mut RIFO_STATE).cast() }
+}
+
+/// Shared between CPUs on the same terms as [`state`].
+#[inline(always)]
+pub fn scratch() -> &'static mut Scratch {
+    // SAFETY: the value lives as long as the program, and any bits are a valid `Scratch`.
+    unsafe { &mut *(&raw mut RIFO_SCRATCH).cast() }
+}
+
+#[inline(always)]
+pub fn local(counters: &mut Counters) -> &mut Local {
+    // SAFETY: `Local` fits the room, needs no more alignment, and is valid with any bits.
+    unsafe { &mut *counters.reserved.as_mut_ptr().cast() }
 }
 
 #[inline(always)]

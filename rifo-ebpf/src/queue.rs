@@ -6,27 +6,25 @@
 use core::hint::cold_path;
 use core::marker::PhantomData;
 
-use aya_ebpf::helpers::generated::{bpf_ktime_get_ns, bpf_map_lookup_percpu_elem};
 use rifo_common::config::{Access, Config};
-use rifo_common::maps::State;
+use rifo_common::maps::{IMPOSSIBLE, Local};
 use rifo_common::queue::Backlog;
 
-use crate::kernel::{Direct, Memory, Probe, Step, distance, field, number, repeat};
-use crate::maps::{COUNTERS, config};
+use crate::kernel::{Direct, Memory, Probe, Step, field, repeat};
+use crate::maps::{self, config};
 use crate::skb::Skb;
+use crate::sum;
 
 // `Qdisc.flags`. They are macros, so BTF does not have them; they have never been renumbered.
 /// The stand-in on a device that is down.
 const TCQ_F_BUILTIN: u32 = 0x01;
 /// The qdisc holds nothing itself: each transmit queue has one of its own.
-const TCQ_F_MQROOT: u32 = 0x08;
+pub const TCQ_F_MQROOT: u32 = 0x08;
 /// The qdisc is lockless and counts on each CPU.
-const TCQ_F_CPUSTATS: u32 = 0x20;
+pub const TCQ_F_CPUSTATS: u32 = 0x20;
 
-/// A sum of up to this many counters is made anew for every packet.
-const ALWAYS_SUM: u32 = 8;
-/// One of 16 hash chains, so this finds a qdisc among some 60,000.
-const MAX_CHAIN: u32 = 4096;
+/// One of 16 hash chains, so this finds a qdisc among some 4,000.
+const MAX_CHAIN: u32 = 256;
 
 #[derive(Clone, Copy, Default)]
 pub struct Reading {
@@ -35,15 +33,15 @@ pub struct Reading {
     pub bytes: u32,
 }
 
-/// `None` if the interface has no queue, or the chosen qdisc is gone.
+/// `None` if the interface has no queue, the chosen qdisc is gone, or its length cannot be true.
 #[inline(always)]
-pub fn read(skb: Skb, config: &Config, state: &mut State) -> Option<Reading> {
+pub fn read(skb: Skb, config: &Config) -> Option<Reading> {
     if config.access == Access::Direct {
-        read_with::<Direct>(skb, config, state)
+        read_with::<Direct>(skb, config)
     } else if config.access == Access::Probe {
         cold_path();
         let mut reading = Reading::default();
-        read_by_probes(skb, state, &mut reading).then_some(reading)
+        read_by_probes(skb, &mut reading).then_some(reading)
     } else {
         cold_path();
         let length = skb.control_word();
@@ -56,13 +54,13 @@ pub fn read(skb: Skb, config: &Config, state: &mut State) -> Option<Reading> {
 
 /// Apart, so that its helper calls cost the direct path no registers.
 #[inline(never)]
-fn read_by_probes(skb: Skb, state: &mut State, reading: &mut Reading) -> bool {
-    let found = read_with::<Probe>(skb, config(), state);
+fn read_by_probes(skb: Skb, reading: &mut Reading) -> bool {
+    let found = read_with::<Probe>(skb, config());
     found.map(|found| *reading = found).is_some()
 }
 
 #[inline(always)]
-fn read_with<M: Memory>(skb: Skb, config: &Config, state: &mut State) -> Option<Reading> {
+fn read_with<M: Memory>(skb: Skb, config: &Config) -> Option<Reading> {
     let layout = &config.layout;
     let dev = non_null(field!(M, M::sk_buff(skb), skb_dev as usize))?;
     let mut qdisc = non_null(field!(M, dev, dev_qdisc as usize))?;
@@ -77,15 +75,21 @@ fn read_with<M: Memory>(skb: Skb, config: &Config, state: &mut State) -> Option<
         // noqueue looks like an empty queue, but has no way to enqueue.
         if backlog.buffers == 0 {
             non_null(field!(M, qdisc, qdisc_enqueue as usize))?;
+            return Some(Reading::default());
         }
         backlog
     } else if flags & TCQ_F_BUILTIN == 0 {
         cold_path();
-        spread_backlog::<M>(dev, qdisc, flags, state);
-        state.sum
+        sum::refresh::<M>(dev, qdisc, flags).then_some(())?;
+        maps::state().sum
     } else {
         return None;
     };
+    if !backlog.is_possible() {
+        cold_path();
+        doubt(skb);
+        return None;
+    }
 
     let frame =
         || field!(M, dev, dev_mtu as u32) + u32::from(field!(M, dev, dev_hard_header_len as u16));
@@ -100,12 +104,40 @@ fn non_null(pointer: usize) -> Option<usize> {
     (pointer != 0).then_some(pointer)
 }
 
-#[inline(always)]
-fn own_backlog<M: Memory>(qdisc: usize) -> Backlog {
-    Backlog {
-        buffers: field!(M, qdisc, qdisc_qlen as u32),
-        bytes: field!(M, qdisc, qdisc_backlog as u32),
+#[inline(never)]
+fn doubt(skb: Skb) {
+    if let Some(counters) = maps::counters() {
+        let (packets, bytes) = skb.size();
+        counters.count(IMPOSSIBLE, packets, bytes);
+        let local = maps::local(counters);
+        (local.registers, local.length) = (maps::state().registers, Local::IMPOSSIBLE);
     }
+}
+
+/// A queue without buffers has no bytes, whatever its other counter says. So no miscount of bytes
+/// can stop a link.
+#[inline(always)]
+pub fn own_backlog<M: Memory>(qdisc: usize) -> Backlog {
+    let buffers = field!(M, qdisc, qdisc_qlen as u32);
+    let bytes = if buffers == 0 { 0 } else { bytes::<M>(qdisc) };
+    Backlog { buffers, bytes }
+}
+
+/// Before Linux 6.12.5, `tbf` subtracts the segments of an offloaded buffer from its own count
+/// without having added them. The qdisc under it counts right, and is also what `tc` shows.
+#[inline(always)]
+#[expect(clippy::cast_possible_truncation, reason = "each cast picks a field")]
+fn bytes<M: Memory>(qdisc: usize) -> u32 {
+    const TBF: u32 = u32::from_ne_bytes(*b"tbf\0");
+    let tbf = &maps::extension().tbf;
+    if M::read_number(M::read_number(qdisc, tbf.ops), tbf.id) as u32 == TBF {
+        let child = M::read_number(qdisc, tbf.child);
+        // `tbf` may be a module that has no BTF, so make sure that this is its child.
+        if M::read_number(child, tbf.parent) as u32 == field!(M, qdisc, qdisc_handle as u32) | 1 {
+            return M::read_number(child, config().layout.qdisc_backlog) as u32;
+        }
+    }
+    field!(M, qdisc, qdisc_backlog as u32)
 }
 
 /// Looks the chosen handle up in the device's table of qdiscs, as the kernel does. 0 if not there.
@@ -140,148 +172,4 @@ fn find<M: Memory>(dev: usize) -> usize {
     };
     repeat(MAX_CHAIN, &mut walk);
     walk.found
-}
-
-/// Brings `state.sum` up to date for a qdisc whose length is spread over queues or CPUs.
-///
-/// A long sum touches many cache lines that other CPUs write. So all CPUs share its result for
-/// 128 ns a counter (8 us at 64 queues), which bounds the work however fast packets come.
-#[inline(never)]
-#[expect(clippy::cast_possible_truncation, reason = "the time is meant to wrap")]
-fn spread_backlog<M: Memory>(dev: usize, qdisc: usize, flags: u32, state: &mut State) {
-    /// 131 us, about half the time that the default `G` takes to drain. It also keeps an old expiry
-    /// from wrapping into the future.
-    const LONGEST: u32 = 512;
-    // SAFETY: the helper takes no arguments.
-    let now = || (unsafe { bpf_ktime_get_ns() } >> 8) as u32;
-    if state.sum_expiry != 0 {
-        let now = now();
-        if state.sum_expiry.wrapping_sub(now) <= LONGEST {
-            return;
-        }
-        // Meanwhile other CPUs make do with the old sum, and do not all repeat the work.
-        state.sum_expiry = now.wrapping_add(LONGEST);
-    }
-
-    let layout = &config().layout;
-    let mut sum = Sum::<M> {
-        queues: 0,
-        total: Backlog::default(),
-        counters_each: 1,
-        bias: state.per_cpu_bias as usize,
-        memory: PhantomData,
-    };
-    let mut queues = 1;
-    if flags & TCQ_F_MQROOT == 0 {
-        sum.add(qdisc, flags);
-    } else {
-        sum.queues = M::read_number(dev, layout.dev_tx);
-        queues = field!(M, dev, dev_real_num_tx_queues as u32);
-        repeat(queues, &mut sum);
-    }
-    state.sum = sum.total;
-    state.per_cpu_bias = sum.bias as u64;
-    let counters = queues * sum.counters_each;
-    state.sum_expiry = if counters > ALWAYS_SUM {
-        now().wrapping_add((counters / 2).min(LONGEST))
-    } else {
-        0
-    };
-}
-
-struct Sum<M> {
-    /// The device's array of transmit queues.
-    queues: usize,
-    /// See [`per_cpu_bias`]; 0 until it is first needed.
-    bias: usize,
-    total: Backlog,
-    /// The most that any one queue has. The verifier would follow a running count for ever.
-    counters_each: u32,
-    memory: PhantomData<M>,
-}
-
-impl<M: Memory> Sum<M> {
-    #[inline(always)]
-    fn add(&mut self, qdisc: usize, flags: u32) {
-        let config = config();
-        let part = if flags & TCQ_F_CPUSTATS == 0 {
-            own_backlog::<M>(qdisc)
-        } else {
-            self.counters_each = config.cpus;
-            if self.bias == 0 {
-                self.bias = per_cpu_bias();
-            }
-            let counters = M::read_number(qdisc, config.layout.qdisc_cpu_qstats);
-            let mut cpus = CpuSum::<M> {
-                base: counters.wrapping_add(self.bias),
-                total: Backlog::default(),
-                memory: PhantomData,
-            };
-            repeat(config.cpus, &mut cpus);
-            // A packet counts up on one CPU and down on another, so a sum made while it moves can
-            // come out just below zero.
-            let clamp = |value: u32| value.cast_signed().max(0).cast_unsigned();
-            Backlog {
-                buffers: clamp(cpus.total.buffers),
-                bytes: clamp(cpus.total.bytes),
-            }
-        };
-        self.total.buffers += part.buffers;
-        self.total.bytes += part.bytes;
-    }
-}
-
-impl<M: Memory> Step for Sum<M> {
-    #[inline(always)]
-    fn step(&mut self, index: u32) -> bool {
-        let layout = &config().layout;
-        let address = self.queues + index as usize * layout.txq_size as usize;
-        let qdisc = field!(M, M::cast(address, layout.txq_type), txq_qdisc as usize);
-        if qdisc != 0 {
-            self.add(qdisc, field!(M, qdisc, qdisc_flags as u32));
-        }
-        false
-    }
-}
-
-/// What turns a CPU's entry in [`COUNTERS`], measured from the map, into that CPU's offset.
-///
-/// A per-CPU pointer becomes an address by adding the CPU's offset, which no helper reveals. But
-/// our own per-CPU map has both: the pointer in its header, and the address from a lookup.
-#[inline(always)]
-fn per_cpu_bias() -> usize {
-    let map = number(&raw const COUNTERS as usize);
-    map.wrapping_sub(Probe::read(map, config().layout.array_pptrs))
-}
-
-struct CpuSum<M> {
-    base: usize,
-    total: Backlog,
-    memory: PhantomData<M>,
-}
-
-impl<M: Memory> Step for CpuSum<M> {
-    #[inline(always)]
-    fn step(&mut self, cpu: u32) -> bool {
-        let layout = &config().layout;
-        let map = (&raw const COUNTERS).cast_mut();
-        let key = 0u32;
-        // SAFETY: the map is a per-CPU array with 32-bit keys.
-        let entry = unsafe { bpf_map_lookup_percpu_elem(map.cast(), (&raw const key).cast(), cpu) };
-        if entry.is_null() {
-            return true;
-        }
-        let address = self
-            .base
-            .wrapping_add(distance(entry as usize, map as usize));
-        let stats = M::cast(address, layout.qstats_type);
-        let total = &mut self.total;
-        total.buffers = total
-            .buffers
-            .wrapping_add(field!(M, stats, qstats_qlen as u32));
-        total.bytes = total
-            .bytes
-            .wrapping_add(field!(M, stats, qstats_backlog as u32));
-        false
-    }
 }

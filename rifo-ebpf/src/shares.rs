@@ -1,11 +1,11 @@
 //! One packet's passage where flows have debts: under `las`, and with two lanes.
 
 use rifo_common::config::{Config, Source};
-use rifo_common::flow::share::{Arrival, Shares, Ticket};
+use rifo_common::flow::share::{Arrival, Ticket};
 use rifo_common::flow::spare::Scope;
 use rifo_common::flow::{Bucket, Fifo, Flow, Tick};
 use rifo_common::lane::Lane;
-use rifo_common::maps::State;
+use rifo_common::maps::Counters;
 use rifo_common::packet::Datagram;
 use rifo_common::rank::LAST_URGENT_DSCP;
 use rifo_common::rule::Registers;
@@ -15,23 +15,13 @@ use crate::maps;
 use crate::queue::Reading;
 use crate::skb::Skb;
 
-/// The link's shares as they are now.
-#[inline(always)]
-pub fn current(state: &mut State, now: Tick, queued: u32) -> &mut Shares {
-    let shares = maps::shares(state);
-    if shares.is_behind(now) {
-        core::hint::cold_path();
-        rifo_advance(now, queued);
-    }
-    shares
-}
-
 /// Exported, so that the verifier checks it once.
 #[inline(never)]
 #[unsafe(no_mangle)]
 extern "C" fn rifo_advance(now: Tick, queued: u32) -> u64 {
-    if let Some(state) = maps::state() {
-        maps::shares(state).advance(now, queued, &maps::extension().terms);
+    if let Some(local) = maps::counters().map(maps::local) {
+        let terms = &maps::extension().terms;
+        maps::shares(maps::state()).advance(&mut local.sums, now, queued, terms);
     }
     maps::opaque(0) as u64
 }
@@ -43,6 +33,8 @@ pub struct Passage<const FAIR: bool> {
     packet: Arrival,
     ticket: Ticket,
     woke: bool,
+    /// When the flow's last packet came.
+    before: Tick,
     /// Whether someone chose the rank.
     chosen: bool,
 }
@@ -56,12 +48,15 @@ impl<const FAIR: bool> Passage<FAIR> {
         rank: Option<u16>,
         queue: Reading,
         config: &Config,
-        state: &mut State,
+        counters: &mut Counters,
     ) -> Option<Self> {
-        let terms = &maps::extension().terms;
+        let (terms, state) = (&maps::extension().terms, maps::state());
         let hash = datagram.inner_flow(|| skb.hash());
         let now = now(config);
-        current(state, now, queue.bytes);
+        if maps::local(counters).sums.is_behind(now) {
+            core::hint::cold_path();
+            rifo_advance(now, queue.bytes);
+        }
         let flow = maps::bucket(Bucket::index(hash, config.flow_mask))?.claim_by_age(hash, now);
         let packet = Arrival {
             now,
@@ -78,59 +73,83 @@ impl<const FAIR: bool> Passage<FAIR> {
             woke = flow.time(datagram.syn, now, config.jiffy, limits);
             (state.pulse).bridge(flow, packet, (limits, terms), || skb.round_trip());
         }
-        let shares = maps::shares(state);
+        let (shares, sums) = (maps::shares(state), &mut maps::local(counters).sums);
+        let before = flow.seen;
         let ticket = match rank {
-            None => shares.by_history(flow, packet, terms),
+            None => shares.by_history((flow, sums), packet, terms),
             Some(rank) if config.source == Source::Dscp => {
-                shares.by_rank(flow, packet, (rank, Some(LAST_URGENT_DSCP)), terms)
+                shares.by_rank((flow, sums), packet, (rank, Some(LAST_URGENT_DSCP)), terms)
             }
-            Some(rank) => shares.by_rank(flow, packet, (rank, None), terms),
+            Some(rank) => shares.by_rank((flow, sums), packet, (rank, None), terms),
         };
         Some(Self {
             flow,
             packet,
             ticket,
             woke,
+            before,
             chosen: rank.is_some(),
         })
     }
 
     #[inline(always)]
-    pub fn rank(&self, state: &State) -> u16 {
-        (self.ticket).rank(Registers::from_word(state.registers).counter)
+    pub fn rank(&self) -> u16 {
+        (self.ticket).rank(Registers::from_word(maps::state().registers).counter)
     }
 }
 
 impl<const FAIR: bool> Ledger for Passage<FAIR> {
     #[inline(always)]
-    fn spare(&mut self, queue_length: u32, config: &Config, state: &mut State) -> bool {
+    fn spare(&mut self, queue_length: u32, config: &Config) -> bool {
         let limits = &config.spare_limits;
         let sheltered = !FAIR
             && config.spare != Scope::Nothing
             && (self.packet.tcp || !self.chosen)
             && queue_length < limits.length
-            && (state.pulse).shelters(self.flow, self.packet, self.ticket, limits);
-        sheltered || self.rescue(queue_length, config, state)
+            && (maps::state().pulse).shelters(self.flow, self.packet, self.ticket, limits);
+        sheltered || self.rescue(queue_length, config)
     }
 
     #[inline(always)]
-    fn rescue(&mut self, queue_length: u32, config: &Config, state: &mut State) -> bool {
+    fn rescue(&mut self, queue_length: u32, config: &Config) -> bool {
         let extension = maps::extension();
+        // A fair queue protects the other flows, and `las` has a budget for the urgent lane.
+        let harmless = FAIR || !self.chosen && self.ticket.lane == Lane::Urgent;
         let reserved = || {
             self.chosen
                 && self.ticket.lane == Lane::Bulk
-                && maps::shares(state).owes_bulk(&extension.terms)
+                && maps::shares(maps::state()).owes_bulk(&extension.terms)
         };
         config.spare != Scope::Nothing
             && queue_length < extension.ceiling
-            && (FAIR && !self.ticket.greedy || { reserved }())
+            && (harmless && !self.ticket.greedy || { reserved }())
     }
 
     #[inline(always)]
-    fn enqueue(self, _: Skb, config: &Config, state: &mut State) -> Lane {
-        let terms = &maps::extension().terms;
+    fn is_modest(&self) -> bool {
+        self.flow.is_modest(&maps::extension().terms)
+    }
+
+    #[inline(always)]
+    fn is_retry(&self) -> bool {
+        self.packet.tcp
+            && Flow::is_retry(self.before, self.packet.now)
+            && maps::config().spare != Scope::Nothing
+    }
+
+    #[inline(always)]
+    fn lane(&self) -> Lane {
+        self.ticket.lane
+    }
+
+    #[inline(always)]
+    fn enqueue(self, _: Skb, promoted: bool, config: &Config, counters: &mut Counters) -> Lane {
+        let (terms, state) = (&maps::extension().terms, maps::state());
         let (Arrival { length, fifo, .. }, lane) = (self.packet, self.ticket.lane);
-        maps::shares(state).admitted(self.packet, terms);
+        maps::local(counters).sums.admitted(self.packet, terms);
+        if promoted {
+            return Lane::Urgent;
+        }
         if self.chosen && lane == Lane::Bulk {
             maps::shares(state).paid_bulk(length, terms);
         }

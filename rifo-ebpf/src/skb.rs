@@ -44,6 +44,17 @@ impl Skb {
         Self(ctx.skb.skb)
     }
 
+    /// For an exported function, which must take the context as the kernel's own type.
+    #[inline(always)]
+    pub fn from_raw(context: *mut __sk_buff) -> Self {
+        Self(context)
+    }
+
+    #[inline(always)]
+    pub fn raw(self) -> *mut __sk_buff {
+        self.0
+    }
+
     #[inline(always)]
     pub fn address(self) -> usize {
         self.0 as usize
@@ -100,10 +111,16 @@ impl Skb {
     /// The packets that this buffer will become, and their bytes.
     #[inline(always)]
     pub fn size(self) -> (u64, u64) {
-        (
-            field!(self, gso_segs).max(1) as u64,
-            field!(self, wire_len) as u64,
-        )
+        let (segment, bytes) = (field!(self, gso_size), field!(self, wire_len));
+        let packets = if segment == 0 {
+            1
+        } else {
+            match field!(self, gso_segs) {
+                0 => rifo_segments(field!(self, len) as u32, bytes as u32, segment as u32),
+                known => known as u64,
+            }
+        };
+        (packets, bytes as u64)
     }
 
     /// The shortest round trip in milliseconds of the local TCP socket that sent this, or `u32::MAX`.
@@ -159,6 +176,13 @@ impl Skb {
                 .then(|| value.assume_init())
         }
     }
+}
+
+/// Exported, so that the verifier checks it once.
+#[inline(never)]
+#[unsafe(no_mangle)]
+extern "C" fn rifo_segments(length: u32, wire_length: u32, segment: u32) -> u64 {
+    rifo_common::queue::segments(length, wire_length, segment).into()
 }
 
 #[derive(Clone, Copy)]

@@ -3,6 +3,11 @@
 use std::io;
 
 use crate::text::Plain;
+use crate::warning::{Code, Warning};
+
+const AS_ROOT: &str = "run this as root, with sudo for instance";
+const NEEDS_BTF: &str =
+    "RIFO needs Linux 6.1 or later built with CONFIG_DEBUG_INFO_BTF, and /sys mounted";
 
 /// The result of anything that this library does.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
@@ -20,17 +25,14 @@ pub enum Error {
     NotAttached(String),
 
     /// The kernel refused for want of a capability.
-    #[error("not permitted to {action}; run this as root, with sudo for instance")]
+    #[error("not permitted to {action}; {AS_ROOT}")]
     Privileges {
         /// What was attempted.
         action: &'static str,
     },
 
     /// The kernel does not describe its own structures, or not the ones that we read.
-    #[error(
-        "cannot use the kernel's BTF: {0}; RIFO needs Linux 6.1 or later built with \
-         CONFIG_DEBUG_INFO_BTF, and /sys mounted"
-    )]
+    #[error("cannot use the kernel's BTF: {0}; {NEEDS_BTF}")]
     Btf(String),
 
     /// The request cannot be honoured on this interface. The text has the cause and the remedy.
@@ -52,6 +54,20 @@ impl Error {
     #[must_use]
     pub fn explained(self) -> String {
         format!("{:#}", anyhow::Error::from(self))
+    }
+
+    /// The cause and the remedy apart.
+    pub(crate) fn into_warning(self) -> Warning {
+        match self {
+            Self::Privileges { action } => {
+                Code::NotPermitted.because(format!("not permitted to {action}"), AS_ROOT)
+            }
+            Self::Btf(cause) => {
+                Code::NoBtf.because(format!("cannot use the kernel's BTF: {cause}"), NEEDS_BTF)
+            }
+            Self::Refused(whole) => Code::Failed.because(whole, "follow that, and check again"),
+            other => Code::Failed.because(other.explained(), "see `dmesg` for the kernel's side"),
+        }
     }
 
     /// Whether a system call failed with this `errno`.

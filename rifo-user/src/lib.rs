@@ -29,6 +29,7 @@ pub mod snapshot;
 pub mod text;
 pub mod tofino;
 pub mod trace;
+pub mod warning;
 
 pub use error::{Error, Result};
 pub use kernel::privileges;

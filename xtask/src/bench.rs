@@ -34,6 +34,7 @@ enum Benchmark {
 }
 
 #[derive(clap::Args)]
+#[expect(clippy::struct_excessive_bools, reason = "they are flags")]
 pub struct Options {
     benchmark: Benchmark,
     /// Print JSON in place of tables

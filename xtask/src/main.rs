@@ -1,6 +1,7 @@
 //! `cargo xtask`: everything that is done to the project and not by it.
 
 mod bench;
+mod compat;
 mod p4;
 mod package;
 mod run;
@@ -30,6 +31,8 @@ enum Task {
     Test(test::Options),
     /// Check formatting and lints only
     Lint,
+    /// Check only that the libraries keep the first release's interface
+    Compat,
     /// Run a benchmark
     Bench(bench::Options),
     /// Simulate a data-centre fabric; `cargo xtask sim --help` lists the flags
@@ -62,6 +65,10 @@ fn perform(task: Task) -> Result<()> {
         }
         Task::Test(options) => test::all(&options),
         Task::Lint => test::lint(),
+        Task::Compat => {
+            setup::toolchain()?;
+            compat::FirstRelease::unpack()?.map_or(Ok(()), |it| it.check_interface())
+        }
         Task::Bench(options) => bench::run(&options),
         Task::Package => {
             setup::toolchain()?;

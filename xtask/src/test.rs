@@ -6,6 +6,7 @@ use std::process::Command;
 use anyhow::{Context, Result};
 use clap::ValueEnum;
 
+use crate::compat::FirstRelease;
 use crate::run::{self, Run};
 use crate::toolchain::{Compiler, find_program};
 use crate::{package, setup, vm};
@@ -23,6 +24,23 @@ pub struct Options {
     /// Run only the kernel tests, on this kernel
     #[arg(long, value_name = "KERNEL", conflicts_with = "no_vm")]
     vm: Option<vm::Kernel>,
+    /// The length of the sequence of random operations (default: a short one)
+    #[arg(long, value_name = "N")]
+    steps: Option<u32>,
+    /// The seed of that sequence
+    #[arg(long, value_name = "N", default_value_t = 1)]
+    seed: u64,
+}
+
+impl Options {
+    /// For the kernel tests, as arguments of `env`.
+    fn environment(&self) -> Vec<String> {
+        let steps = self.steps.map(|it| format!("RIFO_STEPS={it}"));
+        steps
+            .into_iter()
+            .chain([format!("RIFO_SEED={}", self.seed)])
+            .collect()
+    }
 }
 
 pub fn lint() -> Result<()> {
@@ -64,6 +82,15 @@ pub fn all(options: &Options) -> Result<()> {
     if here && options.filter.is_none() {
         lint()?;
     }
+    let upgrades = (options.filter.as_ref()).is_none_or(|it| it.contains("upgrade"));
+    let first = (here && upgrades)
+        .then(FirstRelease::unpack)
+        .transpose()?
+        .flatten();
+    if let (Some(first), None) = (&first, &options.filter) {
+        first.check_interface()?;
+    }
+    let first = first.map(|it| it.program()).transpose()?;
 
     // The release build: it is what ships, and emulation is slow enough without debug code.
     let cargo_test = || {
@@ -89,6 +116,8 @@ pub fn all(options: &Options) -> Result<()> {
         // One at a time: some of them measure shares of a link, and need the CPUs to fill it.
         run::as_root("env")
             .arg(format!("RIFO_PROMTOOL={}", setup::promtool()?.display()))
+            .args(first.map(|it| format!("RIFO_FIRST_RELEASE={}", it.display())))
+            .args(options.environment())
             .arg(&kernel_tests)
             .arg("--test-threads=1")
             .args(&options.filter)
@@ -112,14 +141,14 @@ pub fn all(options: &Options) -> Result<()> {
         .vm
         .as_ref()
         .map_or(vm::Kernel::value_variants(), std::slice::from_ref);
-    in_machines(kernels, &kernel_tests, options.filter.as_deref())
+    in_machines(kernels, &kernel_tests, options)
 }
 
 /// A second emulated CPU halves the speed of the first, so only the tests that need it get one.
-fn in_machines(kernels: &[vm::Kernel], program: &str, filter: Option<&str>) -> Result<()> {
+fn in_machines(kernels: &[vm::Kernel], program: &str, options: &Options) -> Result<()> {
     let listed = Command::new(program)
         .args(["--list", "--format=terse"])
-        .args(filter)
+        .args(&options.filter)
         .read()?;
     let names = listed
         .lines()
@@ -130,14 +159,15 @@ fn in_machines(kernels: &[vm::Kernel], program: &str, filter: Option<&str>) -> R
         .filter(|it| !it.1.is_empty())
     {
         let start = [
-            "env",
             "RIFO_TEST_VM=1",
             program,
             "--test-threads=1",
             "--color=never",
             "--exact",
         ];
-        let command: &Vec<_> = &start.into_iter().chain(names).map(String::from).collect();
+        let command: &Vec<_> = &(["env".into()].into_iter().chain(options.environment()))
+            .chain(start.into_iter().chain(names).map(String::from))
+            .collect();
         let mut jobs = Vec::new();
         for kernel in kernels {
             let machine = vm::Machine::prepare(*kernel, vm::Clock::Real(cpus))?;

@@ -99,6 +99,14 @@ impl Flow {
         self.held = held.wrapping_add(length);
     }
 
+    /// Whether a packet now, after one at `before`, may have been sent by one of TCP's timers.
+    #[doc(hidden)]
+    #[inline(always)]
+    #[must_use]
+    pub fn is_retry(before: Tick, now: Tick) -> bool {
+        elapsed(before, now) >= 150
+    }
+
     #[inline(always)]
     fn is_idle(&self, now: Tick) -> bool {
         elapsed(self.seen, now) >= IDLE

@@ -103,9 +103,8 @@ impl Terms {
 }
 
 #[inline(always)]
-#[expect(clippy::cast_possible_truncation, reason = "it is bounded first")]
 fn bytes_in(rate: u32, ticks: Tick) -> u32 {
-    (u64::from(rate) * u64::from(ticks) >> RATE_SHIFT).min(1 << 30) as u32
+    ((u64::from(rate) * u64::from(ticks)) >> RATE_SHIFT).min(1 << 30) as u32
 }
 
 /// A packet as it arrives.
@@ -151,10 +150,11 @@ impl Ticket {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[repr(C)]
 pub struct Shares {
+    /// What the urgent lane has had beyond its part of the link. It comes first, and so shares the
+    /// registers' cache line, which each packet writes anyway.
+    spent: u32,
     /// When the budgets last drained.
     drained: Tick,
-    /// What the urgent lane has had beyond its part of the link.
-    spent: u32,
     /// What new flows have offered beyond theirs.
     fresh: u32,
     /// What the bulk lane has had beyond its reserved part.
@@ -179,6 +179,35 @@ pub struct Shares {
 
 const _: () = assert!(size_of::<Shares>() <= size_of::<[u32; 17]>());
 
+/// What one CPU has yet to add to the sums of [`Shares`]. It does so once in a step of the clock.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[repr(C)]
+pub struct Sums {
+    tick: Tick,
+    indebted: u32,
+    light: u32,
+    served: u32,
+    idled: u32,
+}
+
+impl Sums {
+    /// Whether [`Shares::advance`] has work to do. It must be done before a packet is looked at.
+    #[inline(always)]
+    #[must_use]
+    pub fn is_behind(&self, now: Tick) -> bool {
+        self.tick != now
+    }
+
+    /// Notes a packet that joined the queue, so that the link's rate can be measured.
+    #[inline(always)]
+    pub fn admitted(&mut self, packet: Arrival, terms: &Terms) {
+        if terms.guessed != 0 {
+            self.served = self.served.wrapping_add(packet.length);
+            self.idled |= u32::from(packet.fifo.bytes == 0);
+        }
+    }
+}
+
 /// A flow's debt before a packet, and whether the flow is new and finds no room for new flows.
 struct Account {
     debt: u32,
@@ -186,16 +215,17 @@ struct Account {
 }
 
 impl Shares {
-    /// Whether [`Self::advance`] has work to do. It must be done before a packet is looked at.
+    /// Takes in one CPU's sums, and lets time pass. `queued` is the bytes in the queue.
     #[inline(always)]
-    #[must_use]
-    pub fn is_behind(&self, now: Tick) -> bool {
-        self.drained != now
-    }
-
-    /// Lets time pass. `queued` is the bytes in the queue.
-    #[inline(always)]
-    pub fn advance(&mut self, now: Tick, queued: u32, terms: &Terms) {
+    pub fn advance(&mut self, sums: &mut Sums, now: Tick, queued: u32, terms: &Terms) {
+        self.indebted = self.indebted.wrapping_add(sums.indebted);
+        self.light = self.light.wrapping_add(sums.light);
+        self.served = self.served.wrapping_add(sums.served);
+        self.idled |= sums.idled;
+        *sums = Sums {
+            tick: now,
+            ..Sums::default()
+        };
         let epoch = elapsed(self.epoch, now);
         if epoch >= EPOCH || self.capacity == 0 {
             if (self.epoch ^ now) >> PERIOD_SHIFT != 0 {
@@ -263,7 +293,12 @@ impl Shares {
 
     /// Drains a flow's debt for the time since its last packet, and adds this one.
     #[inline(always)]
-    fn charge(&mut self, flow: &mut Flow, packet: Arrival, terms: &Terms) -> Account {
+    fn charge(
+        &mut self,
+        (flow, sums): (&mut Flow, &mut Sums),
+        packet: Arrival,
+        terms: &Terms,
+    ) -> Account {
         let gap = elapsed(flow.seen, packet.now);
         let (mut debt, age) = (flow.attained, flow.finish & AGE);
         let young = age < terms.allowance;
@@ -291,9 +326,9 @@ impl Shares {
             // New flows have no say in the fair share, or a flood of them would shrink it to nothing.
             if young {
             } else if debt != 0 {
-                self.indebted = self.indebted.wrapping_add(gap);
+                sums.indebted = sums.indebted.wrapping_add(gap);
             } else {
-                self.light = self.light.wrapping_add(owed);
+                sums.light = sums.light.wrapping_add(owed);
             }
         }
         let owed = debt.wrapping_add(packet.length);
@@ -327,8 +362,13 @@ impl Shares {
 
     /// Judges a packet by its flow's history alone, as `las` does.
     #[inline(always)]
-    pub fn by_history(&mut self, flow: &mut Flow, packet: Arrival, terms: &Terms) -> Ticket {
-        let Account { debt, crowded } = self.charge(flow, packet, terms);
+    pub fn by_history(
+        &mut self,
+        (flow, sums): (&mut Flow, &mut Sums),
+        packet: Arrival,
+        terms: &Terms,
+    ) -> Ticket {
+        let Account { debt, crowded } = self.charge((flow, sums), packet, terms);
         let claim = Claim {
             urgent: !crowded && debt.wrapping_add(packet.length) <= self.room(terms),
             settled: debt == 0,
@@ -364,14 +404,14 @@ impl Shares {
     #[inline(always)]
     pub fn by_rank(
         &mut self,
-        flow: &mut Flow,
+        (flow, sums): (&mut Flow, &mut Sums),
         packet: Arrival,
         (rank, last_urgent): (u16, Option<u16>),
         terms: &Terms,
     ) -> Ticket {
         let wanted =
             last_urgent.map_or_else(|| self.span.lane(rank), |last| Lane::of_rank(rank, last));
-        let Account { debt, crowded } = self.charge(flow, packet, terms);
+        let Account { debt, crowded } = self.charge((flow, sums), packet, terms);
         let claim = Claim {
             urgent: wanted == Lane::Urgent,
             settled: debt == 0 || packet.fifo.bytes == 0,
@@ -381,16 +421,6 @@ impl Shares {
             lane: flow.steer(claim, packet.fifo, packet.now),
             greedy: crowded || debt > terms.greed,
         }
-    }
-
-    /// The lane for a packet that keeps the link alive: urgent, as far as the lane's budget goes.
-    #[inline(always)]
-    pub fn for_control(&mut self, length: u32, terms: &Terms) -> Lane {
-        if length > self.room(terms) {
-            return Lane::Bulk;
-        }
-        self.spent = self.spent.wrapping_add(length);
-        Lane::Urgent
     }
 
     /// Whether the bulk lane has lately had less than its reserved part of the link.
@@ -403,20 +433,22 @@ impl Shares {
     /// Notes bytes that joined the bulk lane, for [`Self::owes_bulk`].
     #[inline(always)]
     pub fn paid_bulk(&mut self, length: u32, terms: &Terms) {
-        self.reserve = self.reserve.wrapping_add(length).min(2 * terms.allowance);
-    }
-
-    /// Notes a packet that joined the queue, so that the link's rate can be measured.
-    #[inline(always)]
-    pub fn admitted(&mut self, packet: Arrival, terms: &Terms) {
-        if terms.guessed != 0 {
-            self.served = self.served.wrapping_add(packet.length);
-            self.idled |= u32::from(packet.fifo.bytes == 0);
+        // While bulk has plenty, this only reads, and leaves the cache line to the other CPUs.
+        if self.reserve < 2 * terms.allowance {
+            self.reserve = self.reserve.wrapping_add(length);
         }
     }
 }
 
 impl Flow {
+    /// Whether its debt is small enough for it to be what it claims, should it claim to be vital.
+    #[inline(always)]
+    #[must_use]
+    #[doc(hidden)]
+    pub fn is_modest(&self, terms: &Terms) -> bool {
+        self.attained <= terms.allowance
+    }
+
     /// Whether it is no longer a new flow.
     #[inline(always)]
     #[must_use]

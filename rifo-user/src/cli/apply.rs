@@ -43,6 +43,7 @@ pub fn read(path: &Path) -> anyhow::Result<Config> {
 impl Apply {
     pub fn run(self) -> anyhow::Result<()> {
         let config = read(&self.file)?;
+        output::warn(&config.warnings);
         if config.switch.is_some() {
             output::tell(
                 "[switch] is valid; `rifo-user tofino setup --config FILE` writes its script",
@@ -72,6 +73,7 @@ impl Apply {
                 if self.dry_run {
                     return Ok(());
                 }
+                publish(&follower);
                 tokio::select! {
                     _ = stop.requested() => return Ok(()),
                     ready = news.readable() => ready?.clear_ready(),
@@ -80,6 +82,17 @@ impl Apply {
             }
         })
     }
+}
+
+/// The line that `systemctl status` shows. Without systemd nobody listens, which is no failure.
+fn publish(follower: &Follower) {
+    let obstacles: Vec<_> = follower.obstacles().collect();
+    let status = match obstacles.join(" | ").replace('\n', " ") {
+        none if none.is_empty() => "Every interface is set up.".into(),
+        // systemd discards a message of over 4 KiB.
+        some => some.chars().take(900).collect::<String>(),
+    };
+    let _ = sd_notify::notify(&[sd_notify::NotifyState::Status(&status)]);
 }
 
 fn report(change: &Change, mode: Mode) -> io::Result<()> {

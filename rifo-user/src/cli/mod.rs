@@ -18,7 +18,8 @@ mod trace;
 
 use std::process::ExitCode;
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
+use rifo_user::settings::Rate;
 
 /// A rank-based packet scheduler: urgent traffic wins when the link is congested
 #[derive(Parser)]
@@ -68,6 +69,15 @@ enum Command {
 }
 
 impl Cli {
+    /// Parses the process's arguments. How a rate was spelled is known only here.
+    pub fn read() -> Self {
+        let matches = <Self as CommandFactory>::command().get_matches();
+        let typed = matches.subcommand().map(|(_, it)| it.try_get_raw("rate"));
+        let typed = typed.and_then(|it| it.ok()??.next()?.to_str());
+        output::warn(typed.and_then(Rate::doubt).as_slice());
+        Self::from_arg_matches(&matches).unwrap_or_else(|error| error.exit())
+    }
+
     pub fn run(self) -> anyhow::Result<ExitCode> {
         match self.command {
             Command::Attach(command) => command.run(),

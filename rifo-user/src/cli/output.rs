@@ -4,6 +4,7 @@ use std::io::{self, Write};
 
 use rifo_user::control::Applied;
 use rifo_user::settings::{Lanes, Settings};
+use rifo_user::snapshot::{Condition, Snapshot};
 use serde::Serialize;
 
 /// A message for the operator. A closed standard error is no reason to fail a finished change.
@@ -11,10 +12,17 @@ pub fn tell(message: impl std::fmt::Display) {
     let _ = writeln!(io::stderr(), "{message}");
 }
 
-pub fn warn(warnings: &[String]) {
+pub fn warn(warnings: &[impl std::fmt::Display]) {
     for warning in warnings {
         tell(format_args!("warning: {warning}"));
     }
+}
+
+/// The state, and whether it deceives.
+pub fn state(snapshot: &Snapshot) -> String {
+    let at_work = matches!(snapshot.state, Condition::Active | Condition::Observing);
+    let caveat = (at_work && !snapshot.working).then_some(", but not working");
+    format!("{}{}", snapshot.state.name(), caveat.unwrap_or_default())
 }
 
 /// One object on one line.

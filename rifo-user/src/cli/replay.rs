@@ -23,8 +23,9 @@ enum Which {
 
 #[derive(Args)]
 #[command(
-    after_help = "The defaults here are -T 500 -B 20 -k 0.1. Only they and --arithmetic \
-    bear on a verdict; the other tuning flags are accepted and have no effect."
+    after_help = "The defaults here are those on the trace's first line, or else -T 500 -B 20 \
+    -k 0.1. Only they and --arithmetic bear on a verdict; the other tuning flags are accepted and \
+    have no effect."
 )]
 pub struct Replay {
     /// CSV with the columns rank and qlen, or - for standard input
@@ -39,20 +40,23 @@ pub struct Replay {
 impl Replay {
     pub fn run(self) -> anyhow::Result<()> {
         let (name, input) = super::input::open(&self.file)?;
-        let settings = self.tuning.or_paper();
+        let trace = Trace::new(input);
+        let stated = trace.as_ref().map(Trace::tuning).unwrap_or_default();
+        let settings = self.tuning.over(stated).or_paper();
         let mut engine: Box<dyn Engine> = match self.engine {
             Which::Model => Box::new(Model::new(&settings)),
             Which::Kernel => Box::new(Kernel::new(&settings)?),
             Which::Tofino => Box::new(Tofino::new(&settings)?),
         };
-        let trace = Trace::new(input).with_context(|| name.clone())?;
+        let mut trace = trace.with_context(|| name.clone())?;
         let mut out = BufWriter::new(io::stdout().lock());
         writeln!(out, "{HEADER}")?;
-        for packet in trace {
+        for packet in &mut trace {
             let packet = packet.with_context(|| name.clone())?;
             row(&mut out, packet, engine.offer(packet)?)?;
             writeln!(out)?;
         }
+        super::output::warn(trace.warning().as_slice());
         Ok(out.flush()?)
     }
 }

@@ -63,7 +63,7 @@ fn print(snapshot: &Snapshot) -> io::Result<()> {
         out,
         "{}: {}",
         Plain(&snapshot.interface),
-        snapshot.state.name()
+        output::state(snapshot)
     )?;
     writeln!(out, "  settings  {}", output::summary(&snapshot.settings))?;
     let kind = Plain(snapshot.queue.kind.as_deref().unwrap_or("none"));
@@ -97,6 +97,13 @@ fn print(snapshot: &Snapshot) -> io::Result<()> {
             ""
         }
     )?;
+    if snapshot.impossible_lengths != 0 {
+        let count = snapshot.impossible_lengths;
+        writeln!(
+            out,
+            "  passed    {count} packets at a length that could not be true"
+        )?;
+    }
     for warning in &snapshot.warnings {
         writeln!(out, "  warning   {warning}")?;
     }

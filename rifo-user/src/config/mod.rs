@@ -19,6 +19,7 @@ use crate::control::{Request, Wish};
 use crate::settings::{Options, Rank, Toggle, Tuning};
 use crate::text::{self, Plain};
 use crate::tofino::{Layout, Switch};
+use crate::warning::Warning;
 
 /// The version of the format.
 pub const VERSION: u32 = 1;
@@ -49,6 +50,8 @@ pub struct Config {
     pub interfaces: Vec<Wish>,
     /// The section `[switch]`, with those of `[defaults]` that a switch has.
     pub switch: Option<(Layout, Tuning)>,
+    /// What is valid, but may not be what was meant.
+    pub warnings: Vec<Warning>,
     /// By the names of [`Self::interfaces`].
     options: HashMap<String, Options>,
 }
@@ -147,6 +150,7 @@ impl Config {
             *options = options.over(defaults.options);
         }
         config.switch = for_switch.and_then(|item| switch(&mut document, item, defaults.tuning));
+        config.warnings = std::mem::take(&mut document.warnings);
         document.finish().map(|()| config).map_err(ConfigError)
     }
 }

@@ -9,7 +9,9 @@ use clap::{Arg, ArgAction, Args, Command};
 use toml::Spanned;
 use toml::de::{DeString, DeTable, DeValue};
 
+use crate::settings::Rate;
 use crate::text::Plain;
+use crate::warning::Warning;
 
 /// A key and its value.
 pub type Item<'a> = (&'a Spanned<DeString<'a>>, &'a Spanned<DeValue<'a>>);
@@ -18,6 +20,7 @@ pub type Item<'a> = (&'a Spanned<DeString<'a>>, &'a Spanned<DeValue<'a>>);
 pub struct Document<'a> {
     text: &'a str,
     problems: Vec<String>,
+    pub warnings: Vec<Warning>,
 }
 
 /// A plain value as it would be typed. A decimal keeps its digits: `0.29` never becomes a float.
@@ -91,6 +94,7 @@ impl<'a> Document<'a> {
         Self {
             text,
             problems: Vec::new(),
+            warnings: Vec::new(),
         }
     }
 
@@ -187,6 +191,11 @@ impl<'a> Document<'a> {
                 );
                 continue;
             };
+            let rate = text(value).filter(|_| flag.get_long() == Some("rate"));
+            if let Some(mut doubt) = rate.as_deref().and_then(Rate::doubt) {
+                doubt.cause = format!("line {}: {}", self.line(item.0.span().start).0, doubt.cause);
+                self.warnings.push(doubt);
+            }
             // By itself first, so that a bad value is reported on its own line.
             let checked = arguments(flag, value).map_err(String::from).and_then(|it| {
                 let parsed = parser.try_get_matches_from_mut(&it);

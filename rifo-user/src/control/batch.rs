@@ -9,6 +9,7 @@ use crate::kernel::record::Record;
 use crate::kernel::shaper;
 use crate::settings::Options;
 use crate::text::Plain;
+use crate::warning::{Code, Warning, texts};
 use crate::{Error, Result};
 
 /// How one interface should be.
@@ -55,6 +56,25 @@ pub struct Change {
     pub applied: Option<Applied>,
     /// What the operator should know.
     pub warnings: Vec<String>,
+    /// [`Self::warnings`], each with its code.
+    pub notices: Vec<Warning>,
+}
+
+impl Change {
+    pub(super) fn new(
+        interface: &str,
+        effect: Effect,
+        applied: Option<Applied>,
+        notices: &[Warning],
+    ) -> Self {
+        Self {
+            interface: interface.into(),
+            effect,
+            applied,
+            warnings: texts(notices),
+            notices: notices.into(),
+        }
+    }
 }
 
 /// Whether the interface is as the plan would leave it.
@@ -71,6 +91,7 @@ fn is_in_force(session: &Session, plan: &Plan) -> Result<bool> {
     // What a shaper displaced, and how the queue is read, follow from the rest.
     let same = Record {
         read: old.record.read,
+        start: old.record.start,
         shaper: old.record.shaper.clone(),
         ..plan.record.clone()
     };
@@ -78,6 +99,8 @@ fn is_in_force(session: &Session, plan: &Plan) -> Result<bool> {
     let [wanted, recorded, shaped] = [plan.record.rate(), old.record.rate(), shaper::rate(tree)]
         .map(|rate| rate.map(|it| it.bits() / 8));
     Ok(same == old.record
+        && !plan.moves
+        && old.strays.is_empty()
         && [recorded, shaped] == [wanted; 2]
         && match plan.record.discipline.lanes() {
             Some(kinds) => shaper::lanes::are_whole(netlink, link, tree, kinds)?,
@@ -92,28 +115,23 @@ struct Step {
 }
 
 impl Step {
-    fn new(wish: &Wish, options: &Options) -> Result<Self> {
+    fn new(wish: &Wish, options: Options) -> Result<Self> {
         let session = Session::open(&wish.interface)?;
         let plan = wish
             .request
             .map(|it| Plan::new(&session, &it, options))
             .transpose()?;
         let present = session.attached.is_some() || shaper::is_installed(&session.tree);
-        let change = Change {
-            interface: wish.interface.clone(),
-            effect: match &plan {
-                Some(plan) if is_in_force(&session, plan)? => Effect::Unchanged,
-                Some(_) if present => Effect::Changed,
-                Some(_) => Effect::Attached,
-                None if present => Effect::Detached,
-                None => Effect::Unchanged,
-            },
-            applied: plan.as_ref().map(|it| Applied::new(&it.record, Vec::new())),
-            warnings: plan
-                .as_ref()
-                .map(|it| it.warnings.clone())
-                .unwrap_or_default(),
+        let effect = match &plan {
+            Some(plan) if is_in_force(&session, plan)? => Effect::Unchanged,
+            Some(_) if present => Effect::Changed,
+            Some(_) => Effect::Attached,
+            None if present => Effect::Detached,
+            None => Effect::Unchanged,
         };
+        let applied = plan.as_ref().map(|it| Applied::new(&it.record, Vec::new()));
+        let warnings = plan.as_ref().map_or(&[][..], |it| &it.warnings);
+        let change = Change::new(&wish.interface, effect, applied, warnings);
         Ok(Self {
             session,
             plan,
@@ -122,16 +140,17 @@ impl Step {
     }
 
     fn commit(&mut self) -> Result<()> {
-        self.change.warnings = match (self.change.effect, self.plan.take()) {
+        self.change.notices = match (self.change.effect, self.plan.take()) {
             (Effect::Unchanged, _) => return Ok(()),
-            (_, Some(plan)) => commit::apply(&self.session, plan)?.warnings,
+            (_, Some(plan)) => commit::apply(&self.session, plan)?.notices,
             (_, None) => commit::remove(&self.session)?,
         };
+        self.change.warnings = texts(&self.change.notices);
         Ok(())
     }
 
-    /// The session still holds the old program, with its maps. Returns warnings.
-    fn undo(&mut self) -> Result<Vec<String>> {
+    /// The session still holds the old program, with its maps.
+    fn undo(&mut self) -> Result<Vec<Warning>> {
         if self.change.effect == Effect::Unchanged {
             return Ok(Vec::new());
         }
@@ -141,15 +160,15 @@ impl Step {
         };
         // If someone had replaced our shaper, their qdisc is what must be there again.
         let shaper = old.record.shaper.clone().filter(|_| was_shaped);
+        let place = (self.session.attached.as_ref()).map_or(old.place, |it| it.place);
         commit::install(
             &self.session,
-            old.fd(),
-            None,
+            (old.fd(), None),
             &Record {
                 shaper,
                 ..old.record.clone()
             },
-            old.place,
+            (place, false),
         )
     }
 }
@@ -158,17 +177,9 @@ impl Step {
 fn roll_back(done: &mut [Step], error: Error) -> Error {
     let mut left = Vec::new();
     for step in done.iter_mut().rev() {
-        let mut warnings = step
-            .undo()
-            .unwrap_or_else(|error| vec![format!("{}; see `rifo-user status`", error.explained())]);
-        // They have been to the shaper and back, which some qdiscs do not survive whole.
-        warnings.extend(
-            step.change
-                .warnings
-                .iter()
-                .filter(|it| it.starts_with("detach"))
-                .cloned(),
-        );
+        let warnings = step.undo().unwrap_or_else(|error| {
+            vec![Code::Failed.because(error.explained(), "see `rifo-user status`")]
+        });
         let name = Plain(&step.change.interface);
         left.extend(
             warnings
@@ -234,7 +245,7 @@ pub fn apply_with(wishes: &[(Wish, Options)], mode: Mode) -> Result<Vec<Change>>
         )));
     }
     let prepare = |(_, wish, options): &(_, &Wish, &Options)| {
-        Step::new(wish, options).map_err(|it| naming(&wish.interface, it))
+        Step::new(wish, **options).map_err(|it| naming(&wish.interface, it))
     };
     let mut steps = order.iter().map(prepare).collect::<Result<Vec<_>>>()?;
     for index in (0..steps.len()).filter(|_| mode == Mode::Change) {

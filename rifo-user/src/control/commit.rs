@@ -3,57 +3,88 @@
 use std::os::fd::BorrowedFd;
 
 use rifo_common::packet::Framing;
+use rifo_common::queue::Unit;
 
 use super::plan::Plan;
 use super::{Applied, Session};
 use crate::Result;
+use crate::kernel::attached::Attached;
 use crate::kernel::bpf::program::{Build, Program, Spec};
 use crate::kernel::bpf::{config, maps};
 use crate::kernel::hook::{Place, Slot};
+use crate::kernel::netlink::qdisc::Node;
 use crate::kernel::queue::Tree;
-use crate::kernel::record::Record;
+use crate::kernel::record::{Record, Totals};
 use crate::kernel::shaper;
+use crate::warning::{Code, Warning};
 
-pub fn apply(session: &Session, plan: Plan) -> Result<Applied> {
+pub fn apply(session: &Session, mut plan: Plan) -> Result<Applied> {
+    plan.record.start = Some(totals(session)?);
     let (new, record) = load(session, plan.record, Build::Plain)?;
+    let programs = (new.fd(), new.classifier());
     let mut warnings = plan.warnings;
     warnings.extend(install(
         session,
-        new.fd(),
-        new.classifier(),
+        programs,
         &record,
-        plan.place,
+        (plan.place, plan.moves),
     )?);
     Ok(Applied::new(&record, warnings))
 }
 
-/// Puts a loaded program and its shaper in the place of what is there. Returns warnings.
+fn totals(session: &Session) -> Result<Totals> {
+    let counters = session.attached.as_ref().map(|it| it.maps.counters());
+    let mut totals = Totals::new(
+        &counters.transpose()?.unwrap_or_default(),
+        session.link.sent_packets,
+    );
+    // What is queued now has passed the hook, and has yet to be sent.
+    if let Some(Node { backlog, .. }) = session.tree.root() {
+        totals.sent += u64::from(backlog.length(Unit::Packets, || session.link.frame()));
+    }
+    Ok(totals)
+}
+
+/// Puts a loaded program and its shaper in the place of what is there. If it `moves`, it joins the
+/// hook before the old one leaves, so that a few packets are judged twice and none is missed.
 pub fn install(
     session: &Session,
-    new: BorrowedFd<'_>,
-    classifier: Option<BorrowedFd<'_>>,
+    (new, classifier): (BorrowedFd<'_>, Option<BorrowedFd<'_>>),
     record: &Record,
-    place: Place,
-) -> Result<Vec<String>> {
+    (place, moves): (Place, bool),
+) -> Result<Vec<Warning>> {
+    let Session { netlink, link, .. } = session;
+    let old = session.attached.as_ref();
     let slot = Slot {
-        netlink: &session.netlink,
-        link: &session.link,
+        netlink,
+        link,
         place,
         owns_clsact: record.owns_clsact,
+        order: record.options.order.unwrap_or_default(),
     };
-    let old = session
-        .attached
-        .as_ref()
-        .map(crate::kernel::attached::Attached::fd);
+    let swap = || {
+        old.map_or(Ok(()), |old| old.remove_strays(netlink, link))?;
+        let Some(old) = old.filter(|_| moves) else {
+            return slot.fill(new, old.map(Attached::fd));
+        };
+        let beside = Slot {
+            owns_clsact: false,
+            ..slot
+        };
+        beside.fill(new, None)?;
+        let left = old.slot(netlink, link).vacate(old.fd());
+        // The first error is the one worth reporting.
+        left.inspect_err(|_| drop(beside.vacate(new)))
+    };
     if record.shaper.is_none() {
-        return without_shaper(session, || slot.fill(new, old));
+        return without_shaper(session, swap);
     }
-    slot.fill(new, old)?;
+    swap()?;
     if let Err(error) = install_shaper(session, record, classifier) {
         // Should these fail too, `status` describes what is left and `detach` removes it.
         let _ = put_qdiscs_back(session);
         let _ = match old {
-            Some(old) => slot.fill(old, Some(new)),
+            Some(old) => slot.fill(old.fd(), Some(new)),
             None => slot.vacate(new),
         };
         return Err(error);
@@ -61,11 +92,14 @@ pub fn install(
     Ok(Vec::new())
 }
 
-/// Removes whatever there is of ours. Returns warnings.
-pub fn remove(session: &Session) -> Result<Vec<String>> {
-    without_shaper(session, || match &session.attached {
-        Some(it) => it.slot(&session.netlink, &session.link).vacate(it.fd()),
-        None => Ok(()),
+/// Removes whatever there is of ours.
+pub fn remove(session: &Session) -> Result<Vec<Warning>> {
+    let Session { netlink, link, .. } = session;
+    without_shaper(session, || {
+        session.attached.as_ref().map_or(Ok(()), |it| {
+            it.remove_strays(netlink, link)?;
+            it.slot(netlink, link).vacate(it.fd())
+        })
     })
 }
 
@@ -102,8 +136,8 @@ pub fn load(session: &Session, mut record: Record, build: Build) -> Result<(Prog
     Ok((program, record))
 }
 
-/// Removes our shaper if it is there, and then does `step`. Returns warnings.
-fn without_shaper(session: &Session, step: impl FnOnce() -> Result<()>) -> Result<Vec<String>> {
+/// Removes our shaper if it is there, and then does `step`.
+fn without_shaper(session: &Session, step: impl FnOnce() -> Result<()>) -> Result<Vec<Warning>> {
     if !shaper::is_installed(&session.tree) {
         return step().map(|()| Vec::new());
     }
@@ -116,11 +150,8 @@ fn without_shaper(session: &Session, step: impl FnOnce() -> Result<()>) -> Resul
         return Err(error);
     }
     let warning = restored.err().map(|error| {
-        let cause = error.explained();
-        format!(
-            "{cause}; check `tc qdisc show dev {}`",
-            session.link.shown()
-        )
+        let remedy = format!("check `tc qdisc show dev {}`", session.link.shown());
+        Code::NotRestored.because(error.explained(), remedy)
     });
     Ok(warning.into_iter().collect())
 }
@@ -164,7 +195,7 @@ fn install_shaper(
     }
     let design = shaper::Design {
         rate: record.link.rate,
-        shaped: record.rate().is_some(),
+        burst: (record.rate()).map(|it| shaper::roomy_burst(it, &session.link)),
         limit: shaper::limit_above(record.settings.buffer.bytes(record.link.frame)),
         lanes: kinds.zip(classifier),
     };

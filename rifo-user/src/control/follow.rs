@@ -1,22 +1,122 @@
-//! Grants wishes as their interfaces appear.
+//! Grants wishes as their interfaces appear, and keeps what was attached in working order.
 
+use std::collections::VecDeque;
 use std::os::fd::{AsFd, BorrowedFd};
+use std::time::{Duration, Instant};
 
 use super::{Change, Effect, Mode, Wish, apply_with};
 use crate::kernel::netlink::Netlink;
 use crate::kernel::netlink::events::LinkEvents;
+use crate::kernel::netlink::link::Link;
+use crate::kernel::netlink::qdisc::Node;
+use crate::kernel::queue::Tree;
 use crate::settings::Options;
+use crate::snapshot::Snapshot;
 use crate::text::Plain;
+use crate::warning::{Code, Warning};
 use crate::{Error, Result};
+
+/// Someone who deletes a qdisc may be about to add their own.
+const GRACE: Duration = Duration::from_millis(250);
+/// So many repairs in so long a time, and no more: another program may be undoing each.
+const REPAIRS: (usize, Duration) = (5, Duration::from_mins(1));
 
 struct Watched {
     wish: Wish,
     options: Options,
-    /// The interface that has been dealt with, and whether it had a carrier then. What an operator
-    /// does to it next stands.
+    /// The interface that has been dealt with, and whether it had a carrier then. The settings that
+    /// an operator gives it next stand.
     settled: Option<(u32, bool)>,
-    /// What was last said of it, so that a busy link does not fill the log.
+    /// What was last said of it, so that a busy link does not fill the log. Empty if all is well.
     said: Option<String>,
+    repairs: VecDeque<Instant>,
+}
+
+/// What became of one look at an interface.
+enum Outcome {
+    Well,
+    Changed(Change),
+    Troubled(String),
+}
+
+/// One round over the interfaces.
+struct Round {
+    netlink: Netlink,
+    qdiscs: Vec<Node>,
+    mode: Mode,
+    waited: bool,
+}
+
+impl Round {
+    /// The first thing that is wrong with an attachment, and whether it is ours to mend.
+    fn trouble(&self, link: &Link) -> Result<Option<(Warning, bool)>> {
+        let tree = Tree::without_classes(&self.qdiscs, link);
+        let notices = Snapshot::read(&self.netlink, link, &tree)?.map(|it| it.notices);
+        let judge = |it: Warning| match it.code {
+            Code::ShaperMissing => Some((it, !tree.is_configured())),
+            Code::FramesTooLarge | Code::LinkChanged => Some((it, true)),
+            Code::LanesBroken | Code::Bypassed => Some((it, false)),
+            _ => None,
+        };
+        Ok(notices.into_iter().flatten().find_map(judge))
+    }
+
+    /// A command that was under way at the first look has ended by the second.
+    fn lasting_trouble(&mut self, link: &Link) -> Result<Option<(Warning, bool)>> {
+        if self.trouble(link)?.is_none() {
+            return Ok(None);
+        }
+        if !std::mem::replace(&mut self.waited, true) {
+            std::thread::sleep(GRACE);
+        }
+        self.qdiscs = self.netlink.qdiscs()?;
+        self.trouble(&self.netlink.refresh(link)?)
+    }
+}
+
+impl Watched {
+    fn tend(&mut self, round: &mut Round) -> Result<Outcome> {
+        let link = round.netlink.link(&self.wish.interface)?;
+        // The defaults follow the link's speed, which is known only once it has a carrier.
+        let stands = |(index, had_carrier)| index == link.index && (had_carrier || !link.carrier);
+        if !self.settled.is_some_and(stands) {
+            let changes = apply_with(&[(self.wish.clone(), self.options)], round.mode)?;
+            self.settled = Some((link.index, link.carrier));
+            return Ok(changes
+                .into_iter()
+                .next()
+                .map_or(Outcome::Well, Outcome::Changed));
+        }
+        if self.wish.request.is_none() || round.mode == Mode::DryRun {
+            return Ok(Outcome::Well);
+        }
+        let Some((warning, mendable)) = round.lasting_trouble(&link)? else {
+            return Ok(Outcome::Well);
+        };
+        self.repairs.retain(|it| it.elapsed() < REPAIRS.1);
+        if !mendable {
+            return Ok(Outcome::Troubled(format!("left alone, although {warning}")));
+        }
+        if self.repairs.len() >= REPAIRS.0 {
+            return Ok(Outcome::Troubled(format!(
+                "waiting after {} repairs in a minute, although {}; find what undoes them",
+                REPAIRS.0, warning.cause
+            )));
+        }
+        self.repairs.push_back(Instant::now());
+        let applied = super::mend(&self.wish.interface)?;
+        let repair = Warning {
+            remedy: "it has been mended".into(),
+            ..warning
+        };
+        let change = Change::new(
+            &self.wish.interface,
+            Effect::Changed,
+            Some(applied),
+            &[repair],
+        );
+        Ok(Outcome::Changed(change))
+    }
 }
 
 /// Keeps a list of interfaces under watch. It is readable when [`Self::catch_up`] may have work.
@@ -32,12 +132,8 @@ impl Follower {
     ///
     /// If the kernel gives no news of interfaces.
     pub fn new(wishes: Vec<Wish>) -> Result<Self> {
-        Self::with_options(
-            wishes
-                .into_iter()
-                .map(|it| (it, Options::default()))
-                .collect(),
-        )
+        let complete = |it| (it, Options::default());
+        Self::with_options(wishes.into_iter().map(complete).collect())
     }
 
     /// As [`Self::new`], with the settings that a [`Wish`] has no room for.
@@ -51,6 +147,7 @@ impl Follower {
             options,
             settled: None,
             said: None,
+            repairs: VecDeque::new(),
         };
         Ok(Self {
             events: LinkEvents::open()?,
@@ -58,8 +155,8 @@ impl Follower {
         })
     }
 
-    /// Grants what can be granted now, each wish by itself. Returns the news: a change, or why an
-    /// interface still waits.
+    /// Grants what can be granted now, each wish by itself, and mends what has broken. Returns the
+    /// news: a change, or why an interface still waits.
     ///
     /// # Errors
     ///
@@ -67,43 +164,44 @@ impl Follower {
     pub fn catch_up(&mut self, mode: Mode) -> Result<Vec<Result<Change, String>>> {
         let gone = self.events.drain();
         let netlink = Netlink::open()?;
+        let mut round = Round {
+            qdiscs: netlink.qdiscs()?,
+            netlink,
+            mode,
+            waited: false,
+        };
         let mut news = Vec::new();
         for it in &mut self.watched {
             it.settled.take_if(|(index, _)| gone.contains(index));
-            let granted = netlink.link(&it.wish.interface).and_then(|link| {
-                // The defaults follow the link's speed, which is known only once it has a carrier.
-                let stands =
-                    |(index, had_carrier)| index == link.index && (had_carrier || !link.carrier);
-                if it.settled.is_some_and(stands) {
-                    return Ok(None);
-                }
-                let changes = apply_with(&[(it.wish.clone(), it.options)], mode)?;
-                it.settled = Some((link.index, link.carrier));
-                Ok(changes.into_iter().next())
-            });
-            let name = Plain(&it.wish.interface);
-            let obstacle = match granted {
-                Ok(None) => continue,
-                Ok(Some(change)) => {
-                    let known = it
-                        .said
-                        .replace(String::new())
-                        .is_some_and(|said| said.is_empty());
-                    news.extend(
-                        (!known || change.effect != Effect::Unchanged).then_some(Ok(change)),
-                    );
+            let obstacle = match it.tend(&mut round) {
+                Ok(Outcome::Well) => {
+                    it.said = Some(String::new());
                     continue;
                 }
+                Ok(Outcome::Changed(change)) => {
+                    let known = (it.said.replace(String::new())).is_some_and(|it| it.is_empty());
+                    let fresh = !known || change.effect != Effect::Unchanged;
+                    news.extend(fresh.then_some(Ok(change)));
+                    continue;
+                }
+                Ok(Outcome::Troubled(trouble)) => trouble,
                 Err(error @ (Error::Privileges { .. } | Error::Btf(_))) => return Err(error),
                 Err(Error::NoInterface(_)) if it.wish.request.is_none() => continue,
-                Err(Error::NoInterface(_)) => format!("{name}: waiting for it to appear"),
-                Err(error) => format!("{name}: waiting, because {}", error.explained()),
+                Err(Error::NoInterface(_)) => "waiting for it to appear".into(),
+                Err(error) => format!("waiting, because {}", error.explained()),
             };
+            let obstacle = format!("{}: {obstacle}", Plain(&it.wish.interface));
             if it.said.replace(obstacle.clone()).as_ref() != Some(&obstacle) {
                 news.push(Err(obstacle));
             }
         }
         Ok(news)
+    }
+
+    /// What keeps interfaces from being as wished, as of the last [`Self::catch_up`].
+    pub fn obstacles(&self) -> impl Iterator<Item = &str> {
+        let said = self.watched.iter().filter_map(|it| it.said.as_deref());
+        said.filter(|it| !it.is_empty())
     }
 }
 

@@ -4,6 +4,7 @@
 //! on the hook, and the root qdisc. They change in an order that leaves, at every instant, a program
 //! whose record says how to undo the qdisc. So `detach` can clean up after a loader killed anywhere.
 
+mod advice;
 mod batch;
 mod commit;
 mod follow;
@@ -22,6 +23,7 @@ use crate::kernel::queue::Tree;
 use crate::kernel::record::Record;
 use crate::kernel::shaper;
 use crate::settings::{Handle, Hook, Lanes, Options, Rate, Read, Settings, Tuning};
+use crate::warning::{Warning, texts};
 use crate::{Error, Result};
 
 /// Everything that `attach` can be told.
@@ -63,14 +65,17 @@ pub struct Applied {
     pub rate: Option<Rate>,
     /// What the operator should know.
     pub warnings: Vec<String>,
+    /// [`Self::warnings`], each with its code.
+    pub notices: Vec<Warning>,
 }
 
 impl Applied {
-    fn new(record: &Record, warnings: Vec<String>) -> Self {
+    fn new(record: &Record, notices: Vec<Warning>) -> Self {
         Self {
             settings: record.settings,
             rate: record.rate(),
-            warnings,
+            warnings: texts(&notices),
+            notices,
         }
     }
 }
@@ -139,7 +144,7 @@ pub fn attach(interface: &str, request: &Request) -> Result<Applied> {
 /// As [`attach`].
 pub fn attach_with(interface: &str, request: &Request, options: &Options) -> Result<Applied> {
     let session = Session::open(interface)?;
-    commit::apply(&session, Plan::new(&session, request, options)?)
+    commit::apply(&session, Plan::new(&session, request, *options)?)
 }
 
 /// Changes the settings given and keeps the others. Defaults follow a new `rate`.
@@ -163,13 +168,20 @@ pub fn set_with(
     options: &Options,
 ) -> Result<Applied> {
     let session = Session::open(interface)?;
+    commit::apply(&session, replan(&session, tuning, rate, *options)?)
+}
+
+fn replan(
+    session: &Session,
+    tuning: &Tuning,
+    rate: Option<Rate>,
+    options: Options,
+) -> Result<Plan> {
     let record = &session.require_attached()?.record;
     // If someone has replaced our qdiscs, only a new --rate or --lanes says that they want them back.
     let installed = shaper::is_installed(&session.tree);
     let mut older = record.options;
-    older
-        .lanes
-        .take_if(|lanes| *lanes == Lanes::Two && !installed && rate.is_none());
+    (older.lanes).take_if(|lanes| *lanes == Lanes::Two && !installed && rate.is_none());
     let request = Request {
         rate: rate.or(record.rate().filter(|_| installed)),
         replace_qdisc: false,
@@ -178,10 +190,23 @@ pub fn set_with(
         read: record.forced_read,
         tuning: tuning.over(record.tuning),
     };
-    commit::apply(
-        &session,
-        Plan::new(&session, &request, &options.over(older))?,
-    )
+    let mut plan = Plan::new(session, &request, options.over(older))?;
+    if options.order.is_none() {
+        plan.stay(session);
+    }
+    Ok(plan)
+}
+
+/// Works the defaults out again, and puts back our qdiscs if they are gone.
+fn mend(interface: &str) -> Result<Applied> {
+    let session = Session::open(interface)?;
+    let record = &session.require_attached()?.record;
+    let options = Options {
+        order: None,
+        ..record.options
+    };
+    let plan = replan(&session, &Tuning::default(), record.rate(), options)?;
+    commit::apply(&session, plan)
 }
 
 /// Removes the program and the shaper, and puts back what the shaper displaced. Returns warnings.
@@ -194,7 +219,7 @@ pub fn detach(interface: &str) -> Result<Vec<String>> {
     if !shaper::is_installed(&session.tree) {
         session.require_attached()?;
     }
-    commit::remove(&session)
+    Ok(texts(&commit::remove(&session)?))
 }
 
 /// Swaps in the logging program, or the plain one, with nothing else changed. `check` sees what is

@@ -2,17 +2,17 @@
 
 use rifo_common::maps::FORMAT;
 
-use super::{Request, Session};
+use super::{Request, Session, advice};
 use crate::kernel::hook::{self, Place};
-use crate::kernel::netlink::qdisc::Node;
 use crate::kernel::queue::Tree;
 use crate::kernel::record::{RateSource, Record, Shaper};
-use crate::kernel::shaper;
+use crate::kernel::{fitness, shaper};
 use crate::settings::{
-    Discipline, LaneKinds, Lanes, LinkFacts, Options, Rank, Rate, Read, Settings,
+    Discipline, LaneKinds, Lanes, LinkFacts, Options, Order, Rank, Rate, Read, Settings,
 };
 use crate::text::Plain;
-use crate::{Error, Result, snapshot};
+use crate::warning::{Code, Warning};
+use crate::{Error, Result};
 
 /// For a driver that reports no speed, as virtual ones often do not.
 const ASSUMED_BITS: u64 = 1_000_000_000;
@@ -20,14 +20,16 @@ const ASSUMED_BITS: u64 = 1_000_000_000;
 pub struct Plan {
     pub record: Record,
     pub place: Place,
-    pub warnings: Vec<String>,
+    /// Whether the program that is attached has another place.
+    pub moves: bool,
+    pub warnings: Vec<Warning>,
 }
 
 impl Plan {
-    pub fn new(session: &Session, request: &Request, options: &Options) -> Result<Self> {
+    pub fn new(session: &Session, request: &Request, options: Options) -> Result<Self> {
         let mut warnings = Vec::new();
         // The qdiscs as they would be without us.
-        let underlying = if shaper::is_installed(&session.tree) {
+        let mut underlying = if shaper::is_installed(&session.tree) {
             session.displaced()
         } else {
             session.tree.clone()
@@ -35,7 +37,11 @@ impl Plan {
         let lanes = choose_lanes(session, request, options, &mut warnings)?;
         let installs = request.rate.is_some() || lanes.is_some();
         let (link, rate_source) = if installs {
-            check_displacement(session, request, &mut warnings)?;
+            underlying = displace(session, request)?;
+            let was_shaped = shaper::rate(&session.tree).is_some();
+            if !shaper::is_installed(&session.tree) || request.rate.is_some() && !was_shaped {
+                warnings.extend(fitness::displacing(&underlying, request.rate.is_some()));
+            }
             let shaped = request.rate.map(|rate| (rate, RateSource::Shaper));
             let (rate, source) = shaped.unwrap_or_else(|| speed(session));
             let frame = session.link.frame();
@@ -55,7 +61,7 @@ impl Plan {
             .and_then(|it| underlying.scheduler(it));
         let discipline = match lanes {
             Some(kinds) => Discipline::Lanes(kinds),
-            None if !installs && scheduler.is_some() && !is_deliberate(request) => {
+            None if !installs && scheduler.is_some() && !request.tuning.is_deliberate() => {
                 Discipline::Foreign
             }
             None => Discipline::Fifo,
@@ -63,46 +69,32 @@ impl Plan {
         let settings = request.tuning.resolve_over(&link, discipline);
         check_framing(session, &settings)?;
         if discipline == Discipline::Foreign {
-            warnings.push(snapshot::foreign_warning(
+            warnings.push(fitness::only_counting(
                 &session.link,
                 &underlying,
                 request.qdisc,
             ));
         } else if !installs {
-            warnings.extend(snapshot::limit_warning(link.limit, &settings, link.frame));
-            warnings.extend(underlying.caveat(request.qdisc).map(String::from));
+            warnings.extend(fitness::limit(link.limit, &settings, link.frame));
+            warnings.extend(fitness::reading(&underlying, request.qdisc));
         } else if request.rate.is_none() && session.link.up && underlying.watched(None).is_none() {
-            warnings.push(format!(
-                "{} hands every packet on at once, so no queue will form in the lanes; add --rate, \
-                 a little below the real bottleneck",
-                session.link.shown()
+            warnings.push(Code::NoQueue.because(
+                format!(
+                    "{} hands every packet on at once, so no queue will form in the lanes",
+                    session.link.shown()
+                ),
+                "add --rate, a little below the real bottleneck",
             ));
         }
-        warnings.extend(advice(request, &settings, &link));
+        warnings.extend(advice::on(request, &settings, &link));
 
-        let old = session.attached.as_ref();
-        let (place, owns_clsact) = match old {
-            Some(old) if request.hook.is_some_and(|hook| hook != old.place.hook()) => {
-                return Err(Error::Refused(format!(
-                    "RIFO is attached to {} through {}; detach it first to change the hook",
-                    session.link.shown(),
-                    old.place.hook()
-                )));
-            }
-            Some(old) => (old.place, old.record.owns_clsact),
-            None => hook::choose(&session.netlink, &session.link, request.hook)?,
-        };
-        if let (None, Place::Clsact { priority: 2.., .. }) = (old, place) {
-            warnings.push(
-                "another filter holds priority 1, and RIFO sees no packet that it accepts outright; \
-                 move it to a later priority, then detach and attach".into(),
-            );
-        }
+        let (old, order) = (session.attached.as_ref(), options.order.unwrap_or_default());
+        let (place, owns_clsact, moves) = choose_place(session, request, order, &mut warnings)?;
         let record = Record {
             format: FORMAT,
             release: env!("CARGO_PKG_VERSION").into(),
             tuning: request.tuning,
-            options: *options,
+            options,
             settings,
             discipline,
             link,
@@ -118,30 +110,64 @@ impl Plan {
                 displaced: underlying,
             }),
             flow_key: old.map_or_else(random_key, |old| old.record.flow_key),
+            start: None,
         };
         Ok(Self {
             record,
             place,
+            moves,
             warnings,
         })
     }
+
+    /// Leaves the program where it is among its neighbours.
+    pub fn stay(&mut self, session: &Session) {
+        if let Some(old) = &session.attached {
+            (self.place, self.moves) = (old.place, false);
+        }
+    }
 }
 
-/// Whether the operator has said what should be dropped: by sizing the queue, or by giving ranks.
-fn is_deliberate(request: &Request) -> bool {
-    let given = matches!(
-        request.tuning.rank,
-        Some(Rank::Mark(_) | Rank::Priority | Rank::Header(_))
-    );
-    given || request.tuning.sizes_the_queue()
+/// Where the program goes, whether the clsact qdisc is ours, and whether that is a new place.
+fn choose_place(
+    session: &Session,
+    request: &Request,
+    order: Order,
+    warnings: &mut Vec<Warning>,
+) -> Result<(Place, bool, bool)> {
+    let Session { netlink, link, .. } = session;
+    let Some(old) = &session.attached else {
+        let (place, owns_clsact) = hook::choose(netlink, link, request.hook, order)?;
+        if let (Order::First, Place::Clsact { priority: 2.., .. }) = (order, place) {
+            warnings.push(Code::NotFirst.because(
+                "another filter holds priority 1, and RIFO sees no packet that it accepts outright",
+                "move it to a later priority, then attach again",
+            ));
+        }
+        return Ok((place, owns_clsact, false));
+    };
+    if request.hook.is_some_and(|hook| hook != old.place.hook()) {
+        return Err(Error::Refused(format!(
+            "RIFO is attached to {} through {}; detach it first to change the hook",
+            link.shown(),
+            old.place.hook()
+        )));
+    }
+    let (place, _) = hook::choose(netlink, link, Some(old.place.hook()), order)?;
+    let moves = place.improves_on(old.id, order, &hook::occupants(netlink, link)?);
+    Ok((
+        if moves { place } else { old.place },
+        old.record.owns_clsact,
+        moves,
+    ))
 }
 
 /// `None` for one lane.
 fn choose_lanes(
     session: &Session,
     request: &Request,
-    options: &Options,
-    warnings: &mut Vec<String>,
+    options: Options,
+    warnings: &mut Vec<Warning>,
 ) -> Result<Option<LaneKinds>> {
     const LACKING: &str = "this kernel has no htb qdisc to build two lanes from";
     let rank = request.tuning.rank.unwrap_or_default();
@@ -157,8 +183,9 @@ fn choose_lanes(
     let kinds = shaper::lanes::available(&session.netlink, &session.link, rank, request.rate)?;
     match (kinds, options.lanes) {
         (Some(_), _) => {}
-        (None, None) => warnings.push(format!(
-            "{LACKING}, so there is one; install the module sch_htb"
+        (None, None) => warnings.push(Code::NoLanes.because(
+            format!("{LACKING}, so there is one"),
+            "install the module sch_htb",
         )),
         (None, Some(_)) => {
             return Err(Error::Refused(format!(
@@ -177,11 +204,8 @@ fn random_key() -> u32 {
     RandomState::new().hash_one(()) as u32
 }
 
-fn check_displacement(
-    session: &Session,
-    request: &Request,
-    warnings: &mut Vec<String>,
-) -> Result<()> {
+/// Returns the qdiscs that ours are to displace, with all that it takes to restore them.
+fn displace(session: &Session, request: &Request) -> Result<Tree> {
     let (tree, name) = (&session.tree, session.link.shown());
     let flag = request.rate.map_or("--lanes 2", |_| "--rate");
     if let Some(handle) = request.qdisc {
@@ -190,43 +214,24 @@ fn check_displacement(
              attach with one or the other"
         )));
     }
-    if shaper::is_installed(tree) || !tree.is_configured() {
-        return Ok(());
+    if shaper::is_installed(tree) {
+        return Ok(session.displaced());
     }
-    if !request.replace_qdisc {
+    if tree.is_configured() && !request.replace_qdisc {
         let kind = Plain(tree.root().map_or("", |root| &root.kind));
         return Err(Error::Refused(format!(
             "{name} has a {kind} qdisc that someone configured; leave out {flag} to work on top of \
              it, or attach with --replace-qdisc to displace it until detach"
         )));
     }
-    let mut filtered = false;
-    for node in tree
-        .qdiscs
-        .iter()
-        .chain(&tree.classes)
-        .filter(|node| node.handle != 0)
-    {
-        filtered |= !session
-            .netlink
-            .filters(session.link.index, node.handle)?
-            .is_empty();
+    let tree = tree.clone().with_filters(&session.netlink, &session.link)?;
+    match shaper::obstacle(&tree) {
+        None => Ok(tree),
+        Some(part) => Err(Error::Refused(format!(
+            "detach could not restore {name} as it is, because of {part}; leave out {flag} to work \
+             on top of it, or keep the commands that made it and run `tc qdisc del dev {name} root`"
+        ))),
     }
-    let doubtful = |qdisc: &&Node| qdisc.handle != 0 && !shaper::can_rebuild(qdisc);
-    if let Some(qdisc) = tree.qdiscs.iter().find(doubtful) {
-        let kind = Plain(&qdisc.kind);
-        warnings.push(format!(
-            "detach may be unable to restore the {kind} qdisc; keep the commands that made it"
-        ));
-    }
-    if filtered || tree.qdiscs.iter().any(|qdisc| qdisc.size_table) {
-        warnings.push(
-            "detach will restore the displaced qdiscs and classes, but not their filters or size \
-             tables"
-                .into(),
-        );
-    }
-    Ok(())
 }
 
 /// The facts of the queue that is already there.
@@ -280,37 +285,4 @@ fn check_framing(session: &Session, settings: &Settings) -> Result<()> {
         )));
     }
     Ok(())
-}
-
-/// Settings that are valid but unlikely to do what was meant.
-fn advice(request: &Request, settings: &Settings, link: &LinkFacts) -> Vec<String> {
-    let mut advice = Vec::new();
-    let shift = u32::from(settings.rank_shift);
-    match settings.rank {
-        Rank::Mark(mask) if mask.trailing_zeros() >= 16 + shift => advice.push(format!(
-            "every mark under the mask {mask:#x} saturates at rank 65535; add --rank-shift {}",
-            mask.trailing_zeros()
-        )),
-        Rank::Mark(_) | Rank::Priority => {}
-        rank if shift != 0 => {
-            advice.push(format!(
-                "--rank-shift applies to mark and priority, not to {rank}"
-            ));
-        }
-        _ => {}
-    }
-    if request.qdisc.is_some() && !matches!(settings.rank, Rank::Mark(_) | Rank::Header(_)) {
-        advice.push(
-            "RIFO runs before the qdisc classifies, so it judges every ranked packet by this one \
-             queue; use --rank mark to rank only the traffic that goes there"
-                .into(),
-        );
-    }
-    if settings.buffer.bytes(link.frame) < link.frame.into() {
-        advice.push(format!(
-            "B is {} bytes, less than one full packet; a number without a unit counts packets",
-            settings.buffer.size
-        ));
-    }
-    advice
 }

@@ -3,15 +3,17 @@
 use std::os::fd::AsFd;
 use std::time::{Duration, Instant};
 
-use super::{Finding, Level};
+use super::Finding;
+use crate::kernel::attached::Attached;
 use crate::kernel::bpf::{program, sys};
-use crate::kernel::hook;
 use crate::kernel::netlink::Netlink;
 use crate::kernel::netlink::link::Link;
 use crate::kernel::queue::Tree;
+use crate::kernel::{fitness, hook};
 use crate::settings::Handle;
-use crate::snapshot::Snapshot;
+use crate::snapshot::{self, Snapshot};
 use crate::text::Plain;
+use crate::warning::{Code, Warning};
 use crate::{Error, Result};
 
 const BETWEEN_LOOKS: Duration = Duration::from_millis(10);
@@ -64,7 +66,6 @@ impl Patient {
 
     pub fn findings(self, netlink: &Netlink) -> Result<Vec<Finding>> {
         let (name, tree) = (self.link.shown(), Tree::read(netlink, &self.link)?);
-        let warning = |check, message: &str| Finding::new(Level::Warning, check, message);
         let mut findings = Vec::new();
         if let Some(qdisc) = tree.watched(self.chosen()) {
             let rate = tree
@@ -75,19 +76,20 @@ impl Patient {
                 "qdisc",
                 format!("{}{rate}", Plain(&qdisc.kind)),
             ));
-            findings.extend(tree.caveat(self.chosen()).map(|it| warning("qdisc", it)));
+            let caveat = fitness::reading(&tree, self.chosen());
+            findings.extend(caveat.map(|it| Finding::warning("qdisc", it)));
             findings.push(self.congestion(netlink)?);
         } else if self.link.up {
-            let message = format!(
-                "{name} has no queue to read; run `rifo-user attach {name} --rate RATE` to install \
-                 one, or attach to the device underneath"
+            let remedy = format!(
+                "run `rifo-user attach {name} --rate RATE` to install one, or attach to the device \
+                 underneath"
             );
-            findings.push(Finding::new(Level::Problem, "qdisc", &message));
+            let warning = Code::NoQueue.because(format!("{name} has no queue to read"), remedy);
+            findings.push(Finding::problem("qdisc", warning));
         } else {
-            findings.push(warning(
-                "qdisc",
-                &format!("{name} is down; run `ip link set {name} up`"),
-            ));
+            let remedy = format!("run `ip link set {name} up`");
+            let warning = Code::LinkDown.because(format!("{name} is down"), remedy);
+            findings.push(Finding::warning("qdisc", warning));
         }
         // Without privileges the host's findings have the remedy.
         findings.extend(self.neighbours(netlink).ok());
@@ -97,17 +99,25 @@ impl Patient {
                     "rifo",
                     format!("attached, {}", it.state.name()),
                 ));
-                findings.extend(it.warnings.iter().map(|message| warning("rifo", message)));
-                findings.extend(ranks(&it).map(|message| warning("ranks", &message)));
+                let (mut unranked, lately) = (None, ranks(&it));
+                for notice in it.notices {
+                    match notice.code {
+                        Code::MostlyUnranked => unranked = Some(notice),
+                        _ => findings.push(Finding::warning("rifo", notice)),
+                    }
+                }
+                findings.extend(unranked.or(lately).map(|it| Finding::warning("ranks", it)));
             }
             Err(Error::NotAttached(_)) => {
-                findings.push(warning(
-                    "rifo",
-                    &format!("not attached; run `rifo-user attach {name}`"),
-                ));
+                let remedy = format!("run `rifo-user attach {name}`");
+                let warning = Code::NotAttached.because("not attached", remedy);
+                findings.push(Finding::warning("rifo", warning));
             }
             Err(Error::Privileges { .. }) => {}
-            Err(error) => findings.push(Finding::failed("rifo", error)),
+            Err(_) if matches!(Attached::find(netlink, &self.link), Ok(None)) => {
+                findings.push(Finding::problem("rifo", Attached::missing(&self.link)));
+            }
+            Err(error) => findings.push(Finding::problem("rifo", error.into_warning())),
         }
         for finding in &mut findings {
             finding.interface = Some(self.link.name.clone());
@@ -128,7 +138,7 @@ impl Patient {
             it.packets.dropped + it.packets.marked + it.reasons["spared"].packets
         });
         let past = format!("RIFO has found it congested {acted} times since it was attached");
-        let message = if self.queued * 20 >= self.looks.max(1) {
+        let warning = if self.queued * 20 >= self.looks.max(1) {
             let share = 100 * self.queued / self.looks;
             return Ok(Finding::ok(
                 "queue",
@@ -140,9 +150,10 @@ impl Patient {
                 format!("the link is idle now, but {past}"),
             ));
         } else if bits < IDLE {
-            "the link is idle, so there is no telling whether the queue ever fills; run this again \
-             under load"
-                .into()
+            Code::LinkIdle.because(
+                "the link is idle, so there is no telling whether the queue ever fills",
+                "run this again under load",
+            )
         } else {
             let verb = if snapshot.is_some() { "set" } else { "attach" };
             let past = if acted > 0 {
@@ -150,13 +161,13 @@ impl Patient {
             } else {
                 String::new()
             };
-            format!(
-                "{speed} went out and no queue formed{past}; if that load was slow, the bottleneck \
-                 is elsewhere and RIFO can do nothing, so move it here with `rifo-user {verb} {name} \
-                 --rate RATE`, a little below the real bottleneck"
-            )
+            Code::QueueElsewhere.because(format!("{speed} went out and no queue formed{past}"), format!(
+                "if that load was slow, the bottleneck is elsewhere and RIFO can do nothing, so \
+                 move it here with `rifo-user {verb} {name} --rate RATE`, a little below the \
+                 real bottleneck"
+            ))
         };
-        Ok(Finding::new(Level::Warning, "queue", &message))
+        Ok(Finding::warning("queue", warning))
     }
 
     fn neighbours(&self, netlink: &Netlink) -> Result<Finding> {
@@ -183,21 +194,9 @@ impl Patient {
     }
 }
 
-/// RIFO can favour no packet over another unless they have ranks. The counters may be from an
-/// earlier source of ranks, so what happened while we watched counts too.
-fn ranks(before: &Snapshot) -> Option<String> {
+/// The ranks of what went by while we watched, which a long past may hide from `status`.
+fn ranks(before: &Snapshot) -> Option<Warning> {
     let now = Snapshot::take(&before.interface).ok()?;
-    let counts = |it: &Snapshot| (it.reasons["no_rank"].packets, it.queue.fill.count());
-    let ((rankless, ranked), (were_rankless, were_ranked)) = (counts(&now), counts(before));
-    let lately = (
-        rankless.saturating_sub(were_rankless),
-        ranked.saturating_sub(were_ranked),
-    );
-    let (rankless, _) = [(rankless, ranked), lately]
-        .into_iter()
-        .find(|it| matches!(it, (100.., 0)))?;
-    Some(format!(
-        "none of {rankless} packets had a rank by {}; make the senders set one, or use --rank las",
-        now.config.rank
-    ))
+    let lately = now.totals.since(Some(before.totals));
+    snapshot::unranked(lately, now.config.rank).filter(|_| now.config.qdisc.is_none())
 }

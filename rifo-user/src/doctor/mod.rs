@@ -8,9 +8,10 @@ use std::time::Duration;
 use serde::Serialize;
 
 use self::interface::Patient;
+use crate::Result;
 use crate::kernel::netlink::Netlink;
 use crate::snapshot::Snapshot;
-use crate::{Error, Result};
+use crate::warning::{Code, Warning};
 
 /// How much a finding matters.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
@@ -34,6 +35,8 @@ pub struct Finding {
     pub check: &'static str,
     /// How much it matters.
     pub level: Level,
+    /// The kind of trouble, unless all is well.
+    pub code: Option<Code>,
     /// What was found.
     pub found: String,
     /// What to do, unless all is well.
@@ -47,24 +50,26 @@ impl Finding {
             check,
             level: Level::Ok,
             found: found.into(),
+            code: None,
             remedy: None,
         }
     }
 
-    /// From a message in the project's form: the cause, a semicolon, and the remedy.
-    fn new(level: Level, check: &'static str, message: &str) -> Self {
-        let (found, remedy) = message
-            .split_once("; ")
-            .unwrap_or((message, "see `dmesg` for the kernel's side"));
+    fn new(level: Level, check: &'static str, warning: Warning) -> Self {
         Self {
             level,
-            remedy: Some(remedy.into()),
-            ..Self::ok(check, found)
+            code: Some(warning.code),
+            remedy: Some(warning.remedy),
+            ..Self::ok(check, warning.cause)
         }
     }
 
-    fn failed(check: &'static str, error: Error) -> Self {
-        Self::new(Level::Problem, check, &error.explained())
+    fn warning(check: &'static str, warning: Warning) -> Self {
+        Self::new(Level::Warning, check, warning)
+    }
+
+    fn problem(check: &'static str, warning: Warning) -> Self {
+        Self::new(Level::Problem, check, warning)
     }
 }
 

@@ -85,6 +85,9 @@ const METRICS: &[Metric] = &[
     ("rifo_info", "gauge", "The other settings, as labels.", info),
     ("rifo_state", "gauge", "1 for the state that RIFO is in.", state),
     ("rifo_warnings", "gauge", "The number of warnings that `rifo-user status` shows.", |it, out| out.add(&[], it.warnings.len())),
+    ("rifo_notice", "gauge", "1 for each of those warnings, by its code.", notices),
+    ("rifo_working", "gauge", "0 if RIFO is attached but not doing its job.", |it, out| out.add(&[], u8::from(it.working))),
+    ("rifo_impossible_length_packets_total", "counter", "Packets passed because the queue's length could not be true.", |it, out| out.add(&[], it.impossible_lengths)),
 ];
 
 fn outcomes(counts: [(&str, u64); 4], out: &mut Samples<'_>) {
@@ -96,6 +99,12 @@ fn outcomes(counts: [(&str, u64); 4], out: &mut Samples<'_>) {
 fn lanes(snapshot: &Snapshot, out: &mut Samples<'_>, value: fn(&Lane) -> u64) {
     for lane in &snapshot.lanes {
         out.add(&[("lane", lane.name)], value(lane));
+    }
+}
+
+fn notices(snapshot: &Snapshot, out: &mut Samples<'_>) {
+    for notice in &snapshot.notices {
+        out.add(&[("code", notice.code.name())], 1);
     }
 }
 

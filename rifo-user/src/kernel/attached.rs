@@ -5,10 +5,11 @@ use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use crate::error::During;
 use crate::kernel::bpf::maps::{self, Maps};
 use crate::kernel::bpf::{program, sys};
-use crate::kernel::hook::{self, Place, Slot};
+use crate::kernel::hook::{self, Occupant, Place, Slot};
 use crate::kernel::netlink::Netlink;
 use crate::kernel::netlink::link::Link;
 use crate::kernel::record::Record;
+use crate::warning::{Code, Warning};
 use crate::{Error, Result};
 
 /// A reader takes no lock, so a program can be swapped between listing it and opening it.
@@ -23,6 +24,8 @@ pub struct Attached {
     /// The programs and filters that run before and after it.
     pub ahead: usize,
     pub behind: usize,
+    /// Older programs of ours, left by a command that was killed as it changed the order.
+    pub strays: Vec<(OwnedFd, Place)>,
 }
 
 impl Attached {
@@ -43,7 +46,8 @@ impl Attached {
     fn look(netlink: &Netlink, link: &Link) -> Result<Option<Self>> {
         const ACTION: &str = "inspect the interface's programs";
         let occupants = hook::occupants(netlink, link)?;
-        for (ahead, occupant) in occupants.iter().enumerate() {
+        let mut ours = Vec::new();
+        for occupant in &occupants {
             let Some(id) = occupant.program else { continue };
             let fd = sys::open_program(id).during(ACTION)?;
             let (name, map_ids) = sys::describe_program(fd.as_fd()).during(ACTION)?;
@@ -51,20 +55,50 @@ impl Attached {
                 continue;
             }
             let maps = Maps::open_all(&map_ids)?;
-            let Some(record) = maps.get(maps::RECORD) else {
-                continue;
-            };
-            return Ok(Some(Self {
-                id,
-                fd,
-                record: Record::decode(&sys::read_blob(record).during(ACTION)?)?,
-                maps,
-                place: occupant.place,
-                ahead,
-                behind: occupants.len() - ahead - 1,
-            }));
+            if let Some(record) = maps.get(maps::RECORD) {
+                let record = sys::read_blob(record).during(ACTION)?;
+                ours.push((id, fd, maps, record, occupant.place));
+            }
         }
-        Ok(None)
+        let ids: Vec<_> = ours.iter().map(|it| Some(it.0)).collect();
+        // The kernel's numbers go up, so this is the newest.
+        ours.sort_by_key(|it| it.0);
+        let Some((id, fd, maps, record, place)) = ours.pop() else {
+            return Ok(None);
+        };
+        let others =
+            |part: &[Occupant]| part.iter().filter(|it| !ids.contains(&it.program)).count();
+        let index = occupants.iter().position(|it| it.program == Some(id));
+        let (before, after) = occupants.split_at(index.unwrap_or(0));
+        Ok(Some(Self {
+            id,
+            fd,
+            record: Record::decode(&record)?,
+            maps,
+            place,
+            ahead: others(before),
+            behind: others(after),
+            strays: ours.into_iter().map(|it| (it.1, it.4)).collect(),
+        }))
+    }
+
+    /// Why an interface that has our qdiscs has no program.
+    pub fn missing(link: &Link) -> Warning {
+        let name = link.shown();
+        Code::ProgramMissing.because(
+            format!("{name} has RIFO's shaper but not its program"),
+            format!("attach again, or run `rifo-user detach {name}`"),
+        )
+    }
+
+    pub fn remove_strays(&self, netlink: &Netlink, link: &Link) -> Result<()> {
+        self.strays.iter().try_for_each(|(fd, place)| {
+            let slot = Slot {
+                place: *place,
+                ..self.slot(netlink, link)
+            };
+            slot.vacate(fd.as_fd())
+        })
     }
 
     pub fn fd(&self) -> BorrowedFd<'_> {
@@ -77,6 +111,7 @@ impl Attached {
             link,
             place: self.place,
             owns_clsact: self.record.owns_clsact,
+            order: self.record.options.order.unwrap_or_default(),
         }
     }
 }

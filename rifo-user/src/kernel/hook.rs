@@ -1,6 +1,6 @@
 //! The egress hook, in its two forms.
 //!
-//! RIFO goes first on either. It hands every packet that it admits to the next in line, but a
+//! RIFO goes first on either, unless told otherwise. It hands every packet that it admits to the next in line, but a
 //! neighbour may well not, and RIFO behind such a one would silently do nothing.
 
 use std::os::fd::BorrowedFd;
@@ -16,7 +16,7 @@ use crate::kernel::netlink::Netlink;
 use crate::kernel::netlink::filter::{CLSACT_EGRESS, CLSACT_INGRESS};
 use crate::kernel::netlink::link::Link;
 use crate::kernel::netlink::qdisc::{INGRESS, Node};
-use crate::settings::Hook;
+use crate::settings::{Hook, Order};
 use crate::{Error, Result};
 
 const FILTER_HANDLE: u32 = 0x71f0;
@@ -61,7 +61,8 @@ pub fn occupants(netlink: &Netlink, link: &Link) -> Result<Vec<Occupant>> {
     let filters = netlink.filters(link.index, CLSACT_EGRESS)?;
     let filters = filters
         .iter()
-        .filter(|it| it.handle != 0)
+        // Neither the head of a priority nor a table of `u32` is a filter.
+        .filter(|it| it.handle != 0 && (it.kind != "u32" || it.handle.trailing_zeros() < 12))
         .map(|filter| Occupant {
             place: Place::Clsact {
                 priority: filter.priority(),
@@ -72,8 +73,33 @@ pub fn occupants(netlink: &Netlink, link: &Link) -> Result<Vec<Occupant>> {
     Ok(programs.chain(filters).collect())
 }
 
-/// A place for a first attachment, and whether it takes a new clsact qdisc.
-pub fn choose(netlink: &Netlink, link: &Link, wanted: Option<Hook>) -> Result<(Place, bool)> {
+impl Place {
+    /// Whether a program that joined here would be nearer to this end of the line than program `old`.
+    pub fn improves_on(self, old: u32, order: Order, occupants: &[Occupant]) -> bool {
+        let ours = |it: &&Occupant| it.program == Some(old);
+        let (before, after) =
+            occupants.split_at(occupants.iter().position(|it| ours(&it)).unwrap_or(0));
+        let passed = if order == Order::First { before } else { after };
+        passed
+            .iter()
+            .filter(|it| !ours(it))
+            .any(|other| match (self, other.place) {
+                (Self::Tcx, Self::Tcx) => true,
+                (Self::Clsact { priority: new, .. }, Self::Clsact { priority, .. }) => {
+                    (new <= priority) == (order == Order::First)
+                }
+                _ => false,
+            })
+    }
+}
+
+/// A free place, and whether it takes a new clsact qdisc.
+pub fn choose(
+    netlink: &Netlink,
+    link: &Link,
+    wanted: Option<Hook>,
+    order: Order,
+) -> Result<(Place, bool)> {
     match (wanted, query(link)?) {
         (None | Some(Hook::Tcx), Some(_)) => return Ok((Place::Tcx, false)),
         (Some(Hook::Tcx), None) => {
@@ -96,19 +122,20 @@ pub fn choose(netlink: &Netlink, link: &Link, wanted: Option<Hook>) -> Result<(P
     }
     // Filters can share a priority only if they are of one kind and protocol; the newest runs first.
     let filters = netlink.filters(link.index, CLSACT_EGRESS)?;
+    let free = |handle: &u32| filters.iter().all(|it| it.handle != *handle);
+    let handle = (FILTER_HANDLE..u32::MAX).find(free).unwrap_or(u32::MAX);
     let fits = |priority: &u16| {
-        let ours = Node::bpf_filter(*priority, FILTER_HANDLE);
-        filters
-            .iter()
-            .filter(|it| it.priority() == *priority)
-            .all(|other| {
-                other.kind == ours.kind && other.info == ours.info && other.handle != ours.handle
-            })
+        let ours = Node::bpf_filter(*priority, handle);
+        let mut others = filters.iter().filter(|it| it.priority() == *priority);
+        others.all(|other| other.kind == ours.kind && other.info == ours.info)
     };
-    let place = Place::Clsact {
-        priority: (1..u16::MAX).find(fits).unwrap_or(u16::MAX),
-        handle: FILTER_HANDLE,
+    let priority = match order {
+        Order::First => (1..u16::MAX).find(fits),
+        // Above those that the kernel hands out by itself, which count down from here.
+        Order::Last => (0xc001..=u16::MAX).rev().find(fits),
     };
+    let priority = priority.unwrap_or(u16::MAX);
+    let place = Place::Clsact { priority, handle };
     Ok((place, existing.is_none()))
 }
 
@@ -128,6 +155,8 @@ pub struct Slot<'a> {
     pub link: &'a Link,
     pub place: Place,
     pub owns_clsact: bool,
+    /// The end of TCX's line at which a program joins.
+    pub order: Order,
 }
 
 impl Slot<'_> {
@@ -136,7 +165,8 @@ impl Slot<'_> {
     pub fn fill(&self, new: BorrowedFd<'_>, old: Option<BorrowedFd<'_>>) -> Result<()> {
         const ACTION: &str = "attach the program";
         let Place::Clsact { priority, handle } = self.place else {
-            return sys::tcx_attach(self.link.index, new, old).during(ACTION);
+            return sys::tcx_attach(self.link.index, new, old, self.order == Order::First)
+                .during(ACTION);
         };
         let filter = Node::bpf_filter(priority, handle).with_program(program::PREFIX, new);
         let filter = NewTrafficFilter(filter.message(self.link.index));

@@ -2,6 +2,7 @@
 
 pub mod attached;
 pub mod bpf;
+pub mod fitness;
 pub mod hook;
 pub mod netlink;
 pub mod privileges;

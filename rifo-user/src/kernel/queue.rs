@@ -1,6 +1,8 @@
 //! What an interface's qdiscs mean for RIFO: which one it reads, how fast that drains, and how much
 //! it holds.
 
+use std::collections::HashSet;
+
 use rifo_common::queue::Unit;
 use serde::{Deserialize, Serialize};
 
@@ -8,6 +10,7 @@ use crate::Result;
 use crate::kernel::netlink::link::Link;
 use crate::kernel::netlink::qdisc::{INGRESS, Node, ROOT};
 use crate::kernel::netlink::{Netlink, attribute, u32_at, u32_attribute, u64_attribute};
+use crate::kernel::shaper::Filter;
 use crate::settings::{Buffer, Handle, Rate};
 
 const MAJOR: u32 = 0xffff_0000;
@@ -17,25 +20,43 @@ const MAJOR: u32 = 0xffff_0000;
 pub struct Tree {
     pub qdiscs: Vec<Node>,
     pub classes: Vec<Node>,
+    /// Read only when the qdiscs are to be displaced.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub filters: Vec<Filter>,
 }
 
 impl Tree {
     pub fn read(netlink: &Netlink, link: &Link) -> Result<Self> {
-        let mut tree = Self::without_classes(&netlink.qdiscs()?, link);
-        if tree.is_configured() {
-            tree.classes = netlink.classes(link.index)?;
-            // Other kinds of qdisc make their own classes, and may have one for each flow.
-            tree.classes
-                .retain(|class| matches!(class.kind.as_str(), "htb" | "hfsc" | "drr" | "qfq"));
+        Self::without_classes(&netlink.qdiscs()?, link).with_classes(netlink, link)
+    }
+
+    pub fn with_classes(mut self, netlink: &Netlink, link: &Link) -> Result<Self> {
+        // Other kinds of qdisc make their own classes, and may have one for each flow.
+        let has_classes = |it: &Node| matches!(it.kind.as_str(), "htb" | "hfsc" | "drr" | "qfq");
+        if self.qdiscs.iter().any(has_classes) {
+            self.classes = netlink.classes(link.index)?;
+            self.classes.retain(has_classes);
         }
-        Ok(tree)
+        Ok(self)
+    }
+
+    pub fn with_filters(mut self, netlink: &Netlink, link: &Link) -> Result<Self> {
+        // The root class of hfsc has the handle of its qdisc.
+        let mut seen = HashSet::new();
+        for owner in self.qdiscs.iter().chain(&self.classes) {
+            if owner.handle != 0 && seen.insert(owner.handle) {
+                let filters = netlink.filters(link.index, owner.handle)?;
+                self.filters.extend(filters.into_iter().map(Filter::new));
+            }
+        }
+        Ok(self)
     }
 
     pub fn without_classes(all: &[Node], link: &Link) -> Self {
         let egress = |qdisc: &&Node| qdisc.link == link.index && qdisc.parent != INGRESS;
         Self {
             qdiscs: all.iter().filter(egress).cloned().collect(),
-            classes: Vec::new(),
+            ..Self::default()
         }
     }
 
@@ -95,28 +116,11 @@ impl Tree {
         })
     }
 
-    /// Why the backlog of the qdisc that is read may not mean that the link is congested.
-    pub fn caveat(&self, chosen: Option<Handle>) -> Option<&'static str> {
-        let qdisc = self.watched(chosen)?;
-        if crate::kernel::shaper::is_installed(self) {
-            return None;
-        }
-        let is_fq = |it: &Node| it.kind == "fq";
-        match qdisc.kind.as_str() {
-            "multiq" | "taprio" => Some(
-                "this kind of qdisc may not report what its children hold, which leaves RIFO idle; \
-                 name a child with --qdisc",
-            ),
-            "htb" | "hfsc" if self.children(qdisc).count() > 1 => Some(
-                "RIFO reads all the classes as one queue, so one class at its ceiling costs the \
-                 others bulk packets; name one child with --qdisc, or try --observe on first",
-            ),
-            _ if is_fq(qdisc) || self.children(qdisc).any(is_fq) => Some(
-                "fq also holds packets that it is only pacing, which RIFO takes for congestion; try \
-                 --observe on first",
-            ),
-            _ => None,
-        }
+    /// Whether the qdisc, or one for a transmit queue under it, counts on each CPU.
+    pub fn is_lockless(&self, qdisc: &Node) -> bool {
+        let is_it = |it: &Node| it.kind == "pfifo_fast";
+        is_it(qdisc) && qdisc.parent == ROOT
+            || qdisc.kind == "mq" && self.children(qdisc).any(is_it)
     }
 
     /// The smallest limit under a qdisc. One flow's packets all go to one leaf, so that is where

@@ -4,7 +4,7 @@
 //! in the same instant as the program, and goes away with it. It is a stored format: a new field
 //! needs a default, and any other change needs a new [`FORMAT`] and a migration.
 
-use rifo_common::maps::FORMAT;
+use rifo_common::maps::{Counters, FORMAT, Reason, Tally};
 use serde::{Deserialize, Serialize};
 
 use crate::error::During;
@@ -39,6 +39,57 @@ pub struct Record {
     pub shaper: Option<Shaper>,
     /// The key of the flow hash, kept so that flows stay in their slots.
     pub flow_key: u32,
+    /// What had gone by when the program was loaded, since the counters are older than it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub start: Option<Totals>,
+}
+
+/// The counts that show whether RIFO is at work.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Totals {
+    /// The packets that the interface has sent.
+    pub sent: u64,
+    /// Those that RIFO has passed on.
+    pub passed: u64,
+    /// Those for which it found no rank.
+    pub rankless: u64,
+    pub rankless_bytes: u64,
+    /// The bytes of all that it has seen.
+    pub bytes: u64,
+}
+
+impl Totals {
+    pub fn new(counters: &Counters, sent: u64) -> Self {
+        let mut totals = Self {
+            sent,
+            ..Self::default()
+        };
+        for reason in Reason::ALL {
+            let Tally { packets, bytes } = counters.tallies[reason as usize];
+            totals.bytes += bytes;
+            totals.passed += packets * u64::from(!reason.discards());
+            if matches!(reason, Reason::NoRank | Reason::Malformed) {
+                totals.rankless += packets;
+                totals.rankless_bytes += bytes;
+            }
+        }
+        totals
+    }
+
+    /// Without a start, nothing is known of what the interface sent meanwhile.
+    pub fn since(self, start: Option<Self>) -> Self {
+        let start = start.unwrap_or(Self {
+            sent: self.sent,
+            ..Self::default()
+        });
+        Self {
+            sent: self.sent.saturating_sub(start.sent),
+            passed: self.passed.saturating_sub(start.passed),
+            rankless: self.rankless.saturating_sub(start.rankless),
+            rankless_bytes: self.rankless_bytes.saturating_sub(start.rankless_bytes),
+            bytes: self.bytes.saturating_sub(start.bytes),
+        }
+    }
 }
 
 /// The qdiscs that we installed.

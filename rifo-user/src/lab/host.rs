@@ -150,7 +150,7 @@ impl Host {
             .map(drop)
     }
 
-    /// Installs the shaper of `--rate` without RIFO, over a FIFO of so many full packets.
+    /// Installs a shaper like that of `--rate` without RIFO, over a FIFO of so many full packets.
     ///
     /// # Errors
     ///
@@ -160,7 +160,7 @@ impl Host {
         let link = netlink.link(name)?;
         let design = shaper::Design {
             rate,
-            shaped: true,
+            burst: Some(shaper::burst(rate, link.frame())),
             limit: u64::from(packets) * u64::from(link.frame()),
             lanes: None,
         };

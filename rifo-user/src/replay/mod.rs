@@ -13,6 +13,7 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 
+mod heading;
 mod kernel;
 mod lines;
 mod reader;

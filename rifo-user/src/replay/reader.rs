@@ -4,9 +4,11 @@ use std::io::{self, Read};
 
 use csv_core::{ReadFieldResult, ReaderBuilder};
 
-use super::Arrival;
 use super::lines::{Lines, MAX_LINE};
+use super::{Arrival, heading};
+use crate::settings::Tuning;
 use crate::text::Plain;
+use crate::warning::{Code, Warning};
 
 const DELIMITERS: [u8; 5] = [b',', b';', b'\t', b'|', b' '];
 /// A spreadsheet may have a title and notes above its table.
@@ -49,9 +51,46 @@ pub struct Trace<'a> {
     /// The positions of [`COLUMNS`].
     columns: [usize; 2],
     width: usize,
+    notes: Notes,
+}
+
+/// What the comments have said.
+#[derive(Default)]
+struct Notes {
+    /// Whether there has been a line that is not blank.
+    begun: bool,
+    tuning: Option<Tuning>,
+    warning: Option<Warning>,
+}
+
+impl Notes {
+    fn take(&mut self, comment: &[u8], line: u64, is_first: bool) {
+        let cause = match heading::parse(comment) {
+            Some(Ok(tuning)) if is_first => return self.tuning = Some(tuning),
+            Some(Ok(tuning)) if self.tuning.is_some_and(|it| it != tuning) => {
+                format!("the settings changed at line {line}, and the first ones were kept")
+            }
+            Some(Err(())) if is_first => format!("the settings on line {line} cannot be read"),
+            _ => return,
+        };
+        let remedy = "give them as flags, for each part of the trace by itself";
+        (self.warning).get_or_insert(Code::OddSetting.because(cause, remedy));
+    }
 }
 
 impl<'a> Trace<'a> {
+    /// The settings on the first line, where `rifo-user trace` writes them.
+    #[must_use]
+    pub fn tuning(&self) -> Tuning {
+        self.notes.tuning.unwrap_or_default()
+    }
+
+    /// What is wrong with the settings in the lines read so far.
+    #[must_use]
+    pub fn warning(&self) -> Option<&Warning> {
+        self.notes.warning.as_ref()
+    }
+
     /// Reads up to the header.
     ///
     /// # Errors
@@ -59,8 +98,9 @@ impl<'a> Trace<'a> {
     /// If there is no header, or it names a column twice.
     pub fn new(input: impl Read + 'a) -> Result<Self, TraceError> {
         let (mut lines, mut line) = (Lines::new(input)?, Vec::new());
+        let mut notes = Notes::default();
         for _ in 0..MAX_PREAMBLE {
-            if !next_content(&mut lines, &mut line)? {
+            if !next_content(&mut lines, &mut line, &mut notes)? {
                 break;
             }
             for delimiter in DELIMITERS {
@@ -84,6 +124,7 @@ impl<'a> Trace<'a> {
                     lines,
                     line,
                     splitter,
+                    notes,
                 });
             }
         }
@@ -92,7 +133,7 @@ impl<'a> Trace<'a> {
 
     fn row(&mut self) -> Result<Option<Arrival>, TraceError> {
         loop {
-            if !next_content(&mut self.lines, &mut self.line)? {
+            if !next_content(&mut self.lines, &mut self.line, &mut self.notes)? {
                 return Ok(None);
             }
             let line = self.lines.number;
@@ -143,13 +184,16 @@ impl Iterator for Trace<'_> {
 }
 
 /// Skips blank lines and comments, also those that a spreadsheet has put in quotes.
-fn next_content(lines: &mut Lines<'_>, line: &mut Vec<u8>) -> io::Result<bool> {
+fn next_content(lines: &mut Lines<'_>, line: &mut Vec<u8>, notes: &mut Notes) -> io::Result<bool> {
     while lines.read(line)? {
         let text = trim(line);
         let bare = text.strip_prefix(b"\"").unwrap_or(text);
         let comment =
             bare.starts_with(b"#") && !CELL_ERRORS.iter().any(|it| bare.starts_with(it.as_bytes()));
-        if !text.is_empty() && !comment {
+        let is_first = !text.is_empty() && !std::mem::replace(&mut notes.begun, true);
+        if comment {
+            notes.take(bare, lines.number, is_first);
+        } else if !text.is_empty() {
             return Ok(true);
         }
     }

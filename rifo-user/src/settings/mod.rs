@@ -29,7 +29,7 @@ use std::num::NonZeroU32;
 pub use choices::{Arithmetic, Hook, Rank, Read, Toggle};
 pub use defaults::{LinkFacts, Settings};
 pub(crate) use options::{Discipline, LaneKinds};
-pub use options::{Lanes, Options};
+pub use options::{Lanes, Options, Order};
 use serde::{Deserialize, Serialize};
 pub use units::{Buffer, Handle, Rate, Share};
 
@@ -102,6 +102,15 @@ impl Tuning {
     /// Whether `B` or `k` was chosen, which asks for the paper's scheduler.
     pub(crate) fn sizes_the_queue(&self) -> bool {
         self.buffer.is_some() || self.guaranteed.is_some()
+    }
+
+    /// Whether the operator has said what should be dropped: by sizing the queue, or by giving ranks.
+    pub(crate) fn is_deliberate(&self) -> bool {
+        let given = matches!(
+            self.rank,
+            Some(Rank::Mark(_) | Rank::Priority | Rank::Header(_))
+        );
+        given || self.sizes_the_queue()
     }
 
     /// These choices, with `older` filling the gaps.

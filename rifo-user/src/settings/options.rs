@@ -15,6 +15,12 @@ pub struct Options {
     /// --rate, unless -B or -k is given)
     #[arg(long, value_name = "1|2", hide_possible_values = true)]
     pub lanes: Option<Lanes>,
+
+    /// Run before or after the other programs on the hook (default: first)
+    #[arg(long, value_name = "first|last", ignore_case = true)]
+    #[arg(hide_possible_values = true)]
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub order: Option<Order>,
 }
 
 impl Options {
@@ -23,8 +29,21 @@ impl Options {
     pub fn over(self, older: Self) -> Self {
         Self {
             lanes: self.lanes.or(older.lanes),
+            order: self.order.or(older.order),
         }
     }
+}
+
+/// RIFO's place among the programs and filters on the egress hook.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, ValueEnum)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum Order {
+    /// Before them, where it sees every packet
+    #[default]
+    First,
+    /// After them, where it sees the marks that they set
+    Last,
 }
 
 /// How many queues there are behind the admission rule.

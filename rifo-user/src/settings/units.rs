@@ -7,6 +7,7 @@ use std::str::FromStr;
 use rifo_common::queue::Unit;
 
 use super::Invalid;
+use crate::warning::{Code, Warning};
 
 stored_as_text!(Rate, Buffer, Share, Handle);
 
@@ -71,6 +72,22 @@ impl Rate {
         self.0
     }
 
+    /// A warning if other tools would read this text as another rate than `tc` and we do.
+    #[must_use]
+    pub fn doubt(text: &str) -> Option<Warning> {
+        let (rate, (_, unit)) = (text.parse::<Self>().ok()?, Decimal::with_unit(text)?);
+        let (why, other) = match unit.as_str() {
+            // Beyond this, the other reading is faster than any line that is shaped.
+            "" if rate.0 <= 10_000_000 => ("a bare number counts bits", rate.0 * 1000),
+            unit if unit.ends_with("bps") => ("bps means bytes a second", rate.0 / 8),
+            _ => return None,
+        };
+        Some(Code::AmbiguousRate.because(
+            format!("the rate {} is {rate}, since {why}, as in tc", text.trim()),
+            format!("write {} if you meant that, or else {rate}", Self(other)),
+        ))
+    }
+
     /// The bytes sent in this many microseconds.
     #[must_use]
     pub fn bytes_in(self, microseconds: u64) -> u64 {
@@ -89,7 +106,10 @@ impl FromStr for Rate {
             let (prefix, bits) = match unit.strip_suffix("bps") {
                 Some(prefix) => (prefix, 8),
                 None if unit.is_empty() => ("", 1),
-                None => (unit.strip_suffix("bit")?, 1),
+                None => {
+                    let spellings = ["bit", "bits", "bit/s", "bits/s", "bit/sec", "bits/sec"];
+                    (spellings.iter().find_map(|it| unit.strip_suffix(it))?, 1)
+                }
             };
             let (letter, base) = match prefix.strip_suffix('i') {
                 Some(letter) if !letter.is_empty() => (letter, 1024u64),

@@ -1,5 +1,6 @@
 //! Compares what was attached with what the interface has become since.
 
+use rifo_common::queue::MOST_CPUS;
 use serde::{Serialize, Serializer};
 
 use crate::Result;
@@ -7,9 +8,10 @@ use crate::kernel::attached::Attached;
 use crate::kernel::netlink::Netlink;
 use crate::kernel::netlink::link::Link;
 use crate::kernel::queue::Tree;
-use crate::kernel::shaper;
-use crate::settings::{Buffer, Discipline, Handle, Settings};
-use crate::text::Plain;
+use crate::kernel::record::{RateSource, Totals};
+use crate::kernel::{fitness, shaper};
+use crate::settings::{Discipline, Hook, Order, Rank};
+use crate::warning::{Code, Warning};
 
 /// Whether RIFO is at work.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -36,6 +38,15 @@ impl Condition {
             Self::Down => "down",
         }
     }
+
+    pub(super) fn of(warnings: &[Warning], observe: bool) -> Self {
+        match warnings.first().map(|it| it.code) {
+            Some(Code::LinkDown) => Self::Down,
+            Some(Code::NoQueue | Code::ImpossibleLength | Code::TooManyCpus) => Self::Passing,
+            _ if observe => Self::Observing,
+            _ => Self::Active,
+        }
+    }
 }
 
 impl Serialize for Condition {
@@ -44,114 +55,196 @@ impl Serialize for Condition {
     }
 }
 
-pub fn limit_warning(limit: Option<Buffer>, settings: &Settings, frame: u32) -> Option<String> {
-    let (limit, buffer) = (limit?, settings.buffer);
-    (limit.bytes(frame) < buffer.bytes(frame)).then(|| {
-        format!(
-            "the qdisc's own limit ({} {}) is below B ({} {}), so it will drop packets whatever \
-             their rank; lower B or raise the limit",
-            limit.size,
-            limit.unit_name(),
-            buffer.size,
-            buffer.unit_name()
-        )
-    })
+/// An attachment, and what is known of its interface now.
+pub struct Case<'a> {
+    pub netlink: &'a Netlink,
+    pub attached: &'a Attached,
+    pub link: &'a Link,
+    pub tree: &'a Tree,
+    /// Since the program was loaded.
+    pub traffic: Totals,
+    /// Whether the latest packet found a length that cannot be true.
+    pub misread: bool,
 }
 
-/// Why the defaults drop nothing on these qdiscs, and the flags that would make RIFO of use.
-pub fn foreign_warning(link: &Link, tree: &Tree, chosen: Option<Handle>) -> String {
-    let (name, watched) = (link.shown(), tree.watched(chosen));
-    let Some(scheduler) = watched.and_then(|it| tree.scheduler(it)) else {
-        return format!(
-            "RIFO only counts, as suited the qdiscs that {name} had; run `rifo-user set {name}` to \
-             work the defaults out again"
-        );
-    };
-    let replace = if tree.is_configured() {
-        " --replace-qdisc"
-    } else {
-        ""
-    };
-    let flags = match watched.and_then(|it| tree.rate(it)) {
-        Some(rate) => format!("--rate {rate}{replace}"),
-        None => format!("--lanes 2{replace}, or with --rate if the bottleneck is further on,"),
-    };
-    format!(
-        "{} schedules the packets of {name} by itself, and dropping in front of it would do harm, \
-         so RIFO only counts; attach with {flags} to let urgent traffic win",
-        Plain(&scheduler.kind)
-    )
-}
-
-pub fn assess(
-    netlink: &Netlink,
-    attached: &Attached,
-    link: &Link,
-    tree: &Tree,
-) -> Result<(Condition, Vec<String>)> {
-    let (record, name) = (&attached.record, link.shown());
-    let qdisc = tree.watched(record.qdisc);
-    let mut warnings = Vec::new();
-    let condition = if !link.up || !link.carrier {
-        let cause = if link.up { "has no carrier" } else { "is down" };
-        warnings.push(format!("{name} {cause}; RIFO resumes when it comes up"));
-        Condition::Down
-    } else if qdisc.is_none() {
-        let cause = match record.qdisc {
-            Some(handle) => format!("the qdisc {handle} is gone"),
-            None => format!("{name} has no queue any more"),
+impl Case<'_> {
+    /// Those that stop the work come first.
+    pub fn warnings(&self) -> Result<Vec<Warning>> {
+        let Self { link, tree, .. } = *self;
+        let record = &self.attached.record;
+        let fit = if record.discipline == Discipline::Foreign {
+            Some(fitness::only_counting(link, tree, record.qdisc))
+        } else {
+            let limit = (tree.watched(record.qdisc)).and_then(|it| tree.limit(it, link));
+            fitness::limit(limit, &record.settings, link.frame())
         };
-        warnings.push(format!(
-            "{cause}, so every packet passes; put a qdisc back, attach again, or detach"
-        ));
-        Condition::Passing
-    } else if record.settings.observe {
-        Condition::Observing
-    } else {
-        Condition::Active
-    };
+        let all = [
+            self.reading(),
+            self.shaper(),
+            self.lanes()?,
+            self.drift()?,
+            fit,
+            self.neighbours(),
+            self.strays(),
+            unranked(self.traffic, record.settings.rank).filter(|_| record.qdisc.is_none()),
+        ];
+        let mut all: Vec<_> = all.into_iter().flatten().collect();
+        all.sort_by_key(|it| !it.code.stops_work());
+        Ok(all)
+    }
 
-    if let Some(rate) = record.rate() {
-        let in_force = shaper::rate(tree);
-        if in_force.is_none() {
-            warnings.push(format!(
-                "the {rate} shaper is not installed: it was replaced, or attach was interrupted; \
-                 attach again, or detach"
+    fn set(&self, flags: impl std::fmt::Display) -> String {
+        format!("run `rifo-user set {}{flags}`", self.link.shown())
+    }
+
+    fn reading(&self) -> Option<Warning> {
+        let (link, name, chosen) = (self.link, self.link.shown(), self.attached.record.qdisc);
+        if !link.up || !link.carrier {
+            let cause = if link.up { "has no carrier" } else { "is down" };
+            let remedy = "RIFO resumes when it comes up";
+            return Some(Code::LinkDown.because(format!("{name} {cause}"), remedy));
+        }
+        let Some(qdisc) = self.tree.watched(chosen) else {
+            let cause = match chosen {
+                Some(handle) => format!("the qdisc {handle} is gone"),
+                None => format!("{name} has no queue any more"),
+            };
+            return Some(Code::NoQueue.because(
+                format!("{cause}, so every packet passes"),
+                "put a qdisc back, attach again, or detach",
             ));
-        } else if in_force.is_some_and(|it| it.bits() / 8 != rate.bits() / 8) {
-            warnings.push(format!(
-                "the shaper does not run at {rate}: it was changed, or a command was interrupted; \
-                 run `rifo-user set {name} --rate {rate}`"
-            ));
-        } else if link.frame() > shaper::burst(rate, record.link.frame) {
-            warnings.push(format!(
-                "the MTU has grown beyond the shaper's burst, so it drops the largest packets; run \
-                 `rifo-user set {name} --rate {rate}`"
+        };
+        if self.misread {
+            return Some(Code::ImpossibleLength.because(
+                "the qdisc reports a length that cannot be true, so every packet passes",
+                format!(
+                    "look at `tc -s qdisc show dev {name}`, and make the qdisc anew or name one \
+                     under it with --qdisc"
+                ),
             ));
         }
+        (self.tree.is_lockless(qdisc) && fitness::cpus() > MOST_CPUS).then(|| {
+            Code::TooManyCpus.because(
+                format!("pfifo_fast counts on more than {MOST_CPUS} CPUs, so every packet passes"),
+                self.set(" --lanes 2"),
+            )
+        })
     }
-    if let Some(kinds) = record.discipline.lanes()
-        && (record.rate().is_none() || shaper::is_installed(tree))
-        && !shaper::lanes::are_whole(netlink, link, tree, kinds)?
-    {
-        warnings.push(format!(
-            "the lanes are not as they were built: they were changed, or a command was \
-             interrupted; run `rifo-user set {name} --lanes 2`"
-        ));
+
+    fn shaper(&self) -> Option<Warning> {
+        let rate = self.attached.record.rate()?;
+        let mend = self.set(format_args!(" --rate {rate}"));
+        let Some(in_force) = shaper::rate(self.tree) else {
+            return Some(Code::ShaperMissing.because(
+                format!(
+                    "the {rate} shaper is not installed: it was replaced, or attach was interrupted"
+                ),
+                "attach again, or detach",
+            ));
+        };
+        if shaper::largest_frame(self.tree).is_some_and(|it| it < self.link.frame()) {
+            let cause =
+                "the MTU has grown beyond the shaper's burst, so it drops the largest packets";
+            return Some(Code::FramesTooLarge.because(cause, mend));
+        }
+        (in_force.bits() / 8 != rate.bits() / 8).then(|| {
+            let cause = "it was changed, or a command was interrupted";
+            Code::ShaperChanged.because(format!("the shaper does not run at {rate}: {cause}"), mend)
+        })
     }
-    if record.discipline == Discipline::Foreign {
-        warnings.push(foreign_warning(link, tree, record.qdisc));
-    } else {
-        let limit = qdisc.and_then(|qdisc| tree.limit(qdisc, link));
-        warnings.extend(limit_warning(limit, &record.settings, link.frame()));
+
+    fn lanes(&self) -> Result<Option<Warning>> {
+        let (record, installed) = (&self.attached.record, shaper::is_installed(self.tree));
+        let Some(kinds) = record.discipline.lanes() else {
+            return Ok(None);
+        };
+        let code = match record.rate() {
+            Some(_) if !installed => return Ok(None),
+            None if !installed => Code::ShaperMissing,
+            _ if shaper::lanes::are_whole(self.netlink, self.link, self.tree, kinds)? => {
+                return Ok(None);
+            }
+            _ => Code::LanesBroken,
+        };
+        Ok(Some(code.because(
+            "the lanes are not as they were built: they were changed, or a command was interrupted",
+            self.set(" --lanes 2"),
+        )))
     }
-    if attached.ahead > 0 {
-        warnings.push(format!(
-            "{} other program(s) or filter(s) run before RIFO, and it sees no packet that they \
-             accept outright; if its counters stand still, move any filter off priority 1, then \
-             detach and attach",
-            attached.ahead
-        ));
+
+    /// Whether the link is still the one that the defaults were worked out for.
+    fn drift(&self) -> Result<Option<Warning>> {
+        let (record, link) = (&self.attached.record, self.link);
+        let Some(qdisc) = self.tree.watched(record.qdisc).filter(|_| link.carrier) else {
+            return Ok(None);
+        };
+        let (mut shaped, mut foreign) = (None, false);
+        if record.shaper.is_none() {
+            let tree = self.tree.clone().with_classes(self.netlink, link)?;
+            shaped = tree.rate(qdisc);
+            foreign = tree.scheduler(qdisc).is_some() && !record.tuning.is_deliberate();
+        }
+        let rate = match record.rate_source {
+            RateSource::Shaper => None,
+            _ => shaped.or_else(|| self.netlink.speed(link)),
+        };
+        let what = if link.frame() != record.link.frame {
+            "MTU has"
+        } else if foreign != (record.discipline == Discipline::Foreign) {
+            "qdiscs have"
+        } else if rate.is_some_and(|it| it != record.link.rate) {
+            "rate has"
+        } else {
+            return Ok(None);
+        };
+        Ok(Some(Code::LinkChanged.because(
+            format!("the link's {what} changed since the defaults were worked out"),
+            self.set(""),
+        )))
     }
-    Ok((condition, warnings))
+
+    fn neighbours(&self) -> Option<Warning> {
+        let (attached, name) = (self.attached, self.link.shown());
+        let (ahead, Totals { sent, passed, .. }) = (attached.ahead, self.traffic);
+        let yields = attached.record.options.order == Some(Order::Last);
+        let remedy = match attached.place.hook() {
+            _ if ahead == 0 => return None,
+            Hook::Tcx => format!("run `rifo-user set {name} --order first`"),
+            Hook::Clsact => format!(
+                "move any filter off priority 1 and run `rifo-user set {name} --order first`, or \
+                 detach and attach with --hook tcx"
+            ),
+        };
+        let others = format!("{ahead} other program(s) or filter(s) run before RIFO");
+        // A driver also counts the few frames that its firmware sends.
+        let missed = sent.saturating_sub(passed);
+        if missed >= (sent / 10).max(20) {
+            let cause = format!("{others}, and it did not see {missed} of {sent} packets");
+            return Some(Code::Bypassed.because(cause, remedy));
+        }
+        let cause = format!("{others}, and it sees no packet that they accept outright");
+        (!yields).then(|| Code::NotFirst.because(cause, remedy))
+    }
+
+    fn strays(&self) -> Option<Warning> {
+        let cause = "an interrupted command left a second RIFO on the hook";
+        (!self.attached.strays.is_empty()).then(|| Code::AttachedTwice.because(cause, self.set("")))
+    }
+}
+
+/// RIFO can favour no packet over another unless they have ranks.
+pub fn unranked(traffic: Totals, rank: Rank) -> Option<Warning> {
+    let (rankless, all) = (traffic.rankless_bytes, traffic.bytes);
+    let remedy = match rank {
+        Rank::Las | Rank::Stfq | Rank::Dscp => {
+            "they carry no IP header that RIFO can find, so attach to the device that has them \
+             before they are wrapped, or mark them and use --rank mark"
+        }
+        _ => "make the senders set one, or use --rank las",
+    };
+    (traffic.rankless >= 100 && rankless > all / 2).then(|| {
+        let percent = u128::from(rankless) * 100 / u128::from(all.max(rankless));
+        let cause = format!("{percent}% of the bytes have had no rank by {rank}");
+        Code::MostlyUnranked.because(cause, remedy)
+    })
 }

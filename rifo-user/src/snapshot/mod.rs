@@ -9,12 +9,12 @@ mod rates;
 
 use std::collections::BTreeMap;
 
-use rifo_common::maps::{CONTENDED, Counters, Outcome, Reason, Tally};
+use rifo_common::maps::{CONTENDED, Counters, IMPOSSIBLE, Outcome, Reason, Tally};
 use rifo_common::queue::Backlog;
 use serde::Serialize;
 
 pub use self::health::Condition;
-pub(crate) use self::health::{foreign_warning, limit_warning};
+pub(crate) use self::health::unranked;
 pub use self::lanes::Lane;
 pub use self::profile::{Band, Fill};
 pub use self::rates::{BandRates, LaneRates, Rates};
@@ -22,8 +22,10 @@ use crate::kernel::attached::Attached;
 use crate::kernel::netlink::Netlink;
 use crate::kernel::netlink::link::Link;
 use crate::kernel::queue::Tree;
+use crate::kernel::record::{Record, Totals};
 use crate::kernel::shaper;
-use crate::settings::{Arithmetic, Handle, Hook, Rank, Rate, Read, Settings};
+use crate::settings::{Arithmetic, Handle, Hook, Order, Rank, Rate, Read, Settings};
+use crate::warning::{Warning, texts};
 use crate::{Error, Result};
 
 /// The version of the JSON. Keys are added without changing it.
@@ -39,8 +41,12 @@ pub struct Snapshot {
     pub interface: String,
     /// Whether RIFO is at work.
     pub state: Condition,
+    /// False if one of [`Self::notices`] keeps RIFO from doing its job.
+    pub working: bool,
     /// What needs attention, each with its remedy.
     pub warnings: Vec<String>,
+    /// [`Self::warnings`], each with its code.
+    pub notices: Vec<Warning>,
     /// The settings in force.
     pub config: Config,
     /// How the program is attached.
@@ -63,9 +69,13 @@ pub struct Snapshot {
     pub highest_admitted: Option<u16>,
     /// Packets that were judged but lost every race to update the registers.
     pub contended: u64,
+    /// Packets that passed because the queue's length could not be true.
+    pub impossible_lengths: u64,
     /// [`Self::config`] in its typed form.
     #[serde(skip)]
     pub settings: Settings,
+    #[serde(skip)]
+    pub(crate) totals: Totals,
 }
 
 /// The settings as plain values.
@@ -96,6 +106,8 @@ pub struct Config {
     pub spare: bool,
     /// `--lanes`.
     pub lanes: u8,
+    /// `--order`.
+    pub order: Order,
     /// `--rate`, in bits a second.
     pub rate: Option<u64>,
     /// `--qdisc`.
@@ -104,6 +116,31 @@ pub struct Config {
     pub link_rate: u64,
     /// Where that came from: `shaper`, `qdisc`, `driver` or `assumed`.
     pub link_rate_source: &'static str,
+}
+
+impl Config {
+    fn of(record: &Record) -> Self {
+        let (settings, rule) = (record.settings, record.settings.rule());
+        Self {
+            tracking_range: rule.tracking_range,
+            buffer: rule.buffer,
+            buffer_unit: settings.buffer.unit_name(),
+            guaranteed: settings.guaranteed.to_f64(),
+            guaranteed_length: rule.guaranteed,
+            rank: settings.rank,
+            rank_shift: settings.rank_shift,
+            arithmetic: settings.arithmetic,
+            ecn: settings.ecn,
+            observe: settings.observe,
+            spare: settings.spare,
+            lanes: settings.lanes.count(),
+            order: record.options.order.unwrap_or_default(),
+            rate: record.rate().map(Rate::bits),
+            qdisc: record.qdisc,
+            link_rate: record.link.rate.bits(),
+            link_rate_source: record.rate_source.name(),
+        }
+    }
 }
 
 /// The program in the kernel.
@@ -250,14 +287,12 @@ impl Snapshot {
         Ok(survey)
     }
 
-    fn read(netlink: &Netlink, link: &Link, tree: &Tree) -> Result<Option<Self>> {
+    pub(crate) fn read(netlink: &Netlink, link: &Link, tree: &Tree) -> Result<Option<Self>> {
         match Attached::find(netlink, link)? {
             Some(attached) => Self::new(netlink, &attached, link, tree).map(Some),
-            None if shaper::is_installed(tree) => Err(Error::Refused(format!(
-                "{0} has RIFO's shaper but not its program; attach again, or run `rifo-user detach \
-                 {0}`",
-                link.shown()
-            ))),
+            None if shaper::is_installed(tree) => {
+                Err(Error::Refused(Attached::missing(link).to_string()))
+            }
             None => Ok(None),
         }
     }
@@ -265,40 +300,34 @@ impl Snapshot {
     fn new(netlink: &Netlink, attached: &Attached, link: &Link, tree: &Tree) -> Result<Self> {
         let record = &attached.record;
         let (settings, rule) = (record.settings, record.settings.rule());
-        let state = attached.maps.state()?;
+        let (state, counters, last_seen) = attached.maps.read()?;
         let registers = rifo_common::rule::Registers::from_word(state.registers);
         let Counters {
             tallies, profile, ..
-        } = attached.maps.counters()?;
+        } = counters;
         let tally = |index: u32| tallies.get(index as usize).copied().unwrap_or_default();
         let count = |Tally { packets, bytes }| Count { packets, bytes };
         let qdisc = tree.watched(record.qdisc);
         let backlog = qdisc.map_or_else(Backlog::default, |qdisc| qdisc.backlog);
         let length = backlog.length(settings.buffer.unit, || link.frame());
-        let (condition, warnings) = health::assess(netlink, attached, link, tree)?;
+        let totals = Totals::new(&counters, link.sent_packets);
+        let case = health::Case {
+            netlink,
+            attached,
+            link,
+            tree,
+            traffic: totals.since(record.start),
+            misread: last_seen.is_none(),
+        };
+        let notices = case.warnings()?;
         Ok(Self {
             schema: SCHEMA,
             interface: link.name.clone(),
-            state: condition,
-            warnings,
-            config: Config {
-                tracking_range: rule.tracking_range,
-                buffer: rule.buffer,
-                buffer_unit: settings.buffer.unit_name(),
-                guaranteed: settings.guaranteed.to_f64(),
-                guaranteed_length: rule.guaranteed,
-                rank: settings.rank,
-                rank_shift: settings.rank_shift,
-                arithmetic: settings.arithmetic,
-                ecn: settings.ecn,
-                observe: settings.observe,
-                spare: settings.spare,
-                lanes: settings.lanes.count(),
-                rate: record.rate().map(Rate::bits),
-                qdisc: record.qdisc,
-                link_rate: record.link.rate.bits(),
-                link_rate_source: record.rate_source.name(),
-            },
+            state: Condition::of(&notices, settings.observe),
+            working: !notices.iter().any(|it| it.code.stops_work()),
+            warnings: texts(&notices),
+            notices,
+            config: Config::of(record),
             program: Program {
                 id: attached.id,
                 release: record.release.clone(),
@@ -315,7 +344,7 @@ impl Snapshot {
             },
             queue: Queue {
                 length,
-                last_seen: state.last_length,
+                last_seen: last_seen.unwrap_or(u32::MAX),
                 packets: backlog.buffers,
                 bytes: backlog.bytes,
                 drops: qdisc.map_or(0, |qdisc| qdisc.drops),
@@ -335,7 +364,9 @@ impl Snapshot {
             ranks: Band::all(&profile),
             highest_admitted: registers.highest_admitted(length, &rule),
             contended: tally(CONTENDED).packets,
+            impossible_lengths: tally(IMPOSSIBLE).packets,
             settings,
+            totals,
         })
     }
 }

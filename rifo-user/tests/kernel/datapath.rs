@@ -2,6 +2,7 @@
 
 use rifo_common::config::Config;
 use rifo_common::maps::{CONTENDED, Reason};
+use rifo_common::packet::vital::Kind;
 use rifo_common::packet::{self, Framing, Skip};
 use rifo_user::lab::frame::Datagram;
 use rifo_user::lab::rig::{Context, Rig};
@@ -111,6 +112,12 @@ fn the_kernel_parses_damaged_packets_as_the_host_does() {
                     (Reason::Rule, rank)
                 );
                 ranked += 1;
+            }
+            Err(Skip::NotIp)
+                if packet::vital::kind(&frame[..], Framing::Ethernet) == Ok(Kind::Link) =>
+            {
+                // Beyond its budget it is a frame like any other.
+                assert!(matches!(counted, Reason::Control | Reason::NoRank));
             }
             Ok(None) | Err(Skip::NotIp) => assert_eq!(counted, Reason::NoRank),
             Err(Skip::Control) => assert_eq!(counted, Reason::Control),

@@ -2,6 +2,7 @@
 //! fail without it; `cargo xtask test` runs them, here and on Debian's kernels.
 
 mod apply;
+mod changes;
 #[path = "../common/mod.rs"]
 mod common;
 mod datapath;
@@ -15,9 +16,15 @@ mod links;
 mod neighbours;
 mod privileges;
 mod queues;
+mod random;
 mod ranks;
+mod readings;
+mod restore;
 mod support;
 mod tools;
 mod top;
 mod traffic;
+mod upgrade;
 mod verifier;
+mod vital;
+mod wire;

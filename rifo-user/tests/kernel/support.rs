@@ -16,6 +16,9 @@ use crate::common::{RIFO, Ran, run};
 /// So slow that whatever follows the first full packet stays queued.
 pub const FROZEN: &str = "tbf rate 8bit burst 1600 limit 10mb";
 
+/// The default, which with `--rate` is two lanes, and one.
+pub const LANES: [&str; 2] = ["", "--lanes 1"];
+
 pub fn in_vm() -> bool {
     std::env::var_os("RIFO_TEST_VM").is_some()
 }
@@ -147,6 +150,7 @@ impl Lab {
             "kind is unknown",
             "Unknown device type",
             "not supported",
+            "classifier not found",
             "No such file",
         ];
         assert!(
@@ -186,6 +190,16 @@ impl Lab {
     #[track_caller]
     pub fn stats(&self) -> Value {
         self.json("stats lab0")
+    }
+
+    /// The codes of the link's warnings.
+    #[track_caller]
+    pub fn codes(&self) -> Vec<String> {
+        let stats = self.stats();
+        let notices = stats["notices"].as_array().unwrap().iter();
+        notices
+            .map(|it| it["code"].as_str().unwrap().into())
+            .collect()
     }
 
     /// What `tc` shows of the link.

@@ -134,3 +134,22 @@ fn a_closed_pipe_ends_it_quietly() {
     .ok();
     assert_eq!((ran.out.lines().count(), ran.err.as_str()), (2, "0\n"));
 }
+
+#[test]
+fn the_first_line_gives_the_defaults_and_flags_go_before_it() {
+    let admitted = |heading: &str, flags: &str| {
+        let trace = format!("{heading}\nrank,qlen\n1,50\n");
+        let ran = rifo(&format!("replay - {flags}"), trace.as_bytes()).ok();
+        (ran.out.ends_with("admit\n"), ran.err.contains("warning"))
+    };
+    let settings = "# -T 9 -B 1kb -k 0.1 --arithmetic exact";
+    assert_eq!(admitted(settings, ""), (true, false));
+    assert_eq!(
+        admitted(&format!("\u{feff}\"{settings}\",,\r"), "-T 5"),
+        (true, false)
+    );
+    assert_eq!(admitted(settings, "-B 20"), (false, false));
+    assert_eq!(admitted("# --- a title ---\n# -B 99", ""), (false, false));
+    assert_eq!(admitted("# -B is the buffer", ""), (false, true));
+    assert_eq!(admitted(&format!("{settings}\n# -B 5"), ""), (true, true));
+}

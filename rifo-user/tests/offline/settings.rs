@@ -139,3 +139,34 @@ fn the_default_buffer_holds_the_top_rank_to_g_under_pow2() {
         );
     }
 }
+
+#[test]
+fn a_rate_may_be_spelled_per_second() {
+    for (text, bits) in [
+        ("95 Mbit/s", 95_000_000),
+        ("1Gbit/s", 1_000_000_000),
+        ("64 kbits/sec", 64_000),
+    ] {
+        assert_eq!(text.parse::<Rate>().unwrap().bits(), bits, "{text}");
+    }
+}
+
+#[test]
+fn a_rate_with_two_readings_keeps_its_value_and_names_the_other() {
+    for (typed, ours, other) in [
+        ("100Mbps", "is 800mbit", "write 100mbit"),
+        ("20000", "is 20kbit", "write 20mbit"),
+    ] {
+        let file = format!("version = 1\n[interfaces.absent0]\nrate = '{typed}'");
+        let flag = format!("set absent0 --rate {typed}");
+        for command in [&flag, "apply - --dry-run"] {
+            let said = rifo(command, file.as_bytes()).err;
+            assert!(said.contains(ours) && said.contains(other), "{said}");
+        }
+    }
+    assert!(
+        !rifo("set absent0 --rate 95mbit", b"")
+            .err
+            .contains("warning")
+    );
+}

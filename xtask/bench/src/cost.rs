@@ -42,7 +42,7 @@ const FEW: Row = Row {
     sources: &["mark", "las"],
     ..CONGESTED
 };
-const ROWS: [Row; 8] = [
+const ROWS: [Row; 9] = [
     CONGESTED,
     Row {
         name: "idle",
@@ -82,6 +82,13 @@ const ROWS: [Row; 8] = [
     Row {
         name: "idle mq, 64 pfifo_fast",
         queues: 64,
+        qdiscs: "tc qdisc add dev cost0 root mq",
+        backlog: 0,
+        ..FEW
+    },
+    Row {
+        name: "idle mq, 4096 pfifo_fast",
+        queues: 4096,
         qdiscs: "tc qdisc add dev cost0 root mq",
         backlog: 0,
         ..FEW

@@ -20,9 +20,10 @@ const ROW: &str = "instructions";
 const PACKETS: u32 = 20_000;
 const FIFO: &str = "tbf and FIFO";
 const HTB: &str = "htb and fq_codel";
-/// Each with the contender that it is held against, and the ratio that it must keep.
+/// The contender that one is held against, and the ratio that it must keep.
+type Target = Option<(&'static str, f64)>;
 #[rustfmt::skip]
-const CONTENDERS: [(&str, Queue<'static>, Option<(&str, f64)>); 8] = [
+const CONTENDERS: [(&str, Queue<'static>, Target); 8] = [
     (FIFO, Queue::Fifo, None),
     ("tbf and fq_codel", Queue::Base(Base::FqCodel), None),
     (HTB, Queue::Base(Base::HtbOverFqCodel), None),
@@ -70,7 +71,7 @@ pub fn measure(plan: &Plan) -> Result<()> {
 }
 
 pub fn report(samples: &Samples) -> Report {
-    let line = |(contender, _, target): (&str, _, Option<(&str, f64)>)| {
+    let line = |(contender, _, target): (&str, _, Target)| {
         let count = format!("{:.0}", samples.spread(ROW, contender, ROW));
         let [ratio, verdict] = target.map_or_else(Default::default, |(other, most)| {
             let ratio = samples.ratio(ROW, contender, other, ROW).median;

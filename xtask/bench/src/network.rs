@@ -111,7 +111,7 @@ impl Base {
         let commands = match self {
             Self::Cake => format!("{add} root cake bandwidth {rate} besteffort"),
             Self::FqCodel | Self::Fq => {
-                // The same bucket as that of `--rate`.
+                // The same bucket as the FIFO's.
                 let burst = rate.bytes_in(1000).max(2 * 1514);
                 format!(
                     "{add} root handle 1: tbf rate {rate} burst {burst} limit 1mb\n\
@@ -134,7 +134,7 @@ impl Base {
 
 #[derive(Clone, Copy)]
 pub enum Queue<'a> {
-    /// The shaper of `--rate` over a FIFO that holds 100 full packets.
+    /// A `tbf` over a FIFO that holds 100 full packets.
     Fifo,
     /// `attach --rate` with these further flags.
     Rifo(&'a str),

@@ -134,7 +134,7 @@ impl View<'_> {
     }
 
     fn head(&self, snapshot: &Snapshot) -> Vec<Line<'static>> {
-        let colour = if snapshot.state == Condition::Active {
+        let colour = if snapshot.state == Condition::Active && snapshot.working {
             Color::Green
         } else {
             Color::Yellow
@@ -149,7 +149,7 @@ impl View<'_> {
         );
         let title = [
             format!("{}  ", Plain(&snapshot.interface)).bold(),
-            Span::styled(snapshot.state.name(), self.tint(colour)),
+            Span::styled(output::state(snapshot), self.tint(colour)),
             link.into(),
             place.unwrap_or_default().into(),
         ];
@@ -274,6 +274,6 @@ fn lanes_table(it: &Watched) -> Vec<Line<'static>> {
         let figures = [it.packets, it.bits, it.lane.queued_bytes as f64, it.drops];
         row(it.lane.name, figures.map(amount))
     });
-    let lines = [row("Lanes", heading).bold()].into_iter().chain(lanes);
-    lines.chain([Line::default()]).collect()
+    let table = [row("Lanes", heading).bold()].into_iter().chain(lanes);
+    table.chain([Line::default()]).collect()
 }

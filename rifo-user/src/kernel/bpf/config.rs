@@ -7,6 +7,7 @@ use rifo_common::config::{Access, Config, Extension, Layout, Source};
 use rifo_common::flow::share::Terms;
 use rifo_common::flow::{IDLE, las, spare};
 use rifo_common::packet::Framing;
+use rifo_common::packet::vital::Budget;
 
 use crate::error::During;
 use crate::kernel::record::{RateSource, Record};
@@ -78,6 +79,7 @@ pub fn build(settings: &Settings, link: &LinkFacts, framing: Framing) -> crate::
 pub fn one_lane(link: &LinkFacts) -> Extension {
     let mut extension = Extension::default();
     extension.terms = Terms::new(link.rate.bits() / 8);
+    extension.budget = Budget::new(link.rate.bits() / 8);
     extension
 }
 
@@ -97,9 +99,9 @@ pub fn for_record(record: &Record, framing: Framing) -> crate::Result<(Config, E
     }
     if let Some(kinds) = record.discipline.lanes() {
         extension.terms = extension.terms.with_lanes(kinds.fair);
-        // Urgent overload holds the queue at B, so the bulk lane's share must lie above it. But a
-        // limit that someone chose stands.
-        extension.ceiling = buffer.saturating_add(if ours { buffer / 4 } else { 0 });
+        // A flood in one lane can hold their sum at B, and must not shut the other. Each has a
+        // limit of its own. But one that someone chose stands.
+        extension.ceiling = if ours { u32::MAX } else { buffer };
     }
     Ok((config, extension))
 }

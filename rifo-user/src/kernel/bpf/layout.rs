@@ -1,6 +1,6 @@
 //! The layout of the running kernel's structures.
 
-use rifo_common::config::Layout;
+use rifo_common::config::{Layout, TbfLayout};
 
 use super::btf::{Btf, Type};
 use crate::settings::Handle;
@@ -66,6 +66,19 @@ impl Kernel {
             qdisc_type: qdisc.it.id,
             qstats_type: qstats.it.id,
             word_type: self.structure("timespec64")?.it.id,
+        })
+    }
+
+    pub fn tbf(&self) -> Result<TbfLayout> {
+        // `tbf` is usually a module, whose types are not in this BTF. Before the pointer, its
+        // private data has had two rates and six words since Linux 3.14.
+        let before = 2 * self.structure("psched_ratecfg")?.it.size() + 6 * 8;
+        let qdisc = self.structure("Qdisc")?;
+        Ok(TbfLayout {
+            ops: qdisc.offset("ops")?,
+            id: self.structure("Qdisc_ops")?.offset("id")?,
+            child: qdisc.offset("privdata")? + before,
+            parent: qdisc.offset("parent")?,
         })
     }
 

@@ -1,5 +1,6 @@
 //! Typed access to a loaded program's maps.
 
+use std::cmp::Reverse;
 use std::collections::HashMap;
 use std::os::fd::AsFd;
 
@@ -7,6 +8,7 @@ use aya::Pod;
 use aya::maps::{Array, Map, MapData, PerCpuArray};
 use rifo_common::config::{Config, Extension};
 use rifo_common::maps::{Counters, State, TraceLease};
+use rifo_common::rule::Registers;
 
 use crate::error::During;
 use crate::{Error, Result};
@@ -82,14 +84,40 @@ impl Maps {
             .0)
     }
 
-    /// Summed over the CPUs.
-    pub fn counters(&self) -> Result<Counters> {
+    fn each_cpu(&self) -> Result<Vec<Counters>> {
         const ACTION: &str = "read the counters";
         let map: PerCpuArray<_, Raw<Counters>> = self.open(COUNTERS)?.try_into().during(ACTION)?;
-        let mut sum = Counters::default();
-        for Raw(part) in map.get(&0, 0).during(ACTION)?.iter() {
-            sum.add(part);
-        }
-        Ok(sum)
+        let parts = map.get(&0, 0).during(ACTION)?;
+        Ok(parts.iter().map(|Raw(part)| *part).collect())
     }
+
+    /// Summed over the CPUs.
+    pub fn counters(&self) -> Result<Counters> {
+        Ok(total(&self.each_cpu()?))
+    }
+
+    /// The state and the counters, with the length that the latest packet found. That is `None` if
+    /// it could not be true.
+    pub fn read(&self) -> Result<(State, Counters, Option<u32>)> {
+        let (parts, state) = (self.each_cpu()?, self.state()?);
+        let counter = |word| Registers::from_word(word).counter;
+        // The first two words are those of `Local`.
+        let notes = parts.iter().map(|it| (it.reserved[0], it.reserved[1]));
+        let latest = notes
+            .filter(|it| *it != (0, 0))
+            .min_by_key(|(word, length)| {
+                let age = counter(state.registers).wrapping_sub(counter(*word));
+                (age, *word != state.registers, Reverse(*length))
+            });
+        let length = latest.map_or(Some(state.last_length), |it| it.1.try_into().ok());
+        Ok((state, total(&parts), length))
+    }
+}
+
+fn total(parts: &[Counters]) -> Counters {
+    let mut sum = Counters::default();
+    for part in parts {
+        sum.add(part);
+    }
+    sum
 }

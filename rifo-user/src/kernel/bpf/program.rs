@@ -20,6 +20,9 @@ pub const PREFIX: &str = "rifo";
 /// It does not start with [`PREFIX`], since it is no scheduler.
 const CLASSIFIER: &str = "lane_of_rifo";
 
+/// The section through which the program reaches [`maps::STATE`] without a lookup.
+const STATE_ALIAS: &str = ".data.state";
+
 /// How the verifier says no.
 const REJECTED: [i32; 3] = [libc::EACCES, libc::EINVAL, libc::E2BIG];
 
@@ -78,6 +81,7 @@ impl Program {
     ) -> Result<(Self, Read)> {
         let kernel = Kernel::open()?;
         spec.config.layout = kernel.layout(chosen)?;
+        spec.extension.tbf = kernel.tbf()?;
         spec.config.qdisc = chosen.map_or(0, |Handle(handle)| handle);
         let casts = kernel.casts().filter(|_| forced != Some(Read::Probe));
         drop(kernel);
@@ -122,6 +126,11 @@ impl Program {
             if let Some(Map::Array(new) | Map::PerCpuArray(new)) = ebpf.map(name) {
                 sys::redirect(old.fd().as_fd(), new.fd().as_fd()).during("take over a map")?;
             }
+        }
+        if let [Some(Map::Array(state)), Some(Map::Array(alias))] =
+            [maps::STATE, STATE_ALIAS].map(|name| ebpf.map(name))
+        {
+            sys::redirect(state.fd().as_fd(), alias.fd().as_fd()).during("share a map")?;
         }
         let name = spec.name();
         let with_lanes = spec.build == Build::Plain && spec.extension.terms.has_lanes();

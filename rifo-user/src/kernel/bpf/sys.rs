@@ -8,7 +8,7 @@ use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
 
 use aya::maps::{MapData, MapType};
 use aya_obj::generated::bpf_attach_type::BPF_TCX_EGRESS;
-use aya_obj::generated::{BPF_F_BEFORE, BPF_F_REPLACE, bpf_cmd, bpf_prog_info};
+use aya_obj::generated::{BPF_F_AFTER, BPF_F_BEFORE, BPF_F_REPLACE, bpf_cmd, bpf_prog_info};
 
 /// The kernel's limit on the programs on one hook, and on the maps of one program.
 const MAX_IDS: u32 = 64;
@@ -73,9 +73,15 @@ pub fn tcx_query(link: u32) -> io::Result<Option<Vec<u32>>> {
     }
 }
 
-/// Puts a program first on the hook, or in the place of `old` with no gap.
-pub fn tcx_attach(link: u32, new: BorrowedFd<'_>, old: Option<BorrowedFd<'_>>) -> io::Result<()> {
-    let (flags, old) = old.map_or((BPF_F_BEFORE, 0), |old| (BPF_F_REPLACE, number(old)));
+/// Puts a program first or last on the hook, or in the place of `old` with no gap.
+pub fn tcx_attach(
+    link: u32,
+    new: BorrowedFd<'_>,
+    old: Option<BorrowedFd<'_>>,
+    first: bool,
+) -> io::Result<()> {
+    let end = if first { BPF_F_BEFORE } else { BPF_F_AFTER };
+    let (flags, old) = old.map_or((end, 0), |old| (BPF_F_REPLACE, number(old)));
     let attr = [link, number(new), BPF_TCX_EGRESS as u32, flags, old, old];
     without_addresses(bpf_cmd::BPF_PROG_ATTACH, attr)
 }

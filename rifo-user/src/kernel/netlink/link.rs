@@ -25,9 +25,12 @@ pub struct Link {
     pub up: bool,
     pub carrier: bool,
     pub mtu: u32,
+    /// The most that the MTU can be set to.
+    pub max_mtu: u32,
     pub tx_queue_length: u32,
     /// The transmit queues that it has, in use or not.
     pub tx_queues: u32,
+    pub sent_packets: u64,
     pub sent_bytes: u64,
 }
 
@@ -35,6 +38,10 @@ impl Link {
     fn parse(message: &[u8]) -> Option<Self> {
         let attributes = message.get(16..)?;
         let flags = u32_at(message, 8)?.cast_signed();
+        let counter = |index: usize| {
+            let bytes = attribute(attributes, libc::IFLA_STATS64)?.get(8 * index..)?;
+            Some(u64::from_ne_bytes(*bytes.first_chunk()?))
+        };
         Some(Self {
             index: u32_at(message, 4)?,
             name: string(attribute(attributes, libc::IFLA_IFNAME)?),
@@ -42,12 +49,13 @@ impl Link {
             up: flags & libc::IFF_UP != 0,
             carrier: flags & libc::IFF_LOWER_UP != 0,
             mtu: u32_attribute(attributes, libc::IFLA_MTU)?,
+            max_mtu: (u32_attribute(attributes, libc::IFLA_MAX_MTU))
+                .filter(|it| *it != 0)
+                .unwrap_or(u32::MAX),
             tx_queue_length: u32_attribute(attributes, libc::IFLA_TXQLEN).unwrap_or(0),
             tx_queues: u32_attribute(attributes, libc::IFLA_NUM_TX_QUEUES).unwrap_or(1),
-            // The fourth of the 64-bit counters.
-            sent_bytes: attribute(attributes, libc::IFLA_STATS64)
-                .and_then(|counters| counters.get(24..)?.first_chunk())
-                .map_or(0, |bytes| u64::from_ne_bytes(*bytes)),
+            sent_packets: counter(1).unwrap_or(0),
+            sent_bytes: counter(3).unwrap_or(0),
         })
     }
 

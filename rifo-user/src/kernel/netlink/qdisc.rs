@@ -8,7 +8,7 @@ use netlink_packet_route::tc::{TcAttribute, TcMessage};
 use rifo_common::queue::Backlog;
 use serde::{Deserialize, Serialize};
 
-use super::{Netlink, attribute, string, u32_at};
+use super::{Netlink, attribute, string, u32_at, u32_attribute};
 use crate::Result;
 
 /// The parent of a root qdisc or class.
@@ -17,6 +17,7 @@ pub const ROOT: u32 = u32::MAX;
 pub const INGRESS: u32 = 0xffff_fff1;
 
 const TCA_STATS_QUEUE: u16 = 3;
+const TCA_CHAIN: u16 = 11;
 
 /// A qdisc, class or filter: netlink describes all three alike.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -40,6 +41,9 @@ pub struct Node {
     /// Whether it has a size table, which the kernel does not report in full.
     #[serde(skip)]
     pub size_table: bool,
+    /// Whether it is a filter outside the first chain.
+    #[serde(skip)]
+    pub chained: bool,
 }
 
 impl Node {
@@ -75,6 +79,7 @@ impl Node {
             },
             drops: statistic(8).unwrap_or(0),
             size_table: attribute(attributes, libc::TCA_STAB).is_some(),
+            chained: u32_attribute(attributes, TCA_CHAIN).is_some_and(|it| it != 0),
         })
     }
 
@@ -90,7 +95,7 @@ impl Node {
                 .push(TcAttribute::Kind(self.kind.clone()));
         }
         if !self.options.is_empty() {
-            // These two parse strictly. Most others have plain structures, which must not be flagged.
+            // These parse strictly. Most others have plain structures, which must not be flagged.
             let nested = if matches!(self.kind.as_str(), "fq_pie" | "ets") {
                 NLA_F_NESTED
             } else {

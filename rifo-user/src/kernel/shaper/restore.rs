@@ -3,12 +3,14 @@
 use netlink_packet_core::NLM_F_CREATE;
 use netlink_packet_route::RouteNetlinkMessage::NewTrafficClass;
 
-use super::{create, delete_root, is_installed};
+use super::bucket::{self, TCA_TBF_BURST, TCA_TBF_PBURST};
+use super::{create, delete_root, filters, is_installed};
 use crate::Result;
 use crate::kernel::netlink::link::Link;
 use crate::kernel::netlink::qdisc::{Node, ROOT, options};
-use crate::kernel::netlink::{Netlink, Request, attributes};
+use crate::kernel::netlink::{Netlink, Request, attribute, attributes, u32_at};
 use crate::kernel::queue::Tree;
+use crate::text::Plain;
 
 /// Removes the shaper and rebuilds the qdiscs that it displaced.
 ///
@@ -17,6 +19,7 @@ pub fn remove(netlink: &Netlink, link: &Link, displaced: &Tree) -> Result<Result
     let mut requests = vec![delete_root(link)];
     if let Some(root) = displaced.root() {
         rebuild(displaced, root, link, &mut requests);
+        requests.extend(filters::rebuild(&displaced.filters, link.index));
     }
     let outcome = netlink.send("restore the qdiscs", requests).map(drop);
     if outcome.is_err() && is_installed(&Tree::read(netlink, link)?) {
@@ -25,11 +28,44 @@ pub fn remove(netlink: &Netlink, link: &Link, displaced: &Tree) -> Result<Result
     Ok(outcome)
 }
 
-/// The kinds whose report, sent back, is known to recreate them. Others, such as `red`, need tables
-/// that the kernel never reports.
-pub fn can_rebuild(qdisc: &Node) -> bool {
-    const KINDS: &str = "pfifo bfifo pfifo_fast mq tbf htb prio netem fq fq_codel fq_pie cake";
-    KINDS.split(' ').any(|kind| kind == qdisc.kind)
+/// The first part of a tree that could not be made again from what the kernel reports of it.
+pub fn obstacle(tree: &Tree) -> Option<String> {
+    // Others, such as `red`, need tables that the kernel never reports.
+    const KINDS: &str = "pfifo bfifo pfifo_head_drop pfifo_fast mq tbf htb hfsc drr prio netem sfq \
+                         codel pie fq fq_codel fq_pie cake";
+    let of_qdisc = |qdisc: &Node| {
+        let kind = Plain(&qdisc.kind);
+        if qdisc.size_table {
+            Some(format!("the size table of its {kind} qdisc"))
+        } else if qdisc.kind == "netem" && varies_its_delay(qdisc) {
+            Some("the distribution of its netem qdisc's delay".into())
+        } else {
+            let known = KINDS.split(' ').any(|it| it == qdisc.kind);
+            (qdisc.handle != 0 && !known).then(|| format!("its {kind} qdisc"))
+        }
+    };
+    tree.qdiscs.iter().find_map(of_qdisc).or_else(|| {
+        let filter = tree
+            .filters
+            .iter()
+            .find(|it| !it.can_rebuild(&tree.filters))?;
+        Some(format!("one of its {} filters", Plain(filter.kind())))
+    })
+}
+
+/// The kernel does not even say whether there is a table for that.
+fn varies_its_delay(netem: &Node) -> bool {
+    // The last word of `struct tc_netem_qopt`, and the last of `struct tc_netem_slot`.
+    const TCA_NETEM_SLOT: u16 = 12;
+    let slot = netem
+        .options
+        .get(24..)
+        .and_then(|it| attribute(it, TCA_NETEM_SLOT));
+    let jitters = [
+        u32_at(&netem.options, 20),
+        slot.and_then(|it| u32_at(it, 32)),
+    ];
+    jitters.into_iter().flatten().any(|it| it != 0)
 }
 
 /// Parents come before children: a qdisc, then its classes from the top down, then their qdiscs.
@@ -69,6 +105,23 @@ fn as_request(qdisc: &Node) -> Node {
                     *version = HTB_PROTOCOL.to_ne_bytes();
                 }
                 (kind, value)
+            }));
+        }
+        "tbf" => {
+            let sizes = [TCA_TBF_BURST, TCA_TBF_PBURST]
+                .into_iter()
+                .zip(bucket::sizes(qdisc));
+            let sizes = sizes.filter_map(|(kind, size)| Some((kind, size?.to_ne_bytes().into())));
+            request.options.extend(options(sizes));
+        }
+        // Their times are rounded down on the way out and on the way in, and would shrink each time.
+        kind @ ("codel" | "fq_codel") => {
+            let threshold = if kind == "codel" { 5 } else { 7 };
+            request.options = options(attributes(&qdisc.options).map(|(kind, value)| {
+                match u32_at(value, 0).filter(|_| [1, 3, threshold].contains(&kind)) {
+                    Some(time) => (kind, time.saturating_add(1).to_ne_bytes().into()),
+                    None => (kind, value.to_vec()),
+                }
             }));
         }
         // It reports its fixed bands, and takes no options.

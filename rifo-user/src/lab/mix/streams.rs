@@ -186,15 +186,15 @@ fn listen(
             }
             length => length?,
         };
-        let (now, mut head) = (start.elapsed(), &packet[..]);
-        let (sent, sequence) = (Duration::from_nanos(head.get_u64()), head.get_u32());
+        let (now, mut fields) = (start.elapsed(), &packet[..]);
+        let (sent, sequence) = (Duration::from_nanos(fields.get_u64()), fields.get_u32());
         if window.contains(&now) {
             heard.bytes += length as u64;
         }
         if window.contains(&sent) {
             heard.delays.push(now.saturating_sub(sent));
             heard.reordered += usize::from(sequence < latest);
-            *frames.entry(head.get_u32()).or_default() += 1;
+            *frames.entry(fields.get_u32()).or_default() += 1;
         }
         latest = latest.max(sequence);
     }

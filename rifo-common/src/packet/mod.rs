@@ -2,10 +2,17 @@
 //!
 //! Every loop has a small fixed bound and every read can fail, so any bytes at all are safe input.
 
+mod link;
+#[doc(hidden)]
+pub mod vital;
+
+use self::link::{Network, network};
+
 /// Big-endian reads at an offset from the start of a frame. `None` means past the end.
 pub trait Frame {
-    /// Give up with [`Skip::Malformed`] on VLAN tags and extension headers. It keeps the code for
-    /// common packets short, where there is a thorough reader to fall back on.
+    /// Give up with [`Skip::Malformed`] on anything between Ethernet and IP, and on extension
+    /// headers. It keeps the code for common packets short, where there is a thorough reader to
+    /// fall back on.
     const SHALLOW: bool = false;
 
     /// Reads two bytes.
@@ -34,7 +41,7 @@ impl Frame for [u8] {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[repr(u32)]
 pub enum Framing {
-    /// An Ethernet header and up to two VLAN tags.
+    /// An Ethernet header, up to two VLAN tags, and perhaps `PPPoE` or MPLS.
     Ethernet,
     /// Nothing, as on tun, PPP and `WireGuard` devices.
     Raw,
@@ -93,7 +100,6 @@ impl Datagram {
 
 const ODD: u64 = 0x9e37_79b9_7f4a_7c15;
 
-const MAX_VLAN_TAGS: usize = 2;
 /// RFC 8200 lets a packet carry each kind of extension header once, and one kind twice.
 const MAX_EXTENSION_HEADERS: usize = 6;
 
@@ -109,11 +115,6 @@ const ICMPV6: u8 = 58;
 const DESTINATION_OPTIONS: u8 = 60;
 const SCTP: u8 = 132;
 const UDP_LITE: u8 = 136;
-
-enum Network {
-    V4(usize),
-    V6(usize),
-}
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Piece {
@@ -149,6 +150,7 @@ pub fn parse<F: Frame + ?Sized>(
     let ip = match network(frame, framing)? {
         Network::V4(offset) => ipv4(frame, offset, key).ok_or(Skip::Malformed)?,
         Network::V6(offset) => ipv6(frame, offset, key)?,
+        Network::Upkeep => return Err(Skip::NotIp),
     };
     transport(frame, &ip, header_port).ok_or(Skip::Malformed)
 }
@@ -163,35 +165,8 @@ pub fn screen<F: Frame + ?Sized>(frame: &F, framing: Framing) -> Result<(), Skip
     match network(frame, framing)? {
         Network::V4(_) => Ok(()),
         Network::V6(offset) => ipv6(frame, offset, 0).map(|_| ()),
+        Network::Upkeep => Err(Skip::NotIp),
     }
-}
-
-#[inline(always)]
-fn network<F: Frame + ?Sized>(frame: &F, framing: Framing) -> Result<Network, Skip> {
-    if framing == Framing::Raw {
-        core::hint::cold_path();
-        return match frame.be16(0).ok_or(Skip::Malformed)? >> 12 {
-            4 => Ok(Network::V4(0)),
-            6 => Ok(Network::V6(0)),
-            _ => Err(Skip::NotIp),
-        };
-    }
-    let mut offset = 12;
-    for _ in 0..=MAX_VLAN_TAGS {
-        let ethertype = frame.be16(offset).ok_or(Skip::Malformed)?;
-        if ethertype == 0x0800 {
-            return Ok(Network::V4(offset + 2));
-        }
-        core::hint::cold_path();
-        match ethertype {
-            0x86dd => return Ok(Network::V6(offset + 2)),
-            0x0806 => return Err(Skip::Control),
-            0x8100 | 0x88a8 if F::SHALLOW => return Err(Skip::Malformed),
-            0x8100 | 0x88a8 => offset += 4,
-            _ => break,
-        }
-    }
-    Err(Skip::NotIp)
 }
 
 #[inline(always)]

@@ -1,0 +1,55 @@
+//! Finds the packets that must survive overload, and charges them to their budgets.
+//!
+//! This is asked only of a packet that is about to be dropped, to wait in the bulk lane, or to pass
+//! without a rank, so the common path pays nothing. The functions are exported, so that the
+//! verifier checks each once.
+
+use aya_ebpf::bindings::__sk_buff;
+use aya_ebpf::helpers::generated::bpf_ktime_get_ns;
+use rifo_common::flow::spare::Scope;
+use rifo_common::packet::vital::{self, KINDS, Kind};
+
+use crate::maps;
+use crate::skb::Skb;
+
+/// A [`Kind`] as a number.
+#[inline(never)]
+#[unsafe(no_mangle)]
+extern "C" fn rifo_kind(context: *mut __sk_buff) -> u32 {
+    let (skb, config) = (Skb::from_raw(context), maps::config());
+    let kind = vital::kind(&skb.head(), config.framing);
+    match kind.or_else(|_| vital::kind(&skb, config.framing)) {
+        // Without sparing, the operator's ranks are strict for everything that only claims to matter.
+        Ok(Kind::Marked) if config.spare == Scope::Nothing || skb.wire_length() > vital::SMALL => 0,
+        kind => kind.unwrap_or(Kind::Ordinary) as u32,
+    }
+}
+
+#[inline(never)]
+#[unsafe(no_mangle)]
+extern "C" fn rifo_afford(kind: u32, length: u32) -> u32 {
+    if kind == Kind::Ordinary as u32 {
+        return 0;
+    }
+    let paid = &mut maps::scratch().paid[kind as usize % KINDS];
+    // SAFETY: the helper takes no arguments.
+    let now = unsafe { bpf_ktime_get_ns() };
+    maps::extension().budget.take(paid, now, length).into()
+}
+
+#[inline(always)]
+pub fn is(skb: Skb, kind: Kind) -> bool {
+    rifo_kind(skb.raw()) == kind as u32
+}
+
+/// Whether this kind's budget has room for the packet, which is then charged to it.
+#[inline(always)]
+pub fn affords(skb: Skb, kind: Kind) -> bool {
+    rifo_afford(kind as u32, skb.wire_length()) != 0
+}
+
+/// As [`affords`], for whatever kind the packet is.
+#[inline(always)]
+pub fn claims(skb: Skb) -> bool {
+    rifo_afford(rifo_kind(skb.raw()), skb.wire_length()) != 0
+}

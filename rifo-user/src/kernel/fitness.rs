@@ -1,0 +1,123 @@
+//! What stands between RIFO and good use of an interface's qdiscs.
+
+use rifo_common::queue::COUNTERS_A_STEP;
+
+use crate::kernel::netlink::link::Link;
+use crate::kernel::netlink::qdisc::Node;
+use crate::kernel::queue::Tree;
+use crate::kernel::shaper;
+use crate::settings::{Buffer, Handle, Settings};
+use crate::text::Plain;
+use crate::warning::{Code, Warning};
+
+/// The CPUs on which a lockless qdisc counts.
+pub fn cpus() -> u32 {
+    aya::util::nr_cpus().map_or(1, |it| it.try_into().unwrap_or(u32::MAX))
+}
+
+pub fn limit(limit: Option<Buffer>, settings: &Settings, frame: u32) -> Option<Warning> {
+    let (limit, buffer) = (limit?, settings.buffer);
+    (limit.bytes(frame) < buffer.bytes(frame)).then(|| {
+        let cause = format!(
+            "the qdisc's own limit ({} {}) is below B ({} {}), so it will drop packets whatever \
+             their rank",
+            limit.size,
+            limit.unit_name(),
+            buffer.size,
+            buffer.unit_name()
+        );
+        Code::LimitBelowBuffer.because(cause, "lower B or raise the limit")
+    })
+}
+
+/// Why the defaults drop nothing on these qdiscs, and the flags that would make RIFO of use.
+pub fn only_counting(link: &Link, tree: &Tree, chosen: Option<Handle>) -> Warning {
+    let (name, watched) = (link.shown(), tree.watched(chosen));
+    let Some(scheduler) = watched.and_then(|it| tree.scheduler(it)) else {
+        return Code::OnlyCounting.because(
+            format!("RIFO only counts, as suited the qdiscs that {name} had"),
+            format!("run `rifo-user set {name}` to work the defaults out again"),
+        );
+    };
+    let replace = if tree.is_configured() {
+        " --replace-qdisc"
+    } else {
+        ""
+    };
+    let flags = match watched.and_then(|it| tree.rate(it)) {
+        Some(rate) => format!("--rate {rate}{replace}"),
+        None => format!("--lanes 2{replace}, or with --rate if the bottleneck is further on,"),
+    };
+    Code::OnlyCounting.because(
+        format!(
+            "{} schedules the packets of {name} by itself, and dropping in front of it would do \
+             harm, so RIFO only counts",
+            Plain(&scheduler.kind)
+        ),
+        format!("attach with {flags} to let urgent traffic win"),
+    )
+}
+
+fn paces(tree: &Tree, qdisc: &Node) -> bool {
+    qdisc.kind == "fq" || tree.children(qdisc).any(|it| paces(tree, it))
+}
+
+/// Why the length that is read may not show the link's congestion.
+pub fn reading(tree: &Tree, chosen: Option<Handle>) -> Option<Warning> {
+    let qdisc = tree.watched(chosen)?;
+    let queues = tree.children(qdisc).count();
+    let each = if tree.is_lockless(qdisc) { cpus() } else { 1 };
+    let counters = queues.saturating_mul(each as usize);
+    let (cause, remedy) = match qdisc.kind.as_str() {
+        "mq" if counters > COUNTERS_A_STEP as usize => {
+            return Some(Code::SlowReading.because(
+                format!(
+                    "the queue's length is spread over {counters} counters, of which a packet \
+                     reads {COUNTERS_A_STEP}, so RIFO reacts milliseconds late"
+                ),
+                "use --lanes 2, which has one counter for each queue, or use fewer queues",
+            ));
+        }
+        _ if shaper::is_installed(tree) => return None,
+        "multiq" | "taprio" => (
+            "this kind of qdisc may not report what its children hold, which leaves RIFO idle",
+            "name a child with --qdisc",
+        ),
+        "htb" | "hfsc" if queues > 1 => (
+            "RIFO reads all the classes as one queue, so one class at its ceiling costs the others \
+             bulk packets",
+            "name one child with --qdisc, or try --observe on first",
+        ),
+        _ if paces(tree, qdisc) => (
+            "fq also holds packets that it is only pacing, which RIFO takes for congestion",
+            "try --observe on first",
+        ),
+        _ => return None,
+    };
+    Some(Code::MisleadingBacklog.because(cause, remedy))
+}
+
+/// What is lost when our qdiscs displace these.
+pub fn displacing(tree: &Tree, shaped: bool) -> Vec<Warning> {
+    let Some(root) = tree.root() else {
+        return Vec::new();
+    };
+    let queues = tree.children(root).count();
+    let lock = (shaped && root.kind == "mq" && queues > 1).then(|| {
+        Code::SingleLock.because(
+            format!(
+                "the shaper puts the {queues} transmit queues behind one lock, which limits the \
+                 packet rate"
+            ),
+            "if this interface is itself the bottleneck, use --lanes 2 without --rate",
+        )
+    });
+    let pacing = paces(tree, root).then(|| {
+        Code::PacingLost.because(
+            "fq is displaced, so connections that are open now, such as those with BBR, lose their \
+             pacing",
+            "reopen those that matter, since new ones pace themselves",
+        )
+    });
+    lock.into_iter().chain(pacing).collect()
+}
