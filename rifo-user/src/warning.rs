@@ -44,6 +44,8 @@ codes! {
     TooManyCpus "too_many_cpus" true,
     /// Our qdiscs are gone.
     ShaperMissing "shaper_missing" true,
+    /// The queue under our shaper is gone, so it drops every packet.
+    QueueDeleted "queue_deleted" true,
     /// Our qdiscs are there without the program.
     ProgramMissing "program_missing" true,
     /// The lanes are not as they were built.

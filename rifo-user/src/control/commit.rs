@@ -7,7 +7,6 @@ use rifo_common::queue::Unit;
 
 use super::plan::Plan;
 use super::{Applied, Session};
-use crate::Result;
 use crate::kernel::attached::Attached;
 use crate::kernel::bpf::program::{Build, Program, Spec};
 use crate::kernel::bpf::{config, maps};
@@ -16,19 +15,31 @@ use crate::kernel::netlink::qdisc::Node;
 use crate::kernel::queue::Tree;
 use crate::kernel::record::{Record, Totals};
 use crate::kernel::shaper;
+use crate::settings::{Lanes, Options};
 use crate::warning::{Code, Warning};
+use crate::{Error, Result};
 
 pub fn apply(session: &Session, mut plan: Plan) -> Result<Applied> {
     plan.record.start = Some(totals(session)?);
     let (new, record) = load(session, plan.record, Build::Plain)?;
     let programs = (new.fd(), new.classifier());
     let mut warnings = plan.warnings;
-    warnings.extend(install(
-        session,
-        programs,
-        &record,
-        (plan.place, plan.moves),
-    )?);
+    match install(session, programs, &record, (plan.place, plan.moves)) {
+        // Only trying shows whether the kernel has the kind of filter that the lanes need.
+        Err(error)
+            if error.is(libc::ENOENT) && programs.1.is_some() && record.options.lanes.is_none() =>
+        {
+            let options = Options {
+                lanes: Some(Lanes::One),
+                ..record.options
+            };
+            let mut plan = Plan::new(session, &plan.request, options)?;
+            let cause = "this kernel cannot sort packets into two lanes, so there is one";
+            (plan.warnings).push(Code::NoLanes.because(cause, "install the module cls_bpf"));
+            return apply(session, plan);
+        }
+        installed => warnings.extend(installed?),
+    }
     Ok(Applied::new(&record, warnings))
 }
 
@@ -80,7 +91,9 @@ pub fn install(
         return without_shaper(session, swap);
     }
     swap()?;
-    if let Err(error) = install_shaper(session, record, classifier) {
+    if let Err(error) =
+        check_unchanged(session).and_then(|()| install_shaper(session, record, classifier))
+    {
         // Should these fail too, `status` describes what is left and `detach` removes it.
         let _ = put_qdiscs_back(session);
         let _ = match old {
@@ -90,6 +103,23 @@ pub fn install(
         return Err(error);
     }
     Ok(Vec::new())
+}
+
+/// Loading takes a while, and a qdisc that has come meanwhile is in no record.
+fn check_unchanged(session: &Session) -> Result<()> {
+    let Session {
+        netlink,
+        link,
+        tree,
+        ..
+    } = session;
+    if !tree.is_configured() && Tree::without_classes(&netlink.qdiscs()?, link).is_configured() {
+        return Err(Error::Refused(format!(
+            "someone has just configured a qdisc on {}; run the command again",
+            link.shown()
+        )));
+    }
+    Ok(())
 }
 
 /// Removes whatever there is of ours.

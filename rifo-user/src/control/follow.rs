@@ -10,6 +10,7 @@ use crate::kernel::netlink::events::LinkEvents;
 use crate::kernel::netlink::link::Link;
 use crate::kernel::netlink::qdisc::Node;
 use crate::kernel::queue::Tree;
+use crate::kernel::shaper;
 use crate::settings::Options;
 use crate::snapshot::Snapshot;
 use crate::text::Plain;
@@ -29,7 +30,10 @@ struct Watched {
     settled: Option<(u32, bool)>,
     /// What was last said of it, so that a busy link does not fill the log. Empty if all is well.
     said: Option<String>,
+    /// When it was lately mended, or failed to be set up.
     repairs: VecDeque<Instant>,
+    /// Why it failed.
+    failure: Option<String>,
 }
 
 /// What became of one look at an interface.
@@ -52,13 +56,22 @@ impl Round {
     fn trouble(&self, link: &Link) -> Result<Option<(Warning, bool)>> {
         let tree = Tree::without_classes(&self.qdiscs, link);
         let notices = Snapshot::read(&self.netlink, link, &tree)?.map(|it| it.notices);
-        let judge = |it: Warning| match it.code {
-            Code::ShaperMissing => Some((it, !tree.is_configured())),
-            Code::FramesTooLarge | Code::LinkChanged => Some((it, true)),
-            Code::LanesBroken | Code::Bypassed => Some((it, false)),
-            _ => None,
-        };
-        Ok(notices.into_iter().flatten().find_map(judge))
+        let notices = notices.unwrap_or_default();
+        let find = |codes: &[Code]| notices.iter().find(|it| codes.contains(&it.code)).cloned();
+        // Mending our own qdiscs must not undo what someone has done to them on purpose.
+        let untouched = !shaper::is_shared(&tree, link) && find(&[Code::ShaperChanged]).is_none();
+        let broken = find(&[Code::ShaperMissing, Code::QueueDeleted, Code::LanesBroken]);
+        let idle = find(&[
+            Code::NoQueue,
+            Code::ImpossibleLength,
+            Code::TooManyCpus,
+            Code::ShaperChanged,
+        ]);
+        let stale = find(&[Code::FramesTooLarge, Code::LinkChanged]);
+        let trouble = (broken.map(|it| (it, untouched)))
+            .or(idle.map(|it| (it, false)))
+            .or(stale.map(|it| (it, true)));
+        Ok(trouble.or(find(&[Code::Bypassed]).map(|it| (it, false))))
     }
 
     /// A command that was under way at the first look has ended by the second.
@@ -77,10 +90,27 @@ impl Round {
 impl Watched {
     fn tend(&mut self, round: &mut Round) -> Result<Outcome> {
         let link = round.netlink.link(&self.wish.interface)?;
+        self.repairs.retain(|it| it.elapsed() < REPAIRS.1);
         // The defaults follow the link's speed, which is known only once it has a carrier.
         let stands = |(index, had_carrier)| index == link.index && (had_carrier || !link.carrier);
         if !self.settled.is_some_and(stands) {
-            let changes = apply_with(&[(self.wish.clone(), self.options)], round.mode)?;
+            let wishes = [(self.wish.clone(), self.options)];
+            // A refusal is cheap. A failure half way is not, and its own news would wake us again.
+            let mut changes = apply_with(&wishes, Mode::DryRun)?;
+            if round.mode == Mode::Change {
+                if let (true, Some(said)) = (self.repairs.len() >= REPAIRS.0, &self.failure) {
+                    return Ok(Outcome::Troubled(said.clone()));
+                }
+                changes = match apply_with(&wishes, Mode::Change) {
+                    Err(error @ Error::Refused(_)) => {
+                        self.repairs.push_back(Instant::now());
+                        let said = self.failure.insert(format!("waiting, because {error}"));
+                        return Ok(Outcome::Troubled(said.clone()));
+                    }
+                    changes => changes?,
+                };
+            }
+            self.failure = None;
             self.settled = Some((link.index, link.carrier));
             return Ok(changes
                 .into_iter()
@@ -93,7 +123,6 @@ impl Watched {
         let Some((warning, mendable)) = round.lasting_trouble(&link)? else {
             return Ok(Outcome::Well);
         };
-        self.repairs.retain(|it| it.elapsed() < REPAIRS.1);
         if !mendable {
             return Ok(Outcome::Troubled(format!("left alone, although {warning}")));
         }
@@ -148,6 +177,7 @@ impl Follower {
             settled: None,
             said: None,
             repairs: VecDeque::new(),
+            failure: None,
         };
         Ok(Self {
             events: LinkEvents::open()?,

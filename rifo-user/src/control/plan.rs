@@ -18,6 +18,7 @@ use crate::{Error, Result};
 const ASSUMED_BITS: u64 = 1_000_000_000;
 
 pub struct Plan {
+    pub request: Request,
     pub record: Record,
     pub place: Place,
     /// Whether the program that is attached has another place.
@@ -113,6 +114,7 @@ impl Plan {
             start: None,
         };
         Ok(Self {
+            request: *request,
             record,
             place,
             moves,

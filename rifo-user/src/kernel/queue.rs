@@ -44,7 +44,7 @@ impl Tree {
         // The root class of hfsc has the handle of its qdisc.
         let mut seen = HashSet::new();
         for owner in self.qdiscs.iter().chain(&self.classes) {
-            if owner.handle != 0 && seen.insert(owner.handle) {
+            if (owner.handle != 0 || owner.parent == ROOT) && seen.insert(owner.handle) {
                 let filters = netlink.filters(link.index, owner.handle)?;
                 self.filters.extend(filters.into_iter().map(Filter::new));
             }

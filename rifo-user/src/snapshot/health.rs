@@ -142,6 +142,10 @@ impl Case<'_> {
                 "attach again, or detach",
             ));
         };
+        if (self.tree.root()).is_some_and(|it| self.tree.children(it).next().is_none()) {
+            let cause = "the qdisc under the shaper was deleted, so every packet is dropped";
+            return Some(Code::QueueDeleted.because(cause, mend));
+        }
         if shaper::largest_frame(self.tree).is_some_and(|it| it < self.link.frame()) {
             let cause =
                 "the MTU has grown beyond the shaper's burst, so it drops the largest packets";

@@ -130,6 +130,24 @@ fn the_service_puts_the_shaper_back_five_times_and_leaves_anothers_qdisc_alone()
 }
 
 #[test]
+fn a_shaper_without_its_queue_is_reported_and_mended() {
+    for lanes in ["", "lanes = 1"] {
+        let lab = Lab::new();
+        let (mut service, _file) = follow(&lab, &format!("rate = '20mbit'\n{lanes}"));
+        let delete = "tc qdisc replace dev lab0 parent 71f0:1 handle 9: pfifo
+                      tc qdisc del dev lab0 parent 71f0:1";
+        lab.sh(delete);
+        assert!(service.line().starts_with("lab0: changed"));
+        let delivered = lab.delivered();
+        lab.send(0, 3, 100);
+        assert_eq!(lab.delivered(), delivered + 3);
+        service.stop(Signal::SIGTERM);
+        lab.sh(delete);
+        assert_eq!(lab.codes()[0], "queue_deleted");
+    }
+}
+
+#[test]
 fn attach_says_what_a_shaper_costs_over_many_queues_and_over_fq() {
     let lab = Lab::new();
     lab.sh(

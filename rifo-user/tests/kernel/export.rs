@@ -53,6 +53,20 @@ fn congested() -> Lab {
 }
 
 #[test]
+fn a_gauge_shows_that_rifo_is_attached_but_not_working_and_why() {
+    let lab = Lab::new();
+    lab.ok("attach lab0 --rate 20mbit");
+    lab.send(0, 3, 100);
+    let _exporter = start(&lab);
+    let shows = |line: &str| assert!(scrape(&lab).lines().any(|it| it == line), "{line}");
+    shows(r#"rifo_working{interface="lab0"} 1"#);
+    shows(r#"rifo_lane_packets_total{interface="lab0",lane="urgent"} 3"#);
+    lab.sh("tc qdisc replace dev lab0 root handle 5: pfifo");
+    shows(r#"rifo_working{interface="lab0"} 0"#);
+    shows(r#"rifo_notice{interface="lab0",code="shaper_missing"} 1"#);
+}
+
+#[test]
 fn the_metrics_are_the_figures_of_stats() {
     let lab = congested();
     let _exporter = start(&lab);

@@ -22,6 +22,8 @@ fn two_are_the_default_only_for_las_and_dscp_with_a_rate_and_no_sizes() {
     let before = lab.tc();
     for (flags, lanes) in [
         ("", 2),
+        ("--rate 10gbit", 2),
+        ("", 2),
         ("-B 100", 1),
         ("--rank dscp", 2),
         ("-k 0.2", 1),
@@ -30,7 +32,12 @@ fn two_are_the_default_only_for_las_and_dscp_with_a_rate_and_no_sizes() {
         ("-B 100 --lanes 2", 2),
         ("--lanes 1", 1),
     ] {
-        lab.ok(&format!("attach lab0 --rate 20mbit {flags}"));
+        let rate = if flags.contains("--rate") {
+            ""
+        } else {
+            "--rate 20mbit"
+        };
+        lab.ok(&format!("attach lab0 {rate} {flags}"));
         let stats = lab.stats();
         assert_eq!(stats["config"]["lanes"], lanes, "{flags}");
         assert_eq!(stats["warnings"], json!([]), "{flags}");

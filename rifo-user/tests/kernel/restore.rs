@@ -123,6 +123,10 @@ fn what_cannot_be_restored_is_refused_before_anything_changes() {
         ("stab overhead 40 linklayer atm pfifo", "size table"),
         (&redirect, "u32 filters"),
         (&chained, "u32 filters"),
+        (
+            "htb\ntc filter add dev lab0 parent 1: protocol 802.1q flower vlan_id 9 classid 1:1",
+            "flower filters",
+        ),
         ("netem delay 9ms 2ms distribution normal", "distribution"),
         ("red limit 400000 avpkt 1000 bandwidth 10mbit", "red qdisc"),
     ] {

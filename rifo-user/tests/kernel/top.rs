@@ -106,6 +106,23 @@ fn top_shows_the_queue_and_who_is_dropped_and_gives_the_terminal_back() {
 }
 
 #[test]
+fn top_shows_the_lanes_and_why_rifo_is_not_working() {
+    if in_vm() {
+        return skip("the virtual machines have no terminals; top has run on the host");
+    }
+    let lab = Lab::new();
+    lab.ok("attach lab0 --rate 20mbit");
+    let terminal = Terminal::open(&lab, "NO_COLOR=1");
+    assert!(terminal.shows("Lanes").contains("urgent"));
+    lab.sh("tc qdisc replace dev lab0 root handle 5: pfifo");
+    assert!(
+        terminal
+            .shows("but not working")
+            .contains("shaper is not installed")
+    );
+}
+
+#[test]
 fn a_closed_pipe_ends_a_command_quietly() {
     let lab = Lab::new();
     lab.ok("attach lab0 --rate 1gbit --rank mark");

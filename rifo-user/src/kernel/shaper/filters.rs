@@ -35,7 +35,7 @@ enum Treatment {
     Omit,
 }
 
-/// `None` for what cannot be made again from a report, such as an action or a program.
+/// `None` for what cannot be made again from a report, such as an action, a program or a VLAN key.
 fn treatment(kind: &str, attribute: u16) -> Option<Treatment> {
     Some(match (kind, attribute) {
         ("u32", 11) | ("matchall", 3) | ("flower", 22) => Treatment::Flags,
@@ -43,7 +43,7 @@ fn treatment(kind: &str, attribute: u16) -> Option<Treatment> {
         ("u32", 1..=5 | 8 | 10)
         | ("fw", 1 | 3 | 5)
         | ("matchall", 1)
-        | ("flower", 1 | 2 | 4..=25 | 35..=42 | 47..=56 | 71..=76 | 87..=90) => Treatment::Keep,
+        | ("flower", 1 | 2 | 4..=21 | 35..=42 | 47..=56 | 71..=76 | 87..=90) => Treatment::Keep,
         _ => return None,
     })
 }
@@ -81,6 +81,8 @@ impl Filter {
         let link = u32_attribute(&node.options, TCA_U32_LINK).filter(|_| kind == "u32");
         matches!(kind, "u32" | "fw" | "matchall" | "flower")
             && !node.chained
+            // The kernel makes a default qdisc again only when it needs one.
+            && node.parent >> 16 != 0
             && attributes(&node.options).all(|(it, _)| treatment(kind, it).is_some())
             && !(self.is_root_table() && roots.count() > 1)
             && link.is_none_or(|it| it < AUTOMATIC)

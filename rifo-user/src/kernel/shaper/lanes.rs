@@ -62,6 +62,16 @@ pub fn queues(tree: &Tree, lane: usize) -> impl Iterator<Item = &Node> {
     })
 }
 
+pub(super) fn is_ours(qdisc: &Node, link: &Link) -> bool {
+    let offset = (qdisc.handle >> 16).checked_sub(FIRST_MAJOR);
+    offset.is_some_and(|it| it / 4 < link.tx_queues)
+}
+
+/// Whether there are lanes of other kinds than these. A qdisc cannot change its kind in place.
+pub(super) fn differ(tree: &Tree, kinds: LaneKinds) -> bool {
+    (0..MINORS.len()).any(|lane| queues(tree, lane).any(|it| it.kind != kinds.queue(lane)))
+}
+
 /// Whether the lanes are as they were built.
 pub fn are_whole(netlink: &Netlink, link: &Link, tree: &Tree, kinds: LaneKinds) -> Result<bool> {
     let is_mq = tree.root().is_some_and(|root| root.kind == "mq");

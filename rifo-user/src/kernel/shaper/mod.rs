@@ -7,7 +7,7 @@ mod restore;
 
 use std::os::fd::BorrowedFd;
 
-use netlink_packet_core::{NLM_F_CREATE, NLM_F_REPLACE};
+use netlink_packet_core::{NLM_F_CREATE, NLM_F_EXCL, NLM_F_REPLACE};
 use netlink_packet_route::RouteNetlinkMessage::{DelQueueDiscipline, NewQueueDiscipline};
 
 use self::bucket::{TCA_TBF_BURST, TCA_TBF_PARMS, TCA_TBF_RATE64};
@@ -44,6 +44,13 @@ pub fn is_installed(tree: &Tree) -> bool {
     tree.root().is_some_and(|root| {
         root.handle == HANDLE && matches!(root.kind.as_str(), "tbf" | "mq" | "prio" | "htb")
     })
+}
+
+/// Whether the interface has a qdisc that someone else configured.
+pub fn is_shared(tree: &Tree, link: &Link) -> bool {
+    let ours =
+        |it: &Node| [0, HANDLE, FIFO_HANDLE].contains(&it.handle) || lanes::is_ours(it, link);
+    !tree.qdiscs.iter().all(ours)
 }
 
 /// The rate of our token bucket, if that is there.
@@ -125,6 +132,10 @@ fn build(
     };
     let nothing = Tree::default();
     // The kernel lets no qdisc replace one of another kind that has the same handle.
+    let afresh = afresh
+        || design
+            .lanes
+            .is_some_and(|(kinds, _)| lanes::differ(tree, kinds));
     if (tree.root()).is_some_and(|root| root.handle == HANDLE && (afresh || root.kind != kind)) {
         batch.requests.push(delete_root(link));
         batch.tree = &nothing;
@@ -132,7 +143,7 @@ fn build(
     match kind {
         "tbf" => {
             batch.tune(&bucket(design));
-            let under = |it: &Node| it.parent == HANDLE | 1 && it.kind != "bfifo";
+            let under = |it: &Node| it.parent == HANDLE | 1 && lanes::is_ours(it, link);
             if design.lanes.is_some() {
                 lanes::build(&mut batch, design, HANDLE | 1, 0);
             } else if is_installed(batch.tree) && batch.tree.qdiscs.iter().any(under) {
@@ -161,7 +172,12 @@ struct Batch<'a> {
 impl Batch<'_> {
     /// Makes the qdisc, or gives it these options.
     fn tune(&mut self, qdisc: &Node) {
-        self.requests.push(create(qdisc, self.link));
+        let (message, mut flags) = create(qdisc, self.link);
+        if qdisc.parent == ROOT && !self.tree.is_configured() {
+            // Should someone configure one at this very moment, theirs stays.
+            flags = NLM_F_CREATE | NLM_F_EXCL;
+        }
+        self.requests.push((message, flags));
     }
 
     /// Makes the qdisc unless it is there. Some kinds cannot be changed.
