@@ -11,15 +11,16 @@ use serde_json::json;
 use crate::support::{FROZEN, LANES, Lab, eventually, number, reads};
 use crate::wire::{Wire, frame};
 
-/// A size table makes the kernel count each packet as a gigabyte.
+/// A size table makes each packet count as a megabyte, until the sum looks like one below zero.
 #[test]
 fn a_length_that_cannot_be_true_passes_the_packet_and_is_reported() {
     for read in reads() {
         let lab = Lab::new();
         lab.sh("tc qdisc add dev lab0 clsact
-                tc qdisc add dev lab0 root handle 1: stab overhead 1000000000 htb default 1
-                tc class add dev lab0 parent 1: classid 1:1 htb rate 8bit quantum 1514");
-        lab.send(0, 4, 100);
+                tc qdisc add dev lab0 root handle 1: stab overhead 1048000 htb default 1
+                tc class add dev lab0 parent 1: classid 1:1 htb rate 8bit quantum 1514
+                tc qdisc add dev lab0 parent 1:1 pfifo limit 3000");
+        lab.send(0, 2100, 100);
         lab.ok(&format!("attach lab0 -B 100kb --read {read}"));
         lab.send(0, 5, 100);
         let stats = lab.stats();

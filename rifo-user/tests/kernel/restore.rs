@@ -53,15 +53,15 @@ fn every_kind_that_is_accepted_carries_full_frames_afterwards() {
         }
         let before = lab.tc();
         round_trip(&lab, lanes);
-        let delivered = lab.delivered();
-        lab.send(0, 3, 1472);
-        eventually(qdisc, || lab.delivered() == delivered + 3);
         // At that rate a tick is many bytes, and the bucket comes back with all of its last one.
         assert!(
             lab.tc() == before || qdisc.contains("40gbit"),
             "{before}{}",
             lab.tc()
         );
+        let delivered = lab.delivered();
+        lab.send(0, 3, 1472);
+        eventually(qdisc, || lab.delivered() == delivered + 3);
         lab.sh("exec tc qdisc del dev lab0 root");
     }
 }
