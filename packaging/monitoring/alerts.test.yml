@@ -23,12 +23,16 @@ tests:
       - {series: 'rifo_state{interface="idle",state="active"}', values: 1x30}
       - {series: 'rifo_qdisc_dropped_packets_total{interface="laned"}', values: 0+6000x30}
       - {series: 'rifo_lanes{interface="laned"}', values: 2x30}
+      - {series: 'rifo_state{interface="inbound",state="passing"}', values: 1x30}
+      - {series: 'rifo_download_rate_bytes_per_second{interface="inbound"}', values: 9000x30}
+      - {series: 'rifo_notice{interface="inbound",code="download_broken"}', values: 1x30}
     promql_expr_test:
       - expr: count by (alertname, interface) (ALERTS{alertstate="firing"})
         eval_time: 30m
         exp_samples:
           - {labels: '{alertname="RifoHasNoQueue",interface="bare"}', value: 1}
           - {labels: '{alertname="RifoIsNotWorking",interface="idle"}', value: 1}
+          - {labels: '{alertname="RifoMissesDownloads",interface="inbound"}', value: 1}
           - {labels: '{alertname="RifoDropsUrgentPackets",interface="full"}', value: 1}
           - {labels: '{alertname="RifoQdiscDrops",interface="tight"}', value: 1}
           - {labels: '{alertname="RifoNeedsAttention",interface="odd"}', value: 1}

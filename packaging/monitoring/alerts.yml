@@ -2,7 +2,7 @@ groups:
   - name: rifo
     rules:
       - alert: RifoHasNoQueue
-        expr: rifo_state{state="passing"} == 1
+        expr: rifo_state{state="passing"} == 1 unless ignoring (state) rifo_download_rate_bytes_per_second
         for: 5m
         labels:
           severity: warning
@@ -18,6 +18,15 @@ groups:
         annotations:
           summary: RIFO is attached to {{ $labels.interface }} but is not doing its job.
           remedy: The metric rifo_notice names the cause, and rifo-user status gives the remedy.
+
+      - alert: RifoMissesDownloads
+        expr: rifo_notice{code=~"download_broken|download_bypassed"} == 1
+        for: 5m
+        labels:
+          severity: warning
+        annotations:
+          summary: What {{ $labels.interface }} receives is not being scheduled.
+          remedy: Run rifo-user status, which gives the remedy.
 
       - alert: RifoDropsUrgentPackets
         expr: |

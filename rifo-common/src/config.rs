@@ -2,8 +2,9 @@
 //!
 //! They are read-only data, which the verifier treats as known: it removes the code of every
 //! feature that is off. A change of settings loads a new program and swaps it in, so a packet sees
-//! the old ones or the new ones and never a mixture. Nothing reads a [`Config`] back, so its layout
-//! is private to one build.
+//! the old ones or the new ones and never a mixture. The program reads those that follow the link's
+//! rate from a copy that can change. Nothing reads a [`Config`] back, so its layout is private to
+//! one build.
 
 use crate::flow::{share, spare};
 use crate::packet::Framing;
@@ -173,6 +174,8 @@ pub struct Extension {
     pub budget: crate::packet::vital::Budget,
     /// The way from a `tbf` to the qdisc under it.
     pub tbf: TbfLayout,
+    /// The way to the ifb, for downloads.
+    pub gate: crate::gate::Post,
 }
 
 /// The three programs of the object file, by what they must look at to rank a packet.

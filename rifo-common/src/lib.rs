@@ -16,7 +16,11 @@
 pub mod config;
 pub mod flow;
 #[doc(hidden)]
+pub mod gate;
+#[doc(hidden)]
 pub mod lane;
+#[doc(hidden)]
+pub mod live;
 pub mod maps;
 pub mod packet;
 pub mod profile;

@@ -79,6 +79,8 @@ pub struct Local {
     pub sums: crate::flow::share::Sums,
     /// The counters that it has read in one step of a long sum.
     pub reads: u32,
+    /// The bytes that it had dropped when the gate last looked.
+    pub refused: u32,
 }
 
 impl Local {

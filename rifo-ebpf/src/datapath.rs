@@ -188,7 +188,7 @@ fn judge<const TRACED: bool, const LANES: bool>(
     let local = maps::local(counters);
     (local.registers, local.length) = (word, queue.length.into());
     let registers = Registers::from_word(word);
-    let verdict = registers.judge(rank, queue.length, &config.rule);
+    let verdict = registers.judge(rank, queue.length, &maps::live().rule);
 
     // Most packets of most links find no queue. A copy of the rest for them folds to very little.
     if !TRACED && queue.length == 0 && verdict == Verdict::Admit {
@@ -242,7 +242,11 @@ fn settle<const LANES: bool>(
     let profile = &mut counters.profile;
     // The compiler can prove the band's bounds and would drop the mask. The verifier cannot.
     profile.count_band(maps::opaque(profile::band(rank)), reason, packets);
-    profile.count_fill(length.min(config.rule.buffer), config.fill_scale, packets);
+    profile.count_fill(
+        length.min(maps::live().rule.buffer),
+        maps::live().fill_scale,
+        packets,
+    );
     if !reason.discards() {
         let promoted = LANES
             && maps::extension().terms.has_lanes()
@@ -265,7 +269,7 @@ fn track(skb: Skb, rank: u16, config: &Config) -> u64 {
     let state = maps::state();
     let word = maps::load(&state.registers);
     if config.swap_attempts != 0
-        && let Some(next) = Registers::count_word(word, rank, &config.rule)
+        && let Some(next) = Registers::count_word(word, rank, &maps::live().rule)
         && maps::compare_and_swap(&mut state.registers, word, next) == word
     {
         return next;
@@ -286,14 +290,14 @@ extern "C" fn rifo_track(context: *mut __sk_buff, rank: u32) -> u64 {
     let (config, state, rank) = (maps::config(), maps::state(), rank as u16);
     let mut word = maps::load(&state.registers);
     for _ in 0..config.swap_attempts {
-        let (expected, next) = (word, Registers::track_word(word, rank, &config.rule));
+        let (expected, next) = (word, Registers::track_word(word, rank, &maps::live().rule));
         word = maps::compare_and_swap(&mut state.registers, expected, next);
         if word == expected {
             return next;
         }
     }
     count(Skb::from_raw(context), CONTENDED);
-    Registers::track_word(word, rank, &config.rule)
+    Registers::track_word(word, rank, &maps::live().rule)
 }
 
 #[inline(always)]

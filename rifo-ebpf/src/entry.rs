@@ -12,6 +12,7 @@ use rifo_common::config::Source;
 use rifo_common::lane::URGENT_SIGN;
 
 use crate::datapath::{by_contents, by_field, by_history, by_lanes, by_share, conclude};
+use crate::gate;
 use crate::maps::{config, extension};
 use crate::skb::Skb;
 
@@ -20,6 +21,9 @@ macro_rules! programs {
         #[classifier]
         fn $name(ctx: TcContext) -> i32 {
             let skb = Skb::new(&ctx);
+            if gate::takes_blank(skb) {
+                return TC_ACT_UNSPEC;
+            }
             conclude(skb, $way(skb, config()))
         }
     )*};
@@ -39,6 +43,9 @@ programs! {
 #[classifier]
 fn rifo_traced(ctx: TcContext) -> i32 {
     let (skb, config, terms) = (Skb::new(&ctx), config(), &extension().terms);
+    if gate::takes_blank(skb) {
+        return TC_ACT_UNSPEC;
+    }
     let fate = match (config.source, terms.has_lanes(), terms.is_fair()) {
         (Source::Las, _, true) => by_share::<true, true>(skb, config),
         (Source::Las, _, false) => by_share::<true, false>(skb, config),
@@ -54,6 +61,18 @@ fn rifo_traced(ctx: TcContext) -> i32 {
 #[classifier]
 fn lane_of_rifo(ctx: TcContext) -> i32 {
     -i32::from(Skb::new(&ctx).lane_sign() == URGENT_SIGN)
+}
+
+/// The filter that sends what comes in through the ifb.
+#[classifier]
+fn gate_of_rifo(ctx: TcContext) -> i32 {
+    -i32::from(gate::opens(Skb::new(&ctx), config()))
+}
+
+/// The filter before that one, which makes the blanks.
+#[classifier]
+fn toll_of_rifo(ctx: TcContext) -> i32 {
+    -i32::from(gate::collects(Skb::new(&ctx), config()))
 }
 
 /// The yardstick for the cost of the others.

@@ -94,13 +94,13 @@ impl Visit {
         };
         let held = flow.holding(fifo);
         let retry = datagram.tcp && Flow::is_retry(flow.seen, now);
-        let woke = flow.time(datagram.syn, now, config.jiffy, &config.spare_limits);
+        let woke = flow.time(datagram.syn, now, config.jiffy, &maps::live().spare_limits);
         state.pulse.arrive(
             flow,
             fifo,
             now,
             skb.wire_length(),
-            &config.spare_limits,
+            &maps::live().spare_limits,
             || skb.round_trip(),
         );
         // Acknowledgements follow the other direction's data, however many there are.
@@ -109,7 +109,7 @@ impl Visit {
         } else {
             skb.wire_length()
         };
-        flow.attain(now, held, weight, config.sparse_rate);
+        flow.attain(now, held, weight, maps::live().sparse_rate);
 
         let (start, rank) = if config.source == Source::Stfq {
             state.clock.start(flow, new, fifo)
@@ -132,7 +132,7 @@ impl Visit {
 impl Ledger for Visit {
     #[inline(always)]
     fn spare(&mut self, queue_length: u32, config: &Config) -> bool {
-        let limits = &config.spare_limits;
+        let limits = &maps::live().spare_limits;
         let spared = config.spare != Scope::Nothing
             && queue_length < limits.length
             && (maps::state().pulse).spares(self.flow, self.fifo, self.held, limits);
@@ -161,7 +161,7 @@ impl Ledger for Visit {
         self.flow.enqueue(self.fifo, self.held, length);
         state
             .pulse
-            .enqueued(self.flow, self.woke, &config.spare_limits);
+            .enqueued(self.flow, self.woke, &maps::live().spare_limits);
         if config.source == Source::Stfq {
             state.clock.charge(self.flow, self.start, self.fifo, length);
         }

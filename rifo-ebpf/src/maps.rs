@@ -9,6 +9,8 @@ use aya_ebpf::maps::{Array, PerCpuArray};
 use rifo_common::config::{Config, Extension};
 use rifo_common::flow::Bucket;
 use rifo_common::flow::share::Shares;
+use rifo_common::gate::Gate;
+use rifo_common::live::Live;
 use rifo_common::maps::{Counters, Local, State};
 use rifo_common::packet::vital::KINDS;
 
@@ -17,6 +19,14 @@ static RIFO_CONFIG: MaybeUninit<Config> = MaybeUninit::zeroed();
 
 #[unsafe(no_mangle)]
 static RIFO_EXTENSION: MaybeUninit<Extension> = MaybeUninit::zeroed();
+
+#[unsafe(no_mangle)]
+#[unsafe(link_section = ".data.live")]
+static mut RIFO_LIVE: MaybeUninit<Live> = MaybeUninit::zeroed();
+
+#[unsafe(no_mangle)]
+#[unsafe(link_section = ".data.gate")]
+static mut RIFO_GATE: MaybeUninit<Gate> = MaybeUninit::zeroed();
 
 // The values of a map that can be mapped start on a page, and so on a cache line.
 #[map(name = "rifo_state")]
@@ -68,6 +78,20 @@ pub fn extension() -> &'static Extension {
     unsafe { &*(opaque(RIFO_EXTENSION.as_ptr() as usize) as *const Extension) }
 }
 
+/// User space may write it at any time, a word at a time, and any mixture of two is valid.
+#[inline(always)]
+pub fn live() -> &'static Live {
+    // SAFETY: the loader writes a valid `Live` here, and it lives as long as the program.
+    unsafe { &*(&raw const RIFO_LIVE).cast() }
+}
+
+/// Shared between CPUs on the same terms as [`state`].
+#[inline(always)]
+pub fn gate() -> &'static mut Gate {
+    // SAFETY: the value lives as long as the program, and any bits are a valid `Gate`.
+    unsafe { &mut *(&raw mut RIFO_GATE).cast() }
+}
+
 /// The interface's state. Other CPUs write it too: the registers are only ever swapped whole, and
 /// the other fields are word-sized estimates that tolerate a lost update.
 #[inline(always)]
@@ -113,6 +137,15 @@ pub fn counters() -> Option<&'static mut Counters> {
 pub fn load(word: &u64) -> u64 {
     // SAFETY: the reference is valid and aligned.
     unsafe { core::ptr::read_volatile(word) }
+}
+
+/// Adds to a counter that other CPUs add to as well.
+#[inline(always)]
+pub fn add(counter: &mut u64, amount: u64) {
+    // SAFETY: the reference is valid and aligned.
+    unsafe {
+        asm!("lock *(u64 *)({} + 0) += {}", in(reg) counter, in(reg) amount, options(nostack))
+    };
 }
 
 /// Stores `new` if `word` holds `old`, indivisibly. Returns what it held.

@@ -20,7 +20,7 @@ use crate::skb::Skb;
 #[unsafe(no_mangle)]
 extern "C" fn rifo_advance(now: Tick, queued: u32) -> u64 {
     if let Some(local) = maps::counters().map(maps::local) {
-        let terms = &maps::extension().terms;
+        let terms = &maps::live().terms;
         maps::shares(maps::state()).advance(&mut local.sums, now, queued, terms);
     }
     maps::opaque(0) as u64
@@ -50,7 +50,7 @@ impl<const FAIR: bool> Passage<FAIR> {
         config: &Config,
         counters: &mut Counters,
     ) -> Option<Self> {
-        let (terms, state) = (&maps::extension().terms, maps::state());
+        let (terms, state) = (&maps::live().terms, maps::state());
         let hash = datagram.inner_flow(|| skb.hash());
         let now = now(config);
         if maps::local(counters).sums.is_behind(now) {
@@ -69,7 +69,7 @@ impl<const FAIR: bool> Passage<FAIR> {
         };
         let mut woke = false;
         if !FAIR {
-            let limits = &config.spare_limits;
+            let limits = &maps::live().spare_limits;
             woke = flow.time(datagram.syn, now, config.jiffy, limits);
             (state.pulse).bridge(flow, packet, (limits, terms), || skb.round_trip());
         }
@@ -101,7 +101,7 @@ impl<const FAIR: bool> Passage<FAIR> {
 impl<const FAIR: bool> Ledger for Passage<FAIR> {
     #[inline(always)]
     fn spare(&mut self, queue_length: u32, config: &Config) -> bool {
-        let limits = &config.spare_limits;
+        let limits = &maps::live().spare_limits;
         let sheltered = !FAIR
             && config.spare != Scope::Nothing
             && (self.packet.tcp || !self.chosen)
@@ -112,22 +112,22 @@ impl<const FAIR: bool> Ledger for Passage<FAIR> {
 
     #[inline(always)]
     fn rescue(&mut self, queue_length: u32, config: &Config) -> bool {
-        let extension = maps::extension();
+        let live = maps::live();
         // A fair queue protects the other flows, and `las` has a budget for the urgent lane.
         let harmless = FAIR || !self.chosen && self.ticket.lane == Lane::Urgent;
         let reserved = || {
             self.chosen
                 && self.ticket.lane == Lane::Bulk
-                && maps::shares(maps::state()).owes_bulk(&extension.terms)
+                && maps::shares(maps::state()).owes_bulk(&live.terms)
         };
         config.spare != Scope::Nothing
-            && queue_length < extension.ceiling
+            && queue_length < live.ceiling
             && (harmless && !self.ticket.greedy || { reserved }())
     }
 
     #[inline(always)]
     fn is_modest(&self) -> bool {
-        self.flow.is_modest(&maps::extension().terms)
+        self.flow.is_modest(&maps::live().terms)
     }
 
     #[inline(always)]
@@ -143,7 +143,7 @@ impl<const FAIR: bool> Ledger for Passage<FAIR> {
     }
 
     #[inline(always)]
-    fn enqueue(self, _: Skb, promoted: bool, config: &Config, counters: &mut Counters) -> Lane {
+    fn enqueue(self, _: Skb, promoted: bool, _: &Config, counters: &mut Counters) -> Lane {
         let (terms, state) = (&maps::extension().terms, maps::state());
         let (Arrival { length, fifo, .. }, lane) = (self.packet, self.ticket.lane);
         maps::local(counters).sums.admitted(self.packet, terms);
@@ -151,7 +151,7 @@ impl<const FAIR: bool> Ledger for Passage<FAIR> {
             return Lane::Urgent;
         }
         if self.chosen && lane == Lane::Bulk {
-            maps::shares(state).paid_bulk(length, terms);
+            maps::shares(state).paid_bulk(length, &maps::live().terms);
         }
         // Nothing in the urgent lane is ahead of anything for long.
         let counts = lane == Lane::Bulk || !FAIR && !terms.has_lanes();
@@ -165,7 +165,7 @@ impl<const FAIR: bool> Ledger for Passage<FAIR> {
             state.enqueued = state.enqueued.wrapping_add(length);
         }
         if !FAIR && lane == Lane::Bulk {
-            (state.pulse).enqueued_bulk(self.flow, self.woke, &config.spare_limits);
+            (state.pulse).enqueued_bulk(self.flow, self.woke, &maps::live().spare_limits);
         }
         lane
     }

@@ -102,6 +102,24 @@ impl Skb {
         }
     }
 
+    /// With the headers of an offloaded buffer once.
+    #[inline(always)]
+    pub fn length(self) -> u32 {
+        field!(self, len) as u32
+    }
+
+    /// The payload of each segment, or 0 if the buffer is not offloaded.
+    #[inline(always)]
+    pub fn segment_size(self) -> u32 {
+        field!(self, gso_size) as u32
+    }
+
+    /// At least the packets that this buffer stands for. Unlike [`Self::size`], it works on ingress.
+    #[inline(always)]
+    pub fn segments(self) -> u32 {
+        (self.length().checked_div(self.segment_size())).map_or(1, |whole| whole + 1)
+    }
+
     /// The length as the qdisc will count it, with the headers of every segment.
     #[inline(always)]
     pub fn wire_length(self) -> u32 {

@@ -34,7 +34,7 @@ extern "C" fn rifo_afford(kind: u32, length: u32) -> u32 {
     let paid = &mut maps::scratch().paid[kind as usize % KINDS];
     // SAFETY: the helper takes no arguments.
     let now = unsafe { bpf_ktime_get_ns() };
-    maps::extension().budget.take(paid, now, length).into()
+    maps::live().budget.take(paid, now, length).into()
 }
 
 #[inline(always)]

@@ -16,6 +16,7 @@ use crate::error::During;
 use crate::kernel::attached::Attached;
 use crate::kernel::bpf::maps::{self, Raw};
 use crate::kernel::bpf::program::Build;
+use crate::kernel::ifb;
 use crate::kernel::netlink::Netlink;
 use crate::{Error, Result, control};
 
@@ -74,6 +75,7 @@ impl log::Log for Sink {
 /// Listens to one interface until it is dropped.
 pub struct Tracer {
     interface: String,
+    downloads: bool,
     attached: Attached,
     logger: EbpfLogger<Sink>,
     decisions: Receiver<Decision>,
@@ -87,6 +89,19 @@ impl Tracer {
     ///
     /// If RIFO is not attached, or someone else is tracing it.
     pub fn start(interface: &str, sample: u32, limit: u32) -> Result<Self> {
+        Self::listen(interface, false, sample, limit)
+    }
+
+    /// As [`Self::start`], for what comes in.
+    ///
+    /// # Errors
+    ///
+    /// As [`Self::start`], and if downloads are not scheduled.
+    pub fn start_on_downloads(interface: &str, sample: u32, limit: u32) -> Result<Self> {
+        Self::listen(interface, true, sample, limit)
+    }
+
+    fn listen(interface: &str, downloads: bool, sample: u32, limit: u32) -> Result<Self> {
         let lease = TraceLease {
             budget: limit.div_ceil(RENEWALS_A_SECOND),
             sample,
@@ -101,12 +116,15 @@ impl Tracer {
             Ok(true)
         };
         let attached =
-            control::swap_tracing(interface, Build::Traced, vacant, |new| grant(new, lease))?;
+            control::swap_tracing((interface, downloads), Build::Traced, vacant, |new| {
+                grant(new, lease)
+            })?;
         let (sender, decisions) = mpsc::channel();
         let logger = EbpfLogger::init_from_id_with_logger(attached.id, Sink(sender))
             .during("open the program's log")?;
         Ok(Self {
             interface: interface.to_owned(),
+            downloads,
             attached,
             logger,
             decisions,
@@ -122,7 +140,12 @@ impl Tracer {
     /// If RIFO has been detached.
     pub fn renew(&self) -> Result<bool> {
         let netlink = Netlink::open()?;
-        let current = Attached::require(&netlink, &netlink.link(&self.interface)?)?;
+        let mut link = netlink.link(&self.interface)?;
+        if self.downloads {
+            // Without its ifb, a new tracer says what is wrong.
+            link = ifb::find(&netlink, &link)?.unwrap_or(link);
+        }
+        let current = Attached::require(&netlink, &link)?;
         grant(&self.attached, self.lease)?;
         Ok(current.id == self.attached.id)
     }
@@ -145,7 +168,12 @@ impl Drop for Tracer {
     fn drop(&mut self) {
         let ours = |current: &Attached| Ok(current.id == self.attached.id);
         // If this fails the lease still runs out.
-        let _ = control::swap_tracing(&self.interface, Build::Plain, ours, |_| Ok(()));
+        let _ = control::swap_tracing(
+            (&self.interface, self.downloads),
+            Build::Plain,
+            ours,
+            |_| Ok(()),
+        );
     }
 }
 

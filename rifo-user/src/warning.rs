@@ -58,6 +58,12 @@ codes! {
     Bypassed "bypassed" true,
     /// Most bytes have no rank.
     MostlyUnranked "mostly_unranked" true,
+    /// The ifb for downloads, its qdiscs or the way to it is not as it was built.
+    DownloadBroken "download_broken" true,
+    /// Downloads arrive without having passed RIFO.
+    DownloadBypassed "download_bypassed" true,
+    /// An interrupted command did not get as far as the downloads.
+    DownloadStale "download_stale" false,
     /// The shaper runs at another rate.
     ShaperChanged "shaper_changed" false,
     /// The MTU, the speed or the qdiscs are not those that the defaults were worked out for.

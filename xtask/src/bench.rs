@@ -29,6 +29,8 @@ enum Benchmark {
     Export,
     /// What a thousand cycles of attach, set and detach leave behind
     Leaks,
+    /// The CPU time of a change of rate, and a call under twenty of them a second
+    Retune,
     /// Other settings beside the defaults, with the reasons why a link idles
     Tuning,
 }

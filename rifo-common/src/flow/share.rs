@@ -51,6 +51,8 @@ pub struct Terms {
     fair_queue: u32,
     /// Whether there are two lanes.
     lanes: u32,
+    /// The bytes that the line adds to each packet.
+    surcharge: u32,
 }
 
 impl Terms {
@@ -75,6 +77,12 @@ impl Terms {
     #[must_use]
     pub fn guessed(self) -> Self {
         Self { guessed: 1, ..self }
+    }
+
+    /// On a line that adds so many bytes to each packet.
+    #[must_use]
+    pub fn with_surcharge(self, surcharge: u32) -> Self {
+        Self { surcharge, ..self }
     }
 
     /// With two lanes, which may be fair queues.
@@ -389,7 +397,7 @@ impl Shares {
             packet.now,
         );
         if lane == Lane::Urgent {
-            self.spent = self.spent.wrapping_add(packet.length);
+            self.spent = (self.spent.wrapping_add(terms.surcharge)).wrapping_add(packet.length);
         }
         // TCP slows down when a FIFO drops, and its slow start must not pass for a flood.
         let climbs = terms.is_fair() || !packet.tcp;

@@ -9,7 +9,7 @@ use super::output;
 
 #[derive(Args)]
 pub struct Attach {
-    /// The interface whose outgoing packets are scheduled
+    /// The interface whose packets are scheduled
     #[arg(value_name = "IFACE")]
     interface: String,
     #[command(flatten)]

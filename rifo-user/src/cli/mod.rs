@@ -72,9 +72,11 @@ impl Cli {
     /// Parses the process's arguments. How a rate was spelled is known only here.
     pub fn read() -> Self {
         let matches = <Self as CommandFactory>::command().get_matches();
-        let typed = matches.subcommand().map(|(_, it)| it.try_get_raw("rate"));
-        let typed = typed.and_then(|it| it.ok()??.next()?.to_str());
-        output::warn(typed.and_then(Rate::doubt).as_slice());
+        for flag in ["rate", "download"] {
+            let typed = matches.subcommand().map(|(_, it)| it.try_get_raw(flag));
+            let typed = typed.and_then(|it| it.ok()??.next()?.to_str());
+            output::warn(typed.and_then(Rate::doubt).as_slice());
+        }
         Self::from_arg_matches(&matches).unwrap_or_else(|error| error.exit())
     }
 

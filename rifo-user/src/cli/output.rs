@@ -5,6 +5,7 @@ use std::io::{self, Write};
 use rifo_user::control::Applied;
 use rifo_user::settings::{Lanes, Settings};
 use rifo_user::snapshot::{Condition, Snapshot};
+use rifo_user::text::Plain;
 use serde::Serialize;
 
 /// A message for the operator. A closed standard error is no reason to fail a finished change.
@@ -23,6 +24,18 @@ pub fn state(snapshot: &Snapshot) -> String {
     let at_work = matches!(snapshot.state, Condition::Active | Condition::Observing);
     let caveat = (at_work && !snapshot.working).then_some(", but not working");
     format!("{}{}", snapshot.state.name(), caveat.unwrap_or_default())
+}
+
+/// The interface, and for its second direction the word that tells the two apart.
+pub fn title(snapshot: &Snapshot, incoming: bool) -> String {
+    let direction = if incoming { " downloads" } else { "" };
+    format!("{}{direction}", Plain(&snapshot.interface))
+}
+
+/// What goes out, and what comes in if that is scheduled too.
+pub fn directions(snapshot: &Snapshot) -> impl Iterator<Item = (&Snapshot, bool)> {
+    let incoming = snapshot.download.iter().map(|it| (&it.snapshot, true));
+    [(snapshot, false)].into_iter().chain(incoming)
 }
 
 /// One object on one line.
@@ -55,5 +68,6 @@ pub fn summary(settings: &Settings) -> String {
 /// As [`summary`], with the shaper.
 pub fn applied(applied: &Applied) -> String {
     let rate = applied.rate.map(|rate| format!(", shaped to {rate}"));
-    summary(&applied.settings) + &rate.unwrap_or_default()
+    let download = (applied.download).map(|rate| format!(", downloads shaped to {rate}"));
+    summary(&applied.settings) + &rate.unwrap_or_default() + &download.unwrap_or_default()
 }

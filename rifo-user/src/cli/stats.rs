@@ -6,7 +6,6 @@ use std::time::{Duration, Instant};
 use clap::Args;
 use rifo_common::maps::{Outcome, Reason};
 use rifo_user::snapshot::{Rates, Snapshot};
-use rifo_user::text::Plain;
 use tokio::time::MissedTickBehavior;
 
 use super::{output, signals};
@@ -37,7 +36,7 @@ impl Stats {
         } else if self.json {
             Ok(())
         } else {
-            Ok(table(&snapshot)?)
+            Ok(output::directions(&snapshot).try_for_each(table)?)
         }
     }
 
@@ -58,7 +57,10 @@ impl Stats {
             if self.json {
                 output::json(&now)?;
             } else {
-                watch_line(&now, &Rates::between(&before, &now, then.elapsed()))?;
+                let both = output::directions(&before).zip(output::directions(&now));
+                for ((before, _), (now, incoming)) in both {
+                    watch_line(now, &Rates::between(before, now, then.elapsed()), incoming)?;
+                }
             }
             (before, then) = (now, Instant::now());
         }
@@ -67,7 +69,7 @@ impl Stats {
 
 const WATCH_HEADER: &str = "    Mbit/s admitted/s  dropped/s   marked/s unranked/s      queue   min   max admits most_dropped";
 
-fn watch_line(now: &Snapshot, rates: &Rates) -> io::Result<()> {
+fn watch_line(now: &Snapshot, rates: &Rates, incoming: bool) -> io::Result<()> {
     let mut out = io::stdout().lock();
     write!(out, "{:10.2}", rates.passed_bits / 1e6)?;
     for rate in rates.packets {
@@ -77,25 +79,27 @@ fn watch_line(now: &Snapshot, rates: &Rates) -> io::Result<()> {
     let worst = dropping.max_by(|a, b| a.dropped.total_cmp(&b.dropped));
     writeln!(
         out,
-        " {:10} {:5} {:5} {:>6} {:>12}",
+        " {:10} {:5} {:5} {:>6} {:>12}{}",
         now.queue.length,
         now.registers.min,
         now.registers.max,
         now.highest_admitted
             .map_or("-".into(), |rank| rank.to_string()),
-        worst.map_or("-".into(), |it| it.band.name())
+        worst.map_or("-".into(), |it| it.band.name()),
+        if incoming { " downloads" } else { "" }
     )
 }
 
-fn table(snapshot: &Snapshot) -> io::Result<()> {
+fn table((snapshot, incoming): (&Snapshot, bool)) -> io::Result<()> {
     let Snapshot {
         registers, queue, ..
     } = snapshot;
     let mut out = io::stdout().lock();
     writeln!(
         out,
-        "{}: {}",
-        Plain(&snapshot.interface),
+        "{}{}: {}",
+        if incoming { "\n" } else { "" },
+        output::title(snapshot, incoming),
         output::summary(&snapshot.settings)
     )?;
     writeln!(

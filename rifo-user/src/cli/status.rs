@@ -55,6 +55,27 @@ impl Status {
 }
 
 fn print(snapshot: &Snapshot) -> io::Result<()> {
+    let mut out = io::stdout();
+    direction(snapshot, None)?;
+    if let Some(download) = &snapshot.download {
+        direction(&download.snapshot, Some(&download.device))?;
+        for (reason, count) in download
+            .unscheduled
+            .named()
+            .into_iter()
+            .filter(|it| it.1 != 0)
+        {
+            writeln!(out, "  passed    {count} packets unscheduled ({reason})")?;
+        }
+    }
+    for warning in &snapshot.warnings {
+        writeln!(out, "  warning   {warning}")?;
+    }
+    Ok(())
+}
+
+/// For downloads, with the name of their ifb.
+fn direction(snapshot: &Snapshot, device: Option<&str>) -> io::Result<()> {
     let Snapshot {
         config, program, ..
     } = snapshot;
@@ -62,20 +83,27 @@ fn print(snapshot: &Snapshot) -> io::Result<()> {
     writeln!(
         out,
         "{}: {}",
-        Plain(&snapshot.interface),
+        output::title(snapshot, device.is_some()),
         output::state(snapshot)
     )?;
     writeln!(out, "  settings  {}", output::summary(&snapshot.settings))?;
     let kind = Plain(snapshot.queue.kind.as_deref().unwrap_or("none"));
-    let place = config
-        .qdisc
-        .map_or("root".into(), |handle| handle.to_string());
+    let place = match (device, config.qdisc) {
+        (Some(device), _) => format!("root of {}", Plain(device)),
+        (None, Some(handle)) => handle.to_string(),
+        (None, None) => "root".into(),
+    };
     let rate = Rate::from_bits(config.link_rate);
     writeln!(
         out,
         "  queue     {kind} ({place}), {rate} ({})",
         config.link_rate_source
     )?;
+    let (mpu, layer) = (config.mpu, config.link_layer);
+    if config.rate.is_some() && (config.overhead, mpu, layer) != Default::default() {
+        let overhead = (config.overhead).map_or("of the link".into(), |it| it.to_string());
+        writeln!(out, "  line      {layer}, overhead {overhead}, mpu {mpu}")?;
+    }
     if !snapshot.lanes.is_empty() {
         let (_, above) = snapshot.queue.kinds.split_last().unzip();
         let lanes = snapshot.lanes.iter();
@@ -103,9 +131,6 @@ fn print(snapshot: &Snapshot) -> io::Result<()> {
             out,
             "  passed    {count} packets at a length that could not be true"
         )?;
-    }
-    for warning in &snapshot.warnings {
-        writeln!(out, "  warning   {warning}")?;
     }
     Ok(())
 }

@@ -15,6 +15,9 @@ pub struct Trace {
     /// The interface
     #[arg(value_name = "IFACE")]
     interface: String,
+    /// Trace what comes in, and not what goes out
+    #[arg(long)]
+    download: bool,
     /// Print one decision in N
     #[arg(long, value_name = "N", default_value_t = 1, value_parser = value_parser!(u32).range(1..))]
     sample: u32,
@@ -34,8 +37,15 @@ impl Trace {
             let mut header = Some(format!("{},reason\n", replay::HEADER));
             // One round for each set of settings: `set` swaps the program under us.
             while left > 0 {
-                let mut tracer = Tracer::start(&self.interface, self.sample, self.limit)?;
-                let it = Snapshot::take(&self.interface)?.settings;
+                let start = if self.download {
+                    Tracer::start_on_downloads
+                } else {
+                    Tracer::start
+                };
+                let mut tracer = start(&self.interface, self.sample, self.limit)?;
+                let snapshot = Snapshot::take(&self.interface)?;
+                let incoming = snapshot.download.filter(|_| self.download);
+                let it = incoming.map_or(snapshot.settings, |it| it.snapshot.settings);
                 let (t, b, k) = (it.tracking_range, it.buffer, it.guaranteed);
                 writeln!(out, "# -T {t} -B {b} -k {k} --arithmetic {}", it.arithmetic)?;
                 out.write_all(header.take().unwrap_or_default().as_bytes())?;

@@ -146,8 +146,18 @@ impl Config {
         {
             request.tuning = request.tuning.over(defaults.tuning);
         }
-        for options in config.options.values_mut() {
-            *options = options.over(defaults.options);
+        for wish in &config.interfaces {
+            let Some(options) = config.options.get_mut(&wish.interface) else {
+                continue;
+            };
+            let rate = wish.request.and_then(|it| it.rate);
+            // A line in the defaults is for the interfaces that have a shaper.
+            *options = options.over(
+                match rate.or(options.over(defaults.options).download_rate()) {
+                    Some(_) => defaults.options,
+                    None => defaults.options.without_line(),
+                },
+            );
         }
         config.switch = for_switch.and_then(|item| switch(&mut document, item, defaults.tuning));
         config.warnings = std::mem::take(&mut document.warnings);

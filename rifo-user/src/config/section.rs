@@ -191,7 +191,7 @@ impl<'a> Document<'a> {
                 );
                 continue;
             };
-            let rate = text(value).filter(|_| flag.get_long() == Some("rate"));
+            let rate = text(value).filter(|_| matches!(flag.get_long(), Some("rate" | "download")));
             if let Some(mut doubt) = rate.as_deref().and_then(Rate::doubt) {
                 doubt.cause = format!("line {}: {}", self.line(item.0.span().start).0, doubt.cause);
                 self.warnings.push(doubt);

@@ -3,10 +3,8 @@
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 
 use super::plan::Plan;
-use super::{Applied, Request, Session, commit};
+use super::{Applied, Request, Session, commit, download};
 use crate::kernel::netlink::Netlink;
-use crate::kernel::record::Record;
-use crate::kernel::shaper;
 use crate::settings::Options;
 use crate::text::Plain;
 use crate::warning::{Code, Warning, texts};
@@ -77,37 +75,6 @@ impl Change {
     }
 }
 
-/// Whether the interface is as the plan would leave it.
-fn is_in_force(session: &Session, plan: &Plan) -> Result<bool> {
-    let Some(old) = &session.attached else {
-        return Ok(false);
-    };
-    let Session {
-        netlink,
-        link,
-        tree,
-        ..
-    } = session;
-    // What a shaper displaced, and how the queue is read, follow from the rest.
-    let same = Record {
-        read: old.record.read,
-        start: old.record.start,
-        shaper: old.record.shaper.clone(),
-        ..plan.record.clone()
-    };
-    // The kernel keeps a rate in bytes.
-    let [wanted, recorded, shaped] = [plan.record.rate(), old.record.rate(), shaper::rate(tree)]
-        .map(|rate| rate.map(|it| it.bits() / 8));
-    Ok(same == old.record
-        && !plan.moves
-        && old.strays.is_empty()
-        && [recorded, shaped] == [wanted; 2]
-        && match plan.record.discipline.lanes() {
-            Some(kinds) => shaper::lanes::are_whole(netlink, link, tree, kinds)?,
-            None => shaper::lanes::queues(tree, 0).next().is_none(),
-        })
-}
-
 struct Step {
     session: Session,
     plan: Option<Plan>,
@@ -119,11 +86,16 @@ impl Step {
         let session = Session::open(&wish.interface)?;
         let plan = wish
             .request
-            .map(|it| Plan::new(&session, &it, options))
+            .map(|it| Plan::new(&session, &it, options)?.given(options))
             .transpose()?;
-        let present = session.attached.is_some() || shaper::is_installed(&session.tree);
+        let present = session.has_anything()?;
         let effect = match &plan {
-            Some(plan) if is_in_force(&session, plan)? => Effect::Unchanged,
+            Some(plan)
+                if plan.is_in_force(&session)?
+                    && download::are_in_force(&session, &plan.record)? =>
+            {
+                Effect::Unchanged
+            }
             Some(_) if present => Effect::Changed,
             Some(_) => Effect::Attached,
             None if present => Effect::Detached,
@@ -149,34 +121,18 @@ impl Step {
         Ok(())
     }
 
-    /// The session still holds the old program, with its maps.
-    fn undo(&mut self) -> Result<Vec<Warning>> {
-        if self.change.effect == Effect::Unchanged {
-            return Ok(Vec::new());
+    fn undo(&self) -> Result<Vec<Warning>> {
+        match self.change.effect {
+            Effect::Unchanged => Ok(Vec::new()),
+            _ => commit::undo(&self.session),
         }
-        let was_shaped = shaper::is_installed(&self.session.tree);
-        let Some(old) = self.session.refresh()? else {
-            return commit::remove(&self.session);
-        };
-        // If someone had replaced our shaper, their qdisc is what must be there again.
-        let shaper = old.record.shaper.clone().filter(|_| was_shaped);
-        let place = (self.session.attached.as_ref()).map_or(old.place, |it| it.place);
-        commit::install(
-            &self.session,
-            (old.fd(), None),
-            &Record {
-                shaper,
-                ..old.record.clone()
-            },
-            (place, false),
-        )
     }
 }
 
 /// Puts back the interfaces that were changed before `error`, and adds to it what could not be.
-fn roll_back(done: &mut [Step], error: Error) -> Error {
+fn roll_back(done: &[Step], error: Error) -> Error {
     let mut left = Vec::new();
-    for step in done.iter_mut().rev() {
+    for step in done.iter().rev() {
         let warnings = step.undo().unwrap_or_else(|error| {
             vec![Code::Failed.because(error.explained(), "see `rifo-user status`")]
         });
@@ -251,8 +207,11 @@ pub fn apply_with(wishes: &[(Wish, Options)], mode: Mode) -> Result<Vec<Change>>
     for index in (0..steps.len()).filter(|_| mode == Mode::Change) {
         if let Err(error) = steps[index].commit() {
             let error = naming(&steps[index].change.interface, error);
-            return Err(roll_back(&mut steps[..index], error));
+            return Err(roll_back(&steps[..index], error));
         }
+    }
+    if mode == Mode::Change {
+        download::sweep(&netlink, None);
     }
     Ok(steps.into_iter().map(|step| step.change).collect())
 }

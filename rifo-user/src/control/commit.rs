@@ -2,11 +2,10 @@
 
 use std::os::fd::BorrowedFd;
 
-use rifo_common::packet::Framing;
 use rifo_common::queue::Unit;
 
 use super::plan::Plan;
-use super::{Applied, Session};
+use super::{Applied, Session, download};
 use crate::kernel::attached::Attached;
 use crate::kernel::bpf::program::{Build, Program, Spec};
 use crate::kernel::bpf::{config, maps};
@@ -19,10 +18,71 @@ use crate::settings::{Lanes, Options};
 use crate::warning::{Code, Warning};
 use crate::{Error, Result};
 
-pub fn apply(session: &Session, mut plan: Plan) -> Result<Applied> {
+/// Both directions, or neither.
+pub fn apply(session: &Session, plan: Plan) -> Result<Applied> {
+    let (record, warnings) = if let Some(rate) = plan.record.download() {
+        let (record, mut warnings) = one_way(session, plan)?;
+        // The first error is the one worth reporting.
+        let more = download::install(session, &record, rate).inspect_err(|_| drop(undo(session)));
+        warnings.extend(more?);
+        (record, warnings)
+    } else {
+        without_downloads(session, || one_way(session, plan))?
+    };
+    download::sweep(&session.netlink, None);
+    Ok(Applied::new(&record, warnings))
+}
+
+/// Removes whatever there is of ours.
+pub fn remove(session: &Session) -> Result<Vec<Warning>> {
+    let warnings = without_downloads(session, || remove_one_way(session))?;
+    download::sweep(&session.netlink, None);
+    Ok(warnings)
+}
+
+/// Brings the interface back to what the session found. That still holds the old program, with its
+/// maps.
+pub fn undo(before: &Session) -> Result<Vec<Warning>> {
+    let now = Session::look(before.link.clone())?;
+    let Some(old) = &before.attached else {
+        return remove(&now);
+    };
+    if old.record.download().is_none() {
+        download::remove(&now)?;
+    }
+    // If someone had replaced our shaper, their qdisc is what must be there again.
+    let shaper = (old.record.shaper.clone()).filter(|_| shaper::is_installed(&before.tree));
+    let record = Record {
+        shaper,
+        ..old.record.clone()
+    };
+    let place = now.attached.as_ref().map_or(old.place, |it| it.place);
+    let warnings = install(&now, (old.fd(), None), &record, (place, false))?;
+    put_downloads_back(before).map(|()| warnings)
+}
+
+/// Removes the downloads if they are there, and then does `step`.
+fn without_downloads<T>(session: &Session, step: impl FnOnce() -> Result<T>) -> Result<T> {
+    let done = download::remove(session).and_then(|()| step());
+    // Should this fail too, `status` describes what is left and `detach` removes it.
+    done.inspect_err(|_| drop(put_downloads_back(session)))
+}
+
+fn put_downloads_back(before: &Session) -> Result<()> {
+    let record = before.attached.as_ref().map(|it| &it.record);
+    match record.and_then(|it| Some((it, it.download()?))) {
+        Some((record, rate)) if !download::are_in_force(before, record)? => {
+            download::install(before, record, rate).map(drop)
+        }
+        _ => Ok(()),
+    }
+}
+
+/// The program and the qdiscs of one device.
+pub fn one_way(session: &Session, mut plan: Plan) -> Result<(Record, Vec<Warning>)> {
     plan.record.start = Some(totals(session)?);
     let (new, record) = load(session, plan.record, Build::Plain)?;
-    let programs = (new.fd(), new.classifier());
+    let programs = (new.fd(), new.companion());
     let mut warnings = plan.warnings;
     match install(session, programs, &record, (plan.place, plan.moves)) {
         // Only trying shows whether the kernel has the kind of filter that the lanes need.
@@ -36,11 +96,11 @@ pub fn apply(session: &Session, mut plan: Plan) -> Result<Applied> {
             let mut plan = Plan::new(session, &plan.request, options)?;
             let cause = "this kernel cannot sort packets into two lanes, so there is one";
             (plan.warnings).push(Code::NoLanes.because(cause, "install the module cls_bpf"));
-            return apply(session, plan);
+            return one_way(session, plan);
         }
         installed => warnings.extend(installed?),
     }
-    Ok(Applied::new(&record, warnings))
+    Ok((record, warnings))
 }
 
 fn totals(session: &Session) -> Result<Totals> {
@@ -58,7 +118,7 @@ fn totals(session: &Session) -> Result<Totals> {
 
 /// Puts a loaded program and its shaper in the place of what is there. If it `moves`, it joins the
 /// hook before the old one leaves, so that a few packets are judged twice and none is missed.
-pub fn install(
+fn install(
     session: &Session,
     (new, classifier): (BorrowedFd<'_>, Option<BorrowedFd<'_>>),
     record: &Record,
@@ -122,8 +182,7 @@ fn check_unchanged(session: &Session) -> Result<()> {
     Ok(())
 }
 
-/// Removes whatever there is of ours.
-pub fn remove(session: &Session) -> Result<Vec<Warning>> {
+fn remove_one_way(session: &Session) -> Result<Vec<Warning>> {
     let Session { netlink, link, .. } = session;
     without_shaper(session, || {
         session.attached.as_ref().map_or(Ok(()), |it| {
@@ -135,9 +194,7 @@ pub fn remove(session: &Session) -> Result<Vec<Warning>> {
 
 /// Loads the program that a record describes, on the maps of the one attached.
 pub fn load(session: &Session, mut record: Record, build: Build) -> Result<(Program, Record)> {
-    // A link of unknown framing gets here only with ranks that need no headers.
-    let framing = session.link.framing().unwrap_or(Framing::Raw);
-    let (config, extension) = config::for_record(&record, framing)?;
+    let (config, extension) = config::for_record(&record, &session.link)?;
 
     let mut inherit = Vec::new();
     if let Some(old) = &session.attached {
@@ -212,9 +269,8 @@ fn install_shaper(
     if record.shaper.is_none() {
         return Ok(());
     }
-    let kinds = record.discipline.lanes();
-    if kinds.is_some() && classifier.is_none() {
-        let (config, extension) = config::for_record(record, Framing::Raw)?;
+    if record.discipline.lanes().is_some() && classifier.is_none() {
+        let (config, extension) = config::for_record(record, &session.link)?;
         let program = Program::apart(&Spec {
             build: Build::Classifier,
             config,
@@ -223,11 +279,6 @@ fn install_shaper(
         })?;
         return install_shaper(session, record, Some(program.fd()));
     }
-    let design = shaper::Design {
-        rate: record.link.rate,
-        burst: (record.rate()).map(|it| shaper::roomy_burst(it, &session.link)),
-        limit: shaper::limit_above(record.settings.buffer.bytes(record.link.frame)),
-        lanes: kinds.zip(classifier),
-    };
+    let design = record.design(&session.link, false, classifier);
     shaper::install(&session.netlink, &session.link, &design)
 }

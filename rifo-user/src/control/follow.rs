@@ -68,10 +68,12 @@ impl Round {
             Code::ShaperChanged,
         ]);
         let stale = find(&[Code::FramesTooLarge, Code::LinkChanged]);
+        let downloads = find(&[Code::DownloadBroken, Code::DownloadStale]);
         let trouble = (broken.map(|it| (it, untouched)))
+            .or(downloads.map(|it| (it, find(&[Code::ShaperChanged]).is_none())))
             .or(idle.map(|it| (it, false)))
             .or(stale.map(|it| (it, true)));
-        Ok(trouble.or(find(&[Code::Bypassed]).map(|it| (it, false))))
+        Ok(trouble.or(find(&[Code::Bypassed, Code::DownloadBypassed]).map(|it| (it, false))))
     }
 
     /// A command that was under way at the first look has ended by the second.
@@ -194,6 +196,9 @@ impl Follower {
     pub fn catch_up(&mut self, mode: Mode) -> Result<Vec<Result<Change, String>>> {
         let gone = self.events.drain();
         let netlink = Netlink::open()?;
+        if mode == Mode::Change {
+            super::download::sweep(&netlink, None);
+        }
         let mut round = Round {
             qdiscs: netlink.qdiscs()?,
             netlink,

@@ -3,13 +3,16 @@
 //! Each command checks and loads everything first, and then changes at most two things: the program
 //! on the hook, and the root qdisc. They change in an order that leaves, at every instant, a program
 //! whose record says how to undo the qdisc. So `detach` can clean up after a loader killed anywhere.
+//! Downloads are set up after that record is there, and taken down before it goes.
 
 mod advice;
 mod batch;
 mod commit;
+mod download;
 mod follow;
 mod lock;
 mod plan;
+mod retune;
 
 pub use self::batch::{Change, Effect, Mode, Wish, apply, apply_with};
 pub use self::follow::Follower;
@@ -21,7 +24,7 @@ use crate::kernel::netlink::Netlink;
 use crate::kernel::netlink::link::Link;
 use crate::kernel::queue::Tree;
 use crate::kernel::record::Record;
-use crate::kernel::shaper;
+use crate::kernel::{gate, ifb, shaper};
 use crate::settings::{Handle, Hook, Lanes, Options, Rate, Read, Settings, Tuning};
 use crate::warning::{Warning, texts};
 use crate::{Error, Result};
@@ -63,6 +66,8 @@ pub struct Applied {
     pub settings: Settings,
     /// The shaper's rate, if there is one.
     pub rate: Option<Rate>,
+    /// The rate to which downloads are shaped, if they are.
+    pub download: Option<Rate>,
     /// What the operator should know.
     pub warnings: Vec<String>,
     /// [`Self::warnings`], each with its code.
@@ -74,6 +79,7 @@ impl Applied {
         Self {
             settings: record.settings,
             rate: record.rate(),
+            download: record.download(),
             warnings: texts(&notices),
             notices,
         }
@@ -86,29 +92,39 @@ struct Session {
     link: Link,
     tree: Tree,
     attached: Option<Attached>,
-    _lock: Lock,
+    _lock: Option<Lock>,
 }
 
 impl Session {
     fn open(interface: &str) -> Result<Self> {
         let netlink = Netlink::open()?;
         let link = netlink.link(interface)?;
-        let lock = Lock::take(&link)?;
-        let link = netlink.refresh(&link)?;
+        ifb::refuse(&netlink, &link)?;
+        let lock = Some(Lock::take(&link)?);
+        Ok(Self {
+            _lock: lock,
+            ..Self::look(netlink.refresh(&link)?)?
+        })
+    }
+
+    /// Under the lock of another session.
+    fn look(link: Link) -> Result<Self> {
+        let netlink = Netlink::open()?;
         Ok(Self {
             tree: Tree::read(&netlink, &link)?,
             attached: Attached::find(&netlink, &link)?,
             netlink,
             link,
-            _lock: lock,
+            _lock: None,
         })
     }
 
-    /// Looks again after a change, and returns what was attached before it.
-    fn refresh(&mut self) -> Result<Option<Attached>> {
-        self.tree = Tree::read(&self.netlink, &self.link)?;
-        let now = Attached::find(&self.netlink, &self.link)?;
-        Ok(std::mem::replace(&mut self.attached, now))
+    /// Whether there is anything for `detach` to remove.
+    fn has_anything(&self) -> Result<bool> {
+        Ok(self.attached.is_some()
+            || shaper::is_installed(&self.tree)
+            || gate::is_present(&self.netlink, &self.link)?
+            || ifb::find(&self.netlink, &self.link)?.is_some())
     }
 
     fn require_attached(&self) -> Result<&Attached> {
@@ -144,7 +160,8 @@ pub fn attach(interface: &str, request: &Request) -> Result<Applied> {
 /// As [`attach`].
 pub fn attach_with(interface: &str, request: &Request, options: &Options) -> Result<Applied> {
     let session = Session::open(interface)?;
-    commit::apply(&session, Plan::new(&session, request, *options)?)
+    let plan = Plan::new(&session, request, *options)?;
+    commit::apply(&session, plan.given(*options)?)
 }
 
 /// Changes the settings given and keeps the others. Defaults follow a new `rate`.
@@ -168,7 +185,19 @@ pub fn set_with(
     options: &Options,
 ) -> Result<Applied> {
     let session = Session::open(interface)?;
-    commit::apply(&session, replan(&session, tuning, rate, *options)?)
+    let download = options.download_rate();
+    let rates = Options {
+        download: download.and(options.download),
+        ..Options::default()
+    };
+    if (tuning, options) == (&Tuning::default(), &rates)
+        && rate.or(download).is_some()
+        && let Some(applied) = retune::attempt(&session, rate, download)?
+    {
+        return Ok(applied);
+    }
+    let plan = replan(&session, tuning, rate, *options)?;
+    commit::apply(&session, plan.given(*options)?)
 }
 
 fn replan(
@@ -215,8 +244,15 @@ fn mend(interface: &str) -> Result<Applied> {
 ///
 /// If nothing of RIFO's is on the interface, or the kernel refuses a step.
 pub fn detach(interface: &str) -> Result<Vec<String>> {
-    let session = Session::open(interface)?;
-    if !shaper::is_installed(&session.tree) {
+    let session = match Session::open(interface) {
+        // It may have gone and left its ifb, or be that ifb.
+        Err(error @ (Error::NoInterface(_) | Error::Refused(_))) => {
+            let swept = download::sweep(&Netlink::open()?, Some(interface));
+            return swept.then(Vec::new).ok_or(error);
+        }
+        session => session?,
+    };
+    if !session.has_anything()? {
         session.require_attached()?;
     }
     Ok(texts(&commit::remove(&session)?))
@@ -225,15 +261,17 @@ pub fn detach(interface: &str) -> Result<Vec<String>> {
 /// Swaps in the logging program, or the plain one, with nothing else changed. `check` sees what is
 /// attached first, and says whether to go ahead.
 pub(crate) fn swap_tracing(
-    interface: &str,
+    (interface, downloads): (&str, bool),
     build: Build,
     check: impl FnOnce(&Attached) -> Result<bool>,
     then: impl FnOnce(&Attached) -> Result<()>,
 ) -> Result<Attached> {
-    let session = Session::open(interface)?;
+    let owner = Session::open(interface)?;
+    let downloads = downloads.then(|| owner.require_downloads()).transpose()?;
+    let session = downloads.as_ref().unwrap_or(&owner);
     let old = session.require_attached()?;
     if check(old)? {
-        let (new, _) = commit::load(&session, old.record.clone(), build)?;
+        let (new, _) = commit::load(session, old.record.clone(), build)?;
         old.slot(&session.netlink, &session.link)
             .fill(new.fd(), Some(old.fd()))?;
     }

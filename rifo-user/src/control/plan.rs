@@ -5,8 +5,8 @@ use rifo_common::maps::FORMAT;
 use super::{Request, Session, advice};
 use crate::kernel::hook::{self, Place};
 use crate::kernel::queue::Tree;
-use crate::kernel::record::{RateSource, Record, Shaper};
-use crate::kernel::{fitness, shaper};
+use crate::kernel::record::{RELEASE, RateSource, Record, Shaper};
+use crate::kernel::{fitness, gate, ifb, shaper};
 use crate::settings::{
     Discipline, LaneKinds, Lanes, LinkFacts, Options, Order, Rank, Rate, Read, Settings,
 };
@@ -55,7 +55,7 @@ impl Plan {
                 source,
             )
         } else {
-            survey(session, request, &underlying)?
+            survey(session, request, &underlying, options)?
         };
         let scheduler = underlying
             .watched(request.qdisc)
@@ -93,7 +93,7 @@ impl Plan {
         let (place, owns_clsact, moves) = choose_place(session, request, order, &mut warnings)?;
         let record = Record {
             format: FORMAT,
-            release: env!("CARGO_PKG_VERSION").into(),
+            release: RELEASE.into(),
             tuning: request.tuning,
             options,
             settings,
@@ -106,6 +106,8 @@ impl Plan {
             read: Read::Probe,
             forced_read: request.read,
             owns_clsact,
+            owns_ingress: prepare_downloads(session, options, owns_clsact)?,
+            downloads_of: session.link.serves.map(|_| session.link.name.clone()),
             shaper: installs.then_some(Shaper {
                 rate: request.rate,
                 displaced: underlying,
@@ -122,12 +124,65 @@ impl Plan {
         })
     }
 
+    /// Refuses settings of the line that were given just now, and that nothing would use.
+    pub fn given(self, options: Options) -> Result<Self> {
+        if options.describes_a_line() && self.record.rate().or(self.record.download()).is_none() {
+            return Err(Error::Refused(
+                "--overhead, --mpu and --link-layer tell a shaper how to count, and there is none; \
+                 add --rate or --download"
+                    .into(),
+            ));
+        }
+        Ok(self)
+    }
+
+    /// Whether the device is as this would leave it.
+    pub fn is_in_force(&self, session: &Session) -> Result<bool> {
+        let Session {
+            netlink,
+            link,
+            tree,
+            ..
+        } = session;
+        let Some(old) = &session.attached else {
+            return Ok(false);
+        };
+        // What a shaper displaced, and how the queue is read, follow from the rest.
+        let same = Record {
+            read: old.record.read,
+            start: old.record.start,
+            shaper: old.record.shaper.clone(),
+            ..self.record.clone()
+        };
+        Ok(same == old.record
+            && !self.moves
+            && old.strays.is_empty()
+            && self.record.rate() == old.record.rate()
+            && self.record.is_shaped_by(tree)
+            && match self.record.discipline.lanes() {
+                Some(kinds) => shaper::lanes::are_whole(netlink, link, tree, kinds)?,
+                None => shaper::lanes::queues(tree, 0).next().is_none(),
+            })
+    }
+
     /// Leaves the program where it is among its neighbours.
     pub fn stay(&mut self, session: &Session) {
         if let Some(old) = &session.attached {
             (self.place, self.moves) = (old.place, false);
         }
     }
+}
+
+/// Checks what downloads need. Returns whether the clsact qdisc is, or will be, made for them.
+fn prepare_downloads(session: &Session, options: Options, owns_clsact: bool) -> Result<bool> {
+    let Session { netlink, link, .. } = session;
+    if options.download_rate().is_none() {
+        return Ok(false);
+    }
+    ifb::check(netlink, link)?;
+    gate::check(netlink, link)?;
+    let owned = (session.attached.as_ref()).is_some_and(|it| it.record.owns_ingress);
+    Ok(owned || !owns_clsact && hook::ingress_qdisc(netlink, link)?.is_none())
 }
 
 /// Where the program goes, whether the clsact qdisc is ours, and whether that is a new place.
@@ -237,10 +292,20 @@ fn displace(session: &Session, request: &Request) -> Result<Tree> {
 }
 
 /// The facts of the queue that is already there.
-fn survey(session: &Session, request: &Request, tree: &Tree) -> Result<(LinkFacts, RateSource)> {
+fn survey(
+    session: &Session,
+    request: &Request,
+    tree: &Tree,
+    options: Options,
+) -> Result<(LinkFacts, RateSource)> {
     let link = &session.link;
     let name = link.shown();
     let Some(qdisc) = tree.watched(request.qdisc) else {
+        if options.download_rate().is_some() && request.qdisc.is_none() {
+            // The program has no work then, but it holds the record.
+            let ((rate, source), frame, limit) = (speed(session), link.frame(), None);
+            return Ok((LinkFacts { rate, frame, limit }, source));
+        }
         return Err(Error::Refused(match request.qdisc {
             Some(handle) => format!(
                 "{name} has no qdisc {handle} with a queue; `tc qdisc show dev {name}` lists them"

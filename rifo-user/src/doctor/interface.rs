@@ -9,7 +9,7 @@ use crate::kernel::bpf::{program, sys};
 use crate::kernel::netlink::Netlink;
 use crate::kernel::netlink::link::Link;
 use crate::kernel::queue::Tree;
-use crate::kernel::{fitness, hook};
+use crate::kernel::{fitness, hook, ifb};
 use crate::settings::Handle;
 use crate::snapshot::{self, Snapshot};
 use crate::text::Plain;
@@ -23,6 +23,7 @@ const IDLE: u128 = 100_000;
 pub struct Patient {
     link: Link,
     snapshot: Result<Snapshot>,
+    incoming: bool,
     looks: u32,
     /// The looks at which more than a couple of full packets were waiting.
     queued: u32,
@@ -49,15 +50,27 @@ pub fn watch(netlink: &Netlink, patients: &mut [Patient], duration: Duration) ->
 }
 
 impl Patient {
-    pub fn new(netlink: &Netlink, name: &str) -> Result<Self> {
+    /// One for each direction that RIFO works on.
+    pub fn admit(netlink: &Netlink, name: &str) -> Result<Vec<Self>> {
         let (link, snapshot) = (netlink.link(name)?, Snapshot::take(name));
-        Ok(Self {
+        let patient = |link, snapshot, incoming| Self {
             link,
             snapshot,
+            incoming,
             looks: 0,
             queued: 0,
             watched: Duration::ZERO,
-        })
+        };
+        let download = snapshot.as_ref().ok().and_then(|it| it.download.clone());
+        let incoming = match download {
+            Some(download) => (ifb::find(netlink, &link)?)
+                .map(|it| patient(ifb::view(&it, &link), Ok(download.snapshot), true)),
+            None => None,
+        };
+        Ok([patient(link, snapshot, false)]
+            .into_iter()
+            .chain(incoming)
+            .collect())
     }
 
     fn chosen(&self) -> Option<Handle> {
@@ -65,6 +78,25 @@ impl Patient {
     }
 
     pub fn findings(self, netlink: &Netlink) -> Result<Vec<Finding>> {
+        let interface = Some(self.link.name.clone());
+        let mut findings = if self.incoming {
+            // Its warnings are among those of the other direction.
+            vec![Finding {
+                check: "download",
+                ..self.congestion(netlink)?
+            }]
+        } else {
+            self.outgoing(netlink)?
+        };
+        for finding in &mut findings {
+            finding.interface.clone_from(&interface);
+        }
+        Ok(findings)
+    }
+
+    fn outgoing(self, netlink: &Netlink) -> Result<Vec<Finding>> {
+        let config = self.snapshot.as_ref().ok().map(|it| &it.config);
+        let only_downloads = config.is_some_and(|it| it.download.is_some() && it.rate.is_none());
         let (name, tree) = (self.link.shown(), Tree::read(netlink, &self.link)?);
         let mut findings = Vec::new();
         if let Some(qdisc) = tree.watched(self.chosen()) {
@@ -79,6 +111,11 @@ impl Patient {
             let caveat = fitness::reading(&tree, self.chosen());
             findings.extend(caveat.map(|it| Finding::warning("qdisc", it)));
             findings.push(self.congestion(netlink)?);
+        } else if only_downloads && self.link.up {
+            findings.push(Finding::ok(
+                "qdisc",
+                "none, so only downloads are scheduled",
+            ));
         } else if self.link.up {
             let remedy = format!(
                 "run `rifo-user attach {name} --rate RATE` to install one, or attach to the device \
@@ -119,9 +156,6 @@ impl Patient {
             }
             Err(error) => findings.push(Finding::problem("rifo", error.into_warning())),
         }
-        for finding in &mut findings {
-            finding.interface = Some(self.link.name.clone());
-        }
         Ok(findings)
     }
 
@@ -156,14 +190,19 @@ impl Patient {
             )
         } else {
             let verb = if snapshot.is_some() { "set" } else { "attach" };
+            let (went, flag) = if self.incoming {
+                ("came in", "--download")
+            } else {
+                ("went out", "--rate")
+            };
             let past = if acted > 0 {
                 format!(" ({past})")
             } else {
                 String::new()
             };
-            Code::QueueElsewhere.because(format!("{speed} went out and no queue formed{past}"), format!(
+            Code::QueueElsewhere.because(format!("{speed} {went} and no queue formed{past}"), format!(
                 "if that load was slow, the bottleneck is elsewhere and RIFO can do nothing, so \
-                 move it here with `rifo-user {verb} {name} --rate RATE`, a little below the \
+                 move it here with `rifo-user {verb} {name} {flag} RATE`, a little below the \
                  real bottleneck"
             ))
         };

@@ -92,8 +92,10 @@ pub fn examine(interface: Option<&str>, watch: Duration) -> Result<Vec<Finding>>
             .collect()
     };
     let mut findings = host::examine();
-    let admit = |name: &String| Patient::new(&netlink, name);
-    let mut patients = names.iter().map(admit).collect::<Result<Vec<_>>>()?;
+    let mut patients = Vec::new();
+    for name in names {
+        patients.extend(Patient::admit(&netlink, &name)?);
+    }
     interface::watch(&netlink, &mut patients, watch)?;
     for patient in patients {
         findings.extend(patient.findings(&netlink)?);

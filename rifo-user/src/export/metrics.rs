@@ -5,7 +5,7 @@ use std::fmt::{Display, Write};
 use rifo_common::maps::{Outcome, Reason};
 use rifo_common::profile::STEPS;
 
-use crate::snapshot::{Condition, Lane, Snapshot, Survey};
+use crate::snapshot::{Condition, Download, Lane, Snapshot, Survey};
 
 type Labels<'a> = &'a [(&'a str, &'a str)];
 
@@ -49,11 +49,11 @@ impl Samples<'_> {
 }
 
 /// A name, a type, the help text, and what gives the samples.
-type Metric = (
+type Metric<T = Snapshot> = (
     &'static str,
     &'static str,
     &'static str,
-    fn(&Snapshot, &mut Samples<'_>),
+    fn(&T, &mut Samples<'_>),
 );
 
 #[rustfmt::skip]
@@ -82,6 +82,7 @@ const METRICS: &[Metric] = &[
     ("rifo_buffer_bytes", "gauge", "The setting B, where it counts bytes.", |it, out| out.add_in(it, it.config.buffer)),
     ("rifo_guaranteed_ratio", "gauge", "The setting k.", |it, out| out.add(&[], it.config.guaranteed)),
     ("rifo_link_rate_bytes_per_second", "gauge", "The rate that the defaults follow.", |it, out| out.add(&[], it.config.link_rate / 8)),
+    ("rifo_download_rate_bytes_per_second", "gauge", "The setting --download.", |it, out| it.config.download.iter().for_each(|bits| out.add(&[], bits / 8))),
     ("rifo_info", "gauge", "The other settings, as labels.", info),
     ("rifo_state", "gauge", "1 for the state that RIFO is in.", state),
     ("rifo_warnings", "gauge", "The number of warnings that `rifo-user status` shows.", |it, out| out.add(&[], it.warnings.len())),
@@ -89,6 +90,21 @@ const METRICS: &[Metric] = &[
     ("rifo_working", "gauge", "0 if RIFO is attached but not doing its job.", |it, out| out.add(&[], u8::from(it.working))),
     ("rifo_impossible_length_packets_total", "counter", "Packets passed because the queue's length could not be true.", |it, out| out.add(&[], it.impossible_lengths)),
 ];
+
+/// Each of [`METRICS`] is there for downloads too, with this in the place of `rifo_`.
+const DOWNLOAD: &str = "rifo_download_";
+
+#[rustfmt::skip]
+const OF_DOWNLOADS: &[Metric<Download>] = &[
+    ("rifo_download_unscheduled_packets_total", "counter", "Packets that came in and were delivered at once.", unscheduled),
+    ("rifo_download_toll_bytes_total", "counter", "Bytes of the line left unused to make up for drops.", |it, out| out.add(&[], it.toll_bytes)),
+];
+
+fn unscheduled(download: &Download, out: &mut Samples<'_>) {
+    for (reason, count) in download.unscheduled.named() {
+        out.add(&[("reason", reason)], count);
+    }
+}
 
 fn outcomes(counts: [(&str, u64); 4], out: &mut Samples<'_>) {
     for (outcome, count) in counts {
@@ -179,61 +195,68 @@ fn state(snapshot: &Snapshot, out: &mut Samples<'_>) {
     }
 }
 
+fn head(page: &mut String, name: &str, kind: &str, help: &str) {
+    // A string takes whatever is written to it.
+    let _ = writeln!(page, "# HELP {name} {help}\n# TYPE {name} {kind}");
+}
+
+/// One metric, for each interface and what it has to show.
+fn family<'a, T: 'a>(
+    page: &mut String,
+    name: &str,
+    (_, kind, help, samples): &Metric<T>,
+    all: impl Iterator<Item = (&'a str, &'a T)>,
+) {
+    head(page, name, kind, help);
+    for (interface, it) in all {
+        samples(
+            it,
+            &mut Samples {
+                page,
+                name,
+                interface,
+            },
+        );
+    }
+}
+
 /// The whole page.
 #[must_use]
 pub fn render(survey: &Survey) -> String {
+    const UNREADABLE: Metric<()> = (
+        "rifo_unreadable",
+        "gauge",
+        "1 for an interface that has something of RIFO's which cannot be read.",
+        |(), out| out.add(&[], 1),
+    );
     let mut page = String::new();
-    let head = |page: &mut String, name, kind, help| {
-        page.extend([
-            "# HELP ",
-            name,
-            " ",
-            help,
-            "\n# TYPE ",
-            name,
-            " ",
-            kind,
-            "\n",
-        ]);
-    };
     head(
         &mut page,
         "rifo_interfaces",
         "gauge",
         "The interfaces that have RIFO.",
     );
-    page.extend([
-        "rifo_interfaces ",
-        &survey.snapshots.len().to_string(),
-        "\n",
-    ]);
-    for (name, kind, help, samples) in METRICS {
-        head(&mut page, name, kind, help);
-        for snapshot in &survey.snapshots {
-            samples(
-                snapshot,
-                &mut Samples {
-                    page: &mut page,
-                    name,
-                    interface: &snapshot.interface,
-                },
+    let _ = writeln!(page, "rifo_interfaces {}", survey.snapshots.len());
+    let all = || survey.snapshots.iter().map(|it| (&*it.interface, it));
+    for metric in METRICS {
+        family(&mut page, metric.0, metric, all());
+    }
+    let downloads = || all().filter_map(|(name, it)| Some((name, it.download.as_deref()?)));
+    if downloads().next().is_some() {
+        for metric in METRICS.iter().filter(|it| !it.0.starts_with(DOWNLOAD)) {
+            let snapshots = downloads().map(|(name, it)| (name, &it.snapshot));
+            family(
+                &mut page,
+                &metric.0.replacen("rifo_", DOWNLOAD, 1),
+                metric,
+                snapshots,
             );
         }
-    }
-    let name = "rifo_unreadable";
-    head(
-        &mut page,
-        name,
-        "gauge",
-        "1 for an interface that has something of RIFO's which cannot be read.",
-    );
-    for (interface, _) in &survey.problems {
-        Samples {
-            page: &mut page,
-            name,
-            interface,
+        for metric in OF_DOWNLOADS {
+            family(&mut page, metric.0, metric, downloads());
         }
-        .add(&[], 1);
     }
+    let problems = survey.problems.iter().map(|(name, _)| (&**name, &()));
+    family(&mut page, UNREADABLE.0, &UNREADABLE, problems);
     page
 }

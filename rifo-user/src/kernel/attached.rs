@@ -2,6 +2,8 @@
 
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 
+use rifo_common::live::Revision;
+
 use crate::error::During;
 use crate::kernel::bpf::maps::{self, Maps};
 use crate::kernel::bpf::{program, sys};
@@ -19,7 +21,9 @@ pub struct Attached {
     pub id: u32,
     fd: OwnedFd,
     pub maps: Maps,
+    /// With [`Self::revision`] worked in.
     pub record: Record,
+    pub revision: Revision,
     pub place: Place,
     /// The programs and filters that run before and after it.
     pub ahead: usize,
@@ -70,10 +74,12 @@ impl Attached {
             |part: &[Occupant]| part.iter().filter(|it| !ids.contains(&it.program)).count();
         let index = occupants.iter().position(|it| it.program == Some(id));
         let (before, after) = occupants.split_at(index.unwrap_or(0));
+        let revision = maps.revision()?;
         Ok(Some(Self {
             id,
             fd,
-            record: Record::decode(&record)?,
+            record: Record::decode(&record)?.revised(&revision),
+            revision,
             maps,
             place,
             ahead: others(before),

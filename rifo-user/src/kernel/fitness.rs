@@ -58,6 +58,17 @@ pub fn only_counting(link: &Link, tree: &Tree, chosen: Option<Handle>) -> Warnin
     )
 }
 
+pub fn firewall(link: &Link) -> Warning {
+    Code::DownloadBypassed.because(
+        format!(
+            "netfilter has a chain or a flowtable on the ingress hook of {}, which the kernel would \
+             skip for a packet that has waited in an ifb, so downloads pass unscheduled",
+            link.shown()
+        ),
+        "move those rules to the prerouting hook; `nft list ruleset` shows them",
+    )
+}
+
 fn paces(tree: &Tree, qdisc: &Node) -> bool {
     qdisc.kind == "fq" || tree.children(qdisc).any(|it| paces(tree, it))
 }

@@ -46,7 +46,7 @@ pub struct Occupant {
 }
 
 fn query(link: &Link) -> Result<Option<Vec<u32>>> {
-    match sys::tcx_query(link.index).during("list the interface's programs") {
+    match sys::tcx_query(link.index, false).during("list the interface's programs") {
         Err(error) if error.is(libc::ENODEV) => Err(Error::NoInterface(link.name.clone())),
         ids => ids,
     }
@@ -58,11 +58,14 @@ pub fn occupants(netlink: &Netlink, link: &Link) -> Result<Vec<Occupant>> {
         place: Place::Tcx,
         program: Some(id),
     });
-    let filters = netlink.filters(link.index, CLSACT_EGRESS)?;
+    let mut filters = netlink.filters(link.index, CLSACT_EGRESS)?;
+    // An `ingress` qdisc answers with its own filters, whichever side is asked for.
+    if !filters.is_empty() && ingress_qdisc(netlink, link)?.is_some_and(|it| it.kind != "clsact") {
+        filters.clear();
+    }
     let filters = filters
         .iter()
-        // Neither the head of a priority nor a table of `u32` is a filter.
-        .filter(|it| it.handle != 0 && (it.kind != "u32" || it.handle.trailing_zeros() < 12))
+        .filter(|it| it.is_filter())
         .map(|filter| Occupant {
             place: Place::Clsact {
                 priority: filter.priority(),
@@ -109,11 +112,11 @@ pub fn choose(
         }
         _ => {}
     }
-    let qdiscs = netlink.qdiscs()?;
-    let existing = qdiscs
-        .iter()
-        .find(|it| it.link == link.index && it.parent == INGRESS);
-    if existing.is_some_and(|qdisc| qdisc.kind != "clsact") {
+    let existing = ingress_qdisc(netlink, link)?;
+    if existing
+        .as_ref()
+        .is_some_and(|qdisc| qdisc.kind != "clsact")
+    {
         return Err(Error::Refused(format!(
             "{0} has an ingress qdisc, which takes the place of the clsact qdisc that RIFO needs \
              here; move its filters to clsact (`tc qdisc add dev {0} clsact` after deleting it)",
@@ -139,7 +142,13 @@ pub fn choose(
     Ok((place, existing.is_none()))
 }
 
-fn clsact(link: &Link) -> netlink_packet_route::tc::TcMessage {
+/// The link's `clsact` or `ingress` qdisc.
+pub fn ingress_qdisc(netlink: &Netlink, link: &Link) -> Result<Option<Node>> {
+    let mut qdiscs = netlink.qdiscs()?.into_iter();
+    Ok(qdiscs.find(|it| it.link == link.index && it.parent == INGRESS))
+}
+
+pub fn clsact(link: &Link) -> netlink_packet_route::tc::TcMessage {
     let qdisc = Node {
         kind: "clsact".into(),
         handle: 0xffff_0000,

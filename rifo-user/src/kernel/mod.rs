@@ -3,7 +3,9 @@
 pub mod attached;
 pub mod bpf;
 pub mod fitness;
+pub mod gate;
 pub mod hook;
+pub mod ifb;
 pub mod netlink;
 pub mod privileges;
 pub mod queue;

@@ -4,15 +4,24 @@
 //! in the same instant as the program, and goes away with it. It is a stored format: a new field
 //! needs a default, and any other change needs a new [`FORMAT`] and a migration.
 
+use std::num::NonZeroU32;
+use std::os::fd::BorrowedFd;
+
+use rifo_common::live::Revision;
 use rifo_common::maps::{Counters, FORMAT, Reason, Tally};
 use serde::{Deserialize, Serialize};
 
 use crate::error::During;
+use crate::kernel::netlink::link::Link;
 use crate::kernel::queue::Tree;
+use crate::kernel::shaper::{self, Bucket, Design};
 use crate::settings::{
-    Discipline, Handle, Hook, Lanes, LinkFacts, Options, Rate, Read, Settings, Tuning,
+    Buffer, Discipline, Download, Handle, Hook, Lanes, Line, LinkFacts, Options, Rate, Read,
+    Settings, Share, Tuning,
 };
 use crate::{Error, Result};
+
+pub const RELEASE: &str = env!("CARGO_PKG_VERSION");
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Record {
@@ -36,6 +45,12 @@ pub struct Record {
     pub forced_read: Option<Read>,
     /// Whether we made the clsact qdisc, and so should remove it.
     pub owns_clsact: bool,
+    /// Whether we made it for downloads.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub owns_ingress: bool,
+    /// On an ifb, the name that its interface had.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub downloads_of: Option<String>,
     pub shaper: Option<Shaper>,
     /// The key of the flow hash, kept so that flows stay in their slots.
     pub flow_key: u32,
@@ -126,6 +141,76 @@ impl Record {
     /// `--rate`.
     pub fn rate(&self) -> Option<Rate> {
         self.shaper.as_ref()?.rate
+    }
+
+    /// `--download`.
+    pub fn download(&self) -> Option<Rate> {
+        self.options.download_rate()
+    }
+
+    /// What the shaper counts. Without one, the line's settings are only for downloads.
+    pub fn line(&self, link: &Link) -> Line {
+        let shaped = self.rate().map(|_| self.options.line(link.header()));
+        shaped.unwrap_or_default()
+    }
+
+    /// Whether this tree's shaper runs at the rate that was asked for, or neither has one.
+    pub fn is_shaped_by(&self, tree: &Tree) -> bool {
+        let layer = self.options.link_layer.unwrap_or_default();
+        let rates = [
+            self.rate().map(|it| layer.for_qdisc(it)),
+            shaper::rate(tree),
+        ];
+        // The kernel keeps a rate in bytes.
+        let [wanted, found] = rates.map(|rate| rate.map(|it| it.bits() / 8));
+        wanted == found
+    }
+
+    /// Whether this, on an ifb, has the choices of its interface's record.
+    pub fn mirrors(&self, owner: &Self) -> bool {
+        let shared = |it: Options| (it.overhead, it.mpu, it.link_layer);
+        // A kernel that cannot build two lanes leaves its mark on the options.
+        let lanes = owner
+            .options
+            .lanes
+            .is_none_or(|it| self.options.lanes == Some(it));
+        self.tuning == owner.tuning && shared(self.options) == shared(owner.options) && lanes
+    }
+
+    /// The qdiscs that it asks for. A rate is `followed` if it changes all the time.
+    pub fn design<'a>(
+        &self,
+        link: &Link,
+        followed: bool,
+        classifier: Option<BorrowedFd<'a>>,
+    ) -> Design<'a> {
+        let line = self.line(link);
+        Design {
+            rate: line.layer.for_qdisc(self.link.rate),
+            line,
+            bucket: (self.rate()).map(|it| Bucket::suiting(it, link, line, followed)),
+            limit: shaper::limit_above(self.settings.buffer.bytes(self.link.frame)),
+            lanes: self.discipline.lanes(),
+            classifier,
+        }
+    }
+
+    /// As the changes of rate since it was written have left it.
+    pub fn revised(mut self, revision: &Revision) -> Self {
+        if revision.download != 0 {
+            self.options.download = Some(Download::To(Rate::from_bits(revision.download)));
+        }
+        if let (1.., Some(shaper)) = (revision.rate, &mut self.shaper) {
+            self.link.rate = Rate::from_bits(revision.rate);
+            shaper.rate = Some(self.link.rate);
+            let settings = &mut self.settings;
+            let tracking_range = NonZeroU32::new(revision.tracking_range);
+            settings.tracking_range = tracking_range.unwrap_or(settings.tracking_range);
+            settings.buffer = Buffer::new(revision.buffer.into(), settings.buffer.unit);
+            let guaranteed = Share::per_myriad(revision.guaranteed.into());
+            settings.guaranteed = self.tuning.guaranteed.unwrap_or(guaranteed);
+        }
+        self
     }
 
     pub fn encode(&self) -> Result<Vec<u8>> {

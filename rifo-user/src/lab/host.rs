@@ -17,7 +17,7 @@ use nix::sched::{CloneFlags, setns, unshare};
 use crate::error::During;
 use crate::kernel::netlink::Netlink;
 use crate::kernel::shaper;
-use crate::settings::Rate;
+use crate::settings::{Line, Rate};
 use crate::{Error, Result};
 
 /// A network namespace.
@@ -43,6 +43,12 @@ impl Host {
                 .map(Self)
                 .during(ACTION)
         })
+    }
+
+    /// Another handle on the same namespace.
+    #[doc(hidden)]
+    pub fn twin(&self) -> Result<Self> {
+        self.0.try_clone().map(Self).during("share a namespace")
     }
 
     /// Does `work` inside the namespace. The sockets, threads and processes that it makes stay there.
@@ -160,9 +166,11 @@ impl Host {
         let link = netlink.link(name)?;
         let design = shaper::Design {
             rate,
-            burst: Some(shaper::burst(rate, link.frame())),
+            line: Line::default(),
+            bucket: Some(shaper::Bucket::plain(rate, link.frame())),
             limit: u64::from(packets) * u64::from(link.frame()),
             lanes: None,
+            classifier: None,
         };
         shaper::install(&netlink, &link, &design)
     }

@@ -70,21 +70,30 @@ fn end(host: &Host, here: IpAddr, there: IpAddr) -> io::Result<(File, UdpSocket)
         socket.connect((there, PORT))?;
         setsockopt(&socket, sockopt::SndBufForce, &SOCKET_BUFFER)?;
         setsockopt(&socket, sockopt::RcvBufForce, &SOCKET_BUFFER)?;
-        let tun = File::options()
-            .read(true)
-            .write(true)
-            .open("/dev/net/tun")?;
-        // `struct ifreq`: a name, and then the flags.
-        let mut request = [0u8; size_of::<libc::ifreq>()];
-        request[..DEVICE.len()].copy_from_slice(DEVICE.as_bytes());
-        let flags = u16::try_from(libc::IFF_TUN | libc::IFF_NO_PI).map_err(io::Error::other)?;
-        request[libc::IFNAMSIZ..][..2].copy_from_slice(&flags.to_ne_bytes());
-        // SAFETY: the buffer has the size that this command reads and writes.
-        match unsafe { libc::ioctl(tun.as_raw_fd(), libc::TUNSETIFF, request.as_mut_ptr()) } {
-            0 => Ok((tun, socket)),
-            _ => Err(io::Error::last_os_error()),
-        }
+        Ok((tun(DEVICE)?, socket))
     })
+}
+
+/// A new tun device in the calling thread's namespace, which lasts as long as the file.
+///
+/// # Errors
+///
+/// On a kernel without tun devices.
+pub fn tun(name: &str) -> io::Result<File> {
+    let tun = File::options()
+        .read(true)
+        .write(true)
+        .open("/dev/net/tun")?;
+    // `struct ifreq`: a name, and then the flags.
+    let mut request = [0u8; size_of::<libc::ifreq>()];
+    request[..name.len()].copy_from_slice(name.as_bytes());
+    let flags = u16::try_from(libc::IFF_TUN | libc::IFF_NO_PI).map_err(io::Error::other)?;
+    request[libc::IFNAMSIZ..][..2].copy_from_slice(&flags.to_ne_bytes());
+    // SAFETY: the buffer has the size that this command reads and writes.
+    match unsafe { libc::ioctl(tun.as_raw_fd(), libc::TUNSETIFF, request.as_mut_ptr()) } {
+        0 => Ok(tun),
+        _ => Err(io::Error::last_os_error()),
+    }
 }
 
 fn relay(mut tun: &File, socket: &UdpSocket, stop: &AtomicBool) -> io::Result<()> {

@@ -21,6 +21,7 @@ macro_rules! stored_as_text {
 
 mod choices;
 mod defaults;
+mod line;
 mod options;
 mod units;
 
@@ -28,6 +29,8 @@ use std::num::NonZeroU32;
 
 pub use choices::{Arithmetic, Hook, Rank, Read, Toggle};
 pub use defaults::{LinkFacts, Settings};
+pub(crate) use line::Line;
+pub use line::{Download, LinkLayer};
 pub(crate) use options::{Discipline, LaneKinds};
 pub use options::{Lanes, Options, Order};
 use serde::{Deserialize, Serialize};

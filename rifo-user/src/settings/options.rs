@@ -5,6 +5,8 @@ use std::fmt::{self, Display};
 use clap::ValueEnum;
 use serde::{Deserialize, Serialize};
 
+use super::{Download, Line, LinkLayer, Rate, line};
+
 /// What can be chosen besides [`super::Tuning`]. Start from [`Options::default`].
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, clap::Args)]
 #[command(about = None, long_about = None)]
@@ -21,6 +23,29 @@ pub struct Options {
     #[arg(hide_possible_values = true)]
     #[serde(skip_serializing_if = "Option::is_none")]
     pub order: Option<Order>,
+
+    /// Also shape and schedule what comes in, at a little below the line's rate; or off
+    #[arg(long, value_name = "RATE", allow_negative_numbers = true)]
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub download: Option<Download>,
+
+    /// The bytes that the line adds to each IP packet (default: the link's own header)
+    #[arg(long, value_name = "N", allow_negative_numbers = true)]
+    #[arg(value_parser = line::parse_overhead)]
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub overhead: Option<i16>,
+
+    /// The least that a packet costs on the line, with its overhead (default: 0)
+    #[arg(long, value_name = "N", allow_negative_numbers = true)]
+    #[arg(value_parser = line::parse_mpu)]
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub mpu: Option<u16>,
+
+    /// The line's framing: atm for ADSL, ptm for VDSL2 (default: ethernet)
+    #[arg(long, value_name = "ethernet|atm|ptm", ignore_case = true)]
+    #[arg(hide_possible_values = true)]
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub link_layer: Option<LinkLayer>,
 }
 
 impl Options {
@@ -30,6 +55,39 @@ impl Options {
         Self {
             lanes: self.lanes.or(older.lanes),
             order: self.order.or(older.order),
+            download: self.download.or(older.download),
+            overhead: self.overhead.or(older.overhead),
+            mpu: self.mpu.or(older.mpu),
+            link_layer: self.link_layer.or(older.link_layer),
+        }
+    }
+
+    pub(crate) fn download_rate(self) -> Option<Rate> {
+        match self.download? {
+            Download::To(rate) => Some(rate),
+            Download::Off => None,
+        }
+    }
+
+    pub(crate) fn describes_a_line(self) -> bool {
+        self.overhead.is_some() || self.mpu.is_some() || self.link_layer.is_some()
+    }
+
+    pub(crate) fn without_line(self) -> Self {
+        Self {
+            overhead: None,
+            mpu: None,
+            link_layer: None,
+            ..self
+        }
+    }
+
+    /// For a link whose own header has so many bytes.
+    pub(crate) fn line(self, header: u8) -> Line {
+        Line {
+            extra: self.overhead.map_or(0, |it| it - i16::from(header)),
+            mpu: self.mpu.unwrap_or(0),
+            layer: self.link_layer.unwrap_or_default(),
         }
     }
 }

@@ -134,7 +134,7 @@ impl Case<'_> {
     fn shaper(&self) -> Option<Warning> {
         let rate = self.attached.record.rate()?;
         let mend = self.set(format_args!(" --rate {rate}"));
-        let Some(in_force) = shaper::rate(self.tree) else {
+        let Some(bucket) = shaper::bucket(self.tree) else {
             return Some(Code::ShaperMissing.because(
                 format!(
                     "the {rate} shaper is not installed: it was replaced, or attach was interrupted"
@@ -146,12 +146,12 @@ impl Case<'_> {
             let cause = "the qdisc under the shaper was deleted, so every packet is dropped";
             return Some(Code::QueueDeleted.because(cause, mend));
         }
-        if shaper::largest_frame(self.tree).is_some_and(|it| it < self.link.frame()) {
+        if bucket.largest_new() < self.link.frame() {
             let cause =
                 "the MTU has grown beyond the shaper's burst, so it drops the largest packets";
             return Some(Code::FramesTooLarge.because(cause, mend));
         }
-        (in_force.bits() / 8 != rate.bits() / 8).then(|| {
+        (!self.attached.record.is_shaped_by(self.tree)).then(|| {
             let cause = "it was changed, or a command was interrupted";
             Code::ShaperChanged.because(format!("the shaper does not run at {rate}: {cause}"), mend)
         })

@@ -2,6 +2,7 @@
 //!
 //! Tables and JSON are renderings of [`Snapshot`]. Its field names are the JSON keys, which stay.
 
+mod download;
 mod health;
 mod lanes;
 mod profile;
@@ -13,6 +14,7 @@ use rifo_common::maps::{CONTENDED, Counters, IMPOSSIBLE, Outcome, Reason, Tally}
 use rifo_common::queue::Backlog;
 use serde::Serialize;
 
+pub use self::download::{Download, Unscheduled};
 pub use self::health::Condition;
 pub(crate) use self::health::unranked;
 pub use self::lanes::Lane;
@@ -23,9 +25,9 @@ use crate::kernel::netlink::Netlink;
 use crate::kernel::netlink::link::Link;
 use crate::kernel::queue::Tree;
 use crate::kernel::record::{Record, Totals};
-use crate::kernel::shaper;
-use crate::settings::{Arithmetic, Handle, Hook, Order, Rank, Rate, Read, Settings};
-use crate::warning::{Warning, texts};
+use crate::kernel::{ifb, shaper};
+use crate::settings::{Arithmetic, Handle, Hook, LinkLayer, Order, Rank, Rate, Read, Settings};
+use crate::warning::{Code, Warning, texts};
 use crate::{Error, Result};
 
 /// The version of the JSON. Keys are added without changing it.
@@ -71,6 +73,9 @@ pub struct Snapshot {
     pub contended: u64,
     /// Packets that passed because the queue's length could not be true.
     pub impossible_lengths: u64,
+    /// What comes in, if that is scheduled too. Every other figure is of what goes out.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub download: Option<Box<Download>>,
     /// [`Self::config`] in its typed form.
     #[serde(skip)]
     pub settings: Settings,
@@ -110,6 +115,14 @@ pub struct Config {
     pub order: Order,
     /// `--rate`, in bits a second.
     pub rate: Option<u64>,
+    /// `--download`, in bits a second.
+    pub download: Option<u64>,
+    /// `--overhead`.
+    pub overhead: Option<i16>,
+    /// `--mpu`.
+    pub mpu: u16,
+    /// `--link-layer`.
+    pub link_layer: LinkLayer,
     /// `--qdisc`.
     pub qdisc: Option<Handle>,
     /// The rate that the defaults follow, in bits a second.
@@ -136,6 +149,10 @@ impl Config {
             lanes: settings.lanes.count(),
             order: record.options.order.unwrap_or_default(),
             rate: record.rate().map(Rate::bits),
+            download: record.download().map(Rate::bits),
+            overhead: record.options.overhead,
+            mpu: record.options.mpu.unwrap_or(0),
+            link_layer: record.options.link_layer.unwrap_or_default(),
             qdisc: record.qdisc,
             link_rate: record.link.rate.bits(),
             link_rate_source: record.rate_source.name(),
@@ -263,6 +280,7 @@ impl Snapshot {
     pub fn take(interface: &str) -> Result<Self> {
         let netlink = Netlink::open()?;
         let link = netlink.link(interface)?;
+        ifb::refuse(&netlink, &link)?;
         let tree = Tree::without_classes(&netlink.qdiscs()?, &link);
         Self::read(&netlink, &link, &tree)?.ok_or_else(|| Error::NotAttached(link.shown()))
     }
@@ -277,6 +295,12 @@ impl Snapshot {
         let qdiscs = netlink.qdiscs()?;
         let mut survey = Survey::default();
         for link in netlink.links()? {
+            if link.serves.is_some() {
+                let orphan = ifb::is_orphan(&netlink, &link);
+                let problem = orphan.then(|| ifb::refuse(&netlink, &link).err()).flatten();
+                survey.problems.extend(problem.map(|it| (link.name, it)));
+                continue;
+            }
             match Self::read(&netlink, &link, &Tree::without_classes(&qdiscs, &link)) {
                 Ok(snapshot) => survey.snapshots.extend(snapshot),
                 Err(Error::NoInterface(_)) => {}
@@ -289,12 +313,30 @@ impl Snapshot {
 
     pub(crate) fn read(netlink: &Netlink, link: &Link, tree: &Tree) -> Result<Option<Self>> {
         match Attached::find(netlink, link)? {
-            Some(attached) => Self::new(netlink, &attached, link, tree).map(Some),
+            Some(attached) => {
+                let mut snapshot = Self::new(netlink, &attached, link, tree)?;
+                let (download, notices) = download::read(netlink, link, &attached.record)?;
+                snapshot.download = download.map(Box::new);
+                snapshot.add_notices(notices);
+                Ok(Some(snapshot))
+            }
             None if shaper::is_installed(tree) => {
                 Err(Error::Refused(Attached::missing(link).to_string()))
             }
             None => Ok(None),
         }
+    }
+
+    /// Each code stands once, and those that stop the work come first.
+    fn add_notices(&mut self, more: Vec<Warning>) {
+        for notice in more {
+            if self.notices.iter().all(|it| it.code != notice.code) {
+                self.notices.push(notice);
+            }
+        }
+        self.notices.sort_by_key(|it| !it.code.stops_work());
+        self.working = !self.notices.iter().any(|it| it.code.stops_work());
+        self.warnings = texts(&self.notices);
     }
 
     fn new(netlink: &Netlink, attached: &Attached, link: &Link, tree: &Tree) -> Result<Self> {
@@ -319,11 +361,16 @@ impl Snapshot {
             traffic: totals.since(record.start),
             misread: last_seen.is_none(),
         };
-        let notices = case.warnings()?;
+        let mut notices = case.warnings()?;
+        let condition = Condition::of(&notices, settings.observe);
+        if record.download().is_some() && record.shaper.is_none() && record.qdisc.is_none() {
+            // Only downloads were asked for.
+            notices.retain(|it| !matches!(it.code, Code::NoQueue | Code::OnlyCounting));
+        }
         Ok(Self {
             schema: SCHEMA,
             interface: link.name.clone(),
-            state: Condition::of(&notices, settings.observe),
+            state: condition,
             working: !notices.iter().any(|it| it.code.stops_work()),
             warnings: texts(&notices),
             notices,
@@ -365,6 +412,7 @@ impl Snapshot {
             highest_admitted: registers.highest_admitted(length, &rule),
             contended: tally(CONTENDED).packets,
             impossible_lengths: tally(IMPOSSIBLE).packets,
+            download: None,
             settings,
             totals,
         })

@@ -4,7 +4,10 @@ use crate::common::{RIFO, Ran};
 use crate::support::{Lab, assert_freed, hooks, in_vm, number};
 
 /// The lines by which strace shows a call that changes the interface.
-const CHANGES: [&str; 6] = [
+const CHANGES: [&str; 9] = [
+    "RTM_NEWLINK",
+    "RTM_SETLINK",
+    "RTM_DELLINK",
     "BPF_PROG_ATTACH",
     "BPF_PROG_DETACH",
     "RTM_NEWQDISC",
@@ -14,7 +17,7 @@ const CHANGES: [&str; 6] = [
 ];
 
 /// Each system call of a command at which to interfere: its name, and which of them it is.
-fn steps(lab: &Lab, arguments: &str) -> Vec<(&'static str, usize)> {
+pub fn steps(lab: &Lab, arguments: &str) -> Vec<(&'static str, usize)> {
     let log = lab
         .command("strace", &format!("-e trace=bpf,sendto {RIFO} {arguments}"))
         .ok()
@@ -39,7 +42,7 @@ fn steps(lab: &Lab, arguments: &str) -> Vec<(&'static str, usize)> {
 }
 
 /// The call never happens; the process is killed in its place, or it fails.
-fn interfere(lab: &Lab, arguments: &str, (call, nth): (&str, usize), kill: bool) -> Ran {
+pub fn interfere(lab: &Lab, arguments: &str, (call, nth): (&str, usize), kill: bool) -> Ran {
     let signal = if kill { ":signal=KILL" } else { "" };
     let inject = format!("-e trace={call} -e inject={call}:error=ENOMEM{signal}:when={nth}");
     lab.command(

@@ -17,7 +17,10 @@ use crate::support::{Lab, eventually, hooks, in_vm};
 use crate::wire::Upload;
 
 #[rustfmt::skip]
-const COMMANDS: [&str; 13] = [
+const COMMANDS: [&str; 16] = [
+    "attach lab0 --rate 30mbit --download 40mbit --replace-qdisc",
+    "set lab0 --download 6mbit",
+    "set lab0 --rate 400mbit",
     "attach lab0 --rate 20mbit --replace-qdisc",
     "attach lab0 --rate 5mbit --replace-qdisc --lanes 1",
     "attach lab0 --rate 95mbit --replace-qdisc --rank dscp --order last",
@@ -36,7 +39,8 @@ const COMMANDS: [&str; 13] = [
 const CONFIGURE: &str = "ip address replace 192.0.2.1/24 dev lab0; ip link set lab0 up";
 
 #[rustfmt::skip]
-const CHANGES: [&str; 12] = [
+const CHANGES: [&str; 13] = [
+    "ip -o link show type ifb | cut -d: -f2 | xargs -r -n1 ip link del",
     "ip link set lab0 mtu 9000",
     "ip link set lab0 mtu 1280",
     "ip link set lab0 mtu 1500",
@@ -259,5 +263,6 @@ fn random_operations_never_break_the_link() {
     run.lab.rifo("detach lab0");
     assert_eq!(run.qdiscs(), run.theirs);
     run.lab.rifo("stats lab0").fails(1, &["not attached"]);
+    assert_eq!(run.lab.sh("exec ip link show type ifb"), "");
     run.check("the end");
 }

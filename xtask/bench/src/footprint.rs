@@ -130,7 +130,7 @@ pub fn report(samples: &Samples) -> Report {
 }
 
 /// The numbers of every program and map on the machine.
-fn census() -> [BTreeSet<u32>; 2] {
+pub fn census() -> [BTreeSet<u32>; 2] {
     [
         loaded_programs().flatten().map(|it| it.id()).collect(),
         loaded_maps().flatten().map(|it| it.id()).collect(),
@@ -150,8 +150,10 @@ pub fn cycles(plan: &Plan) -> Result<()> {
     });
     let traffic = Traffic::start(&pair, Pair::RECEIVER[0], &flows, Duration::from_mins(30))?;
     for cycle in 0..COUNT {
-        let flags =
-            ["--rate 20mbit", "--rate 20mbit --rank mark --hook clsact"][cycle as usize % 2];
+        let flags = [
+            "--rate 20mbit --download 20mbit",
+            "--rate 20mbit --rank mark --hook clsact",
+        ][cycle as usize % 2];
         command(plan, &pair, "attach", flags)?;
         command(plan, &pair, "set", "-B 50 --rate 10mbit")?;
         command(plan, &pair, "detach", "")?;

@@ -12,9 +12,11 @@ mod everyday;
 mod export;
 mod footprint;
 mod instructions;
+mod modem;
 mod network;
 mod rate;
 mod report;
+mod retune;
 mod sample;
 mod tuning;
 
@@ -32,6 +34,7 @@ enum Benchmark {
     Footprint,
     Export,
     Leaks,
+    Retune,
     Tuning,
 }
 
@@ -116,6 +119,7 @@ fn main() -> Result<()> {
             Benchmark::Footprint => footprint::measure(&plan),
             Benchmark::Export => export::measure(&plan),
             Benchmark::Leaks => footprint::cycles(&plan),
+            Benchmark::Retune => retune::measure(&plan),
             Benchmark::Tuning => tuning::measure(&plan),
         },
         Step::Report {
@@ -133,6 +137,7 @@ fn main() -> Result<()> {
                 Benchmark::Footprint => footprint::report(&samples),
                 Benchmark::Export => export::report(&samples),
                 Benchmark::Leaks => footprint::report_cycles(&samples),
+                Benchmark::Retune => retune::report(&samples),
                 Benchmark::Tuning => tuning::report(&samples),
             };
             if let (Some(folder), Some(chart)) = (charts, &report.chart) {

@@ -11,6 +11,8 @@ use rifo_user::lab::vpn::Vpn;
 use rifo_user::lab::{Host, Pair};
 use rifo_user::settings::{Options, Rate};
 
+use crate::modem::{Between, Modem};
+
 /// The round trips of [`RoundTrip::Mixed`], by port.
 pub const MIXED_MS: [u32; 4] = [10, 40, 80, 150];
 const QUEUES: u64 = 4;
@@ -151,6 +153,8 @@ pub struct Setup {
     /// Whether the endpoints use ECN.
     pub ecn: bool,
     pub tunnel: Option<Tunnel>,
+    /// If there is one, it is the bottleneck, and the queue under test is in front of it.
+    pub modem: Option<Modem>,
 }
 
 impl Setup {
@@ -161,6 +165,7 @@ impl Setup {
             round_trip: RoundTrip::Milliseconds(round_trip_ms),
             ecn: false,
             tunnel: None,
+            modem: None,
         }
     }
 }
@@ -168,6 +173,7 @@ impl Setup {
 pub struct Network {
     pub pair: Pair,
     _router: Option<Host>,
+    _between: Option<Between>,
     _vpn: Option<Vpn>,
     tunnel: Option<Tunnel>,
 }
@@ -197,13 +203,23 @@ pub fn attach(host: &Host, flags: &str) -> Result<()> {
 }
 
 /// Several commands in one process, since the emulator is slow to start one.
-fn tc(host: &Host, commands: &str) -> Result<()> {
+pub fn tc(host: &Host, commands: &str) -> Result<()> {
     host.sh(&format!("exec tc -batch - <<END\n{commands}\nEND"))?;
     Ok(())
 }
 
 impl Network {
     pub fn new(setup: Setup, queue: Queue<'_>) -> Result<Self> {
+        if let Some(modem) = setup.modem {
+            let (pair, between) = modem.build(&setup, queue)?;
+            return Ok(Self {
+                pair,
+                _router: None,
+                _between: Some(between),
+                _vpn: None,
+                tunnel: None,
+            });
+        }
         let (sender, receiver, link) = (Host::new()?, Host::new()?, Pair::LINK);
         let router = (setup.path == Path::Forwarded)
             .then(Host::new)
@@ -245,6 +261,7 @@ impl Network {
             _vpn: vpn.transpose()?,
             pair,
             _router: router,
+            _between: None,
             tunnel: setup.tunnel,
         })
     }

@@ -16,7 +16,7 @@ use rifo_user::snapshot::{Rates, Snapshot};
 use rifo_user::text::Plain;
 
 use self::view::View;
-use super::signals;
+use super::{output, signals};
 
 const REFRESH: Duration = Duration::from_secs(1);
 const KEYBOARD: Duration = Duration::from_millis(50);
@@ -30,8 +30,9 @@ pub struct Top {
     interface: Option<String>,
 }
 
-/// One interface as it has been seen so far.
+/// One direction of an interface, as it has been seen so far.
 struct Watched {
+    title: String,
     snapshot: Snapshot,
     taken: Instant,
     rates: Rates,
@@ -40,7 +41,7 @@ struct Watched {
 }
 
 impl Watched {
-    fn after(before: Option<Self>, snapshot: Snapshot) -> Self {
+    fn after(before: Option<Self>, title: String, snapshot: Snapshot) -> Self {
         let (rates, mut history) = before.map_or_else(Default::default, |it| {
             (
                 Rates::between(&it.snapshot, &snapshot, it.taken.elapsed()),
@@ -51,6 +52,7 @@ impl Watched {
         history.push_front(rates.fill.unwrap_or(now));
         history.truncate(HISTORY);
         Self {
+            title,
             snapshot,
             taken: Instant::now(),
             rates,
@@ -103,10 +105,17 @@ impl Top {
         };
         let mut before: HashMap<_, _> = before
             .into_iter()
-            .map(|it| (it.snapshot.interface.clone(), it))
+            .map(|it| (it.title.clone(), it))
             .collect();
-        let next = |it: Snapshot| Watched::after(before.remove(&it.interface), it);
-        Ok(snapshots.into_iter().map(next).collect())
+        let next = |(it, incoming): (&Snapshot, _)| {
+            let title = output::title(it, incoming);
+            Watched::after(before.remove(&title), title, it.clone())
+        };
+        Ok(snapshots
+            .iter()
+            .flat_map(output::directions)
+            .map(next)
+            .collect())
     }
 
     async fn show(&self, terminal: &mut DefaultTerminal) -> anyhow::Result<()> {
@@ -119,11 +128,11 @@ impl Top {
         loop {
             let mut stale = Instant::now() >= due;
             if stale {
-                let name = all.get(chosen).map(|it| it.snapshot.interface.clone());
+                let name = all.get(chosen).map(|it| it.title.clone());
                 all = self.look(all, &mut problem)?;
                 chosen = all
                     .iter()
-                    .position(|it| Some(&it.snapshot.interface) == name.as_ref())
+                    .position(|it| Some(&it.title) == name.as_ref())
                     .unwrap_or(0);
                 due = Instant::now() + REFRESH;
             }

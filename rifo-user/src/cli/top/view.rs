@@ -13,7 +13,7 @@ use ratatui::style::{Color, Style, Stylize};
 use ratatui::text::{Line, Span};
 use ratatui::widgets::{Paragraph, RenderDirection, Sparkline, Wrap};
 use rifo_user::settings::Rank;
-use rifo_user::snapshot::{BandRates, Condition, Snapshot};
+use rifo_user::snapshot::{BandRates, Condition};
 use rifo_user::text::Plain;
 
 use super::Watched;
@@ -90,10 +90,11 @@ impl View<'_> {
         let warning_lines = warning
             .as_ref()
             .map_or(0, |text| text.len() as u16 / width.max(1) + 1);
+        let head_lines = self.head(it);
         let lane_lines = lanes_table(it);
         let lanes_height = lane_lines.len() as u16;
         let [head, alert, rates, lanes, queue, history, ranks, keys] = Layout::vertical([
-            Constraint::Length(2),
+            Constraint::Length(head_lines.len() as u16),
             Constraint::Length(warning_lines),
             Constraint::Length(5),
             Constraint::Length(lanes_height),
@@ -104,7 +105,7 @@ impl View<'_> {
         ])
         .areas(frame.area());
 
-        frame.render_widget(Paragraph::new(self.head(&it.snapshot)), head);
+        frame.render_widget(Paragraph::new(head_lines), head);
         let warning = Paragraph::new(warning.unwrap_or_default()).wrap(Wrap { trim: true });
         frame.render_widget(warning.style(self.tint(Color::Yellow)), alert);
         frame.render_widget(Paragraph::new(rates_table(it)), rates);
@@ -126,14 +127,15 @@ impl View<'_> {
         frame.render_widget(Span::raw("mean of each second, 0 to B ").dim(), note);
         frame.render_widget(Paragraph::new(self.ranks(it, ranks)), ranks);
         let more = if self.all.len() > 1 {
-            "   Tab, arrows: other interfaces"
+            "   Tab, arrows: other interfaces and directions"
         } else {
             ""
         };
         frame.render_widget(Line::raw(format!("q: quit{more}")).dim(), keys);
     }
 
-    fn head(&self, snapshot: &Snapshot) -> Vec<Line<'static>> {
+    fn head(&self, it: &Watched) -> Vec<Line<'static>> {
+        let snapshot = &it.snapshot;
         let colour = if snapshot.state == Condition::Active && snapshot.working {
             Color::Green
         } else {
@@ -147,16 +149,24 @@ impl View<'_> {
             amount(snapshot.config.link_rate as f64),
             snapshot.config.link_rate_source
         );
+        let is_sibling = |other: &&Watched| {
+            other.snapshot.interface == snapshot.interface && other.title != it.title
+        };
+        let sibling = self.all.iter().find(is_sibling);
         let title = [
-            format!("{}  ", Plain(&snapshot.interface)).bold(),
+            format!("{}  ", it.title).bold(),
             Span::styled(output::state(snapshot), self.tint(colour)),
             link.into(),
             place.unwrap_or_default().into(),
         ];
-        vec![
+        let lines = [
             Line::from_iter(title),
             output::summary(&snapshot.settings).into(),
-        ]
+        ];
+        lines
+            .into_iter()
+            .chain(sibling.map(glance).map(Line::from))
+            .collect()
     }
 
     /// A bar from 0 to `B`, over a scale that shows `G`.
@@ -250,6 +260,13 @@ impl View<'_> {
         }
         lines
     }
+}
+
+/// The other direction of the interface, in one line.
+fn glance(it: &Watched) -> String {
+    let passed = amount(it.rates.passed_bits);
+    let dropped = it.rates.packets[1] + it.rates.lanes.iter().map(|it| it.drops).sum::<f64>();
+    format!("{}: {passed}bit/s, {} drops/s", it.title, amount(dropped))
 }
 
 fn row(title: &str, [a, b, c, d]: [String; 4]) -> Line<'static> {

@@ -109,6 +109,11 @@ impl Type<'_> {
 
     /// The byte offset and type of a field such as `q.qlen`.
     pub fn field(self, path: &str) -> Option<(u32, Self)> {
+        self.bit(path).map(|(bits, it)| (bits / 8, it))
+    }
+
+    /// As [`Self::field`], in bits.
+    pub fn bit(self, path: &str) -> Option<(u32, Self)> {
         path.split('.').try_fold((0, self), |(base, outer), name| {
             outer
                 .member(name)
@@ -130,10 +135,7 @@ impl Type<'_> {
         };
         (0..info as usize & 0xffff).find_map(|index| {
             let at = self.at + TYPE + index * MEMBER;
-            let (inner, offset) = (
-                btf.get(btf.word(at + 4))?,
-                (btf.word(at + 8) & offset_mask) / 8,
-            );
+            let (inner, offset) = (btf.get(btf.word(at + 4))?, btf.word(at + 8) & offset_mask);
             if btf.is_named(at, name) {
                 Some((offset, inner))
             } else if btf.is_named(at, "") {

@@ -10,6 +10,7 @@ use rifo_common::packet::Framing;
 use rifo_common::packet::vital::Budget;
 
 use crate::error::During;
+use crate::kernel::netlink::link::Link;
 use crate::kernel::record::{RateSource, Record};
 use crate::settings::{Lanes, LinkFacts, Rank, Settings};
 
@@ -84,10 +85,22 @@ pub fn one_lane(link: &LinkFacts) -> Extension {
 }
 
 /// Both sets of constants for an attachment.
-pub fn for_record(record: &Record, framing: Framing) -> crate::Result<(Config, Extension)> {
-    let mut config = build(&record.settings, &record.link, framing)?;
+pub fn for_record(record: &Record, link: &Link) -> crate::Result<(Config, Extension)> {
+    // A link of unknown framing gets here only with ranks that need no headers.
+    let framing = link.framing().unwrap_or(Framing::Raw);
+    let line = record.line(link);
+    let facts = LinkFacts {
+        rate: line.layer.payload(record.link.rate),
+        ..record.link
+    };
+    let mut config = build(&record.settings, &facts, framing)?;
     config.flow_key = record.flow_key;
-    let mut extension = one_lane(&record.link);
+    let mut extension = one_lane(&facts);
+    extension.terms = extension.terms.with_surcharge(line.surcharge());
+    if link.serves.is_some() {
+        // Room for tags. With a segment's headers too, it fits what the shaper takes beyond a frame.
+        (extension.gate.device, extension.gate.largest) = (link.index, facts.frame + 32);
+    }
     if matches!(record.rate_source, RateSource::Driver | RateSource::Assumed) {
         extension.terms = extension.terms.guessed();
     }

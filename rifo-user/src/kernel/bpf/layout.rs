@@ -1,6 +1,7 @@
 //! The layout of the running kernel's structures.
 
 use rifo_common::config::{Layout, TbfLayout};
+use rifo_common::gate;
 
 use super::btf::{Btf, Type};
 use crate::settings::Handle;
@@ -79,6 +80,24 @@ impl Kernel {
             id: self.structure("Qdisc_ops")?.offset("id")?,
             child: qdisc.offset("privdata")? + before,
             parent: qdisc.offset("parent")?,
+        })
+    }
+
+    pub fn gate(&self) -> Result<gate::Layout> {
+        let (dev, qdisc) = (self.structure("net_device")?, self.structure("Qdisc")?);
+        let redirected = self.structure("sk_buff")?.it.bit("redirected");
+        let missing = || Error::Btf("struct sk_buff has no field redirected".into());
+        Ok(gate::Layout {
+            skb_redirected_bit: redirected.ok_or_else(missing)?.0,
+            dev_net: dev.offset("nd_net")?,
+            dev_ifindex: dev.offset("ifindex")?,
+            dev_index_hlist: dev.offset("index_hlist")?,
+            dev_flags: dev.offset("flags")?,
+            dev_addr: dev.offset("dev_addr")?,
+            dev_nf_hooks_ingress: dev.offset("nf_hooks_ingress").unwrap_or(0),
+            net_dev_index_head: self.structure("net")?.offset("dev_index_head")?,
+            qdisc_drops: qdisc.offset("qstats.drops")?,
+            qdisc_bytes: qdisc.offset("bstats.bytes")?,
         })
     }
 

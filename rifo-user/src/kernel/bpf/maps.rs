@@ -7,9 +7,12 @@ use std::os::fd::AsFd;
 use aya::Pod;
 use aya::maps::{Array, Map, MapData, PerCpuArray};
 use rifo_common::config::{Config, Extension};
+use rifo_common::gate::Gate;
+use rifo_common::live::{Live, Revision};
 use rifo_common::maps::{Counters, State, TraceLease};
 use rifo_common::rule::Registers;
 
+use super::sys;
 use crate::error::During;
 use crate::{Error, Result};
 
@@ -18,6 +21,8 @@ pub const FLOWS: &str = "rifo_flows";
 pub const COUNTERS: &str = "rifo_counters";
 pub const RECORD: &str = "rifo_record";
 pub const LEASE: &str = "rifo_lease";
+pub const LIVE: &str = ".data.live";
+pub const GATE: &str = ".data.gate";
 
 /// Lets a type of `rifo-common`, which knows nothing of aya, cross into the kernel.
 #[derive(Clone, Copy)]
@@ -34,6 +39,12 @@ unsafe impl Pod for Raw<TraceLease> {}
 unsafe impl Pod for Raw<Config> {}
 // SAFETY: `repr(C)` integers with no padding.
 unsafe impl Pod for Raw<Extension> {}
+// SAFETY: as above.
+unsafe impl Pod for Raw<Gate> {}
+// SAFETY: as above.
+unsafe impl Pod for Raw<Revision> {}
+// SAFETY: as for `Config`.
+unsafe impl Pod for Raw<Live> {}
 
 /// Every map of one program, by name.
 pub struct Maps(HashMap<String, MapData>);
@@ -82,6 +93,31 @@ impl Maps {
             .get(&0, 0)
             .during("read the registers")?
             .0)
+    }
+
+    /// The start of a map's one value, which another release may have made longer.
+    fn start_of<T>(&self, name: &str) -> Result<T>
+    where
+        Raw<T>: Pod,
+    {
+        let bytes = self.get(name).map(sys::read_blob).transpose();
+        let mut bytes = bytes.during("read a map")?.unwrap_or_default();
+        bytes.resize(size_of::<T>(), 0);
+        // SAFETY: there are as many bytes as a `T` has, and those that are read are all integers.
+        Ok(unsafe { bytes.as_ptr().cast::<T>().read_unaligned() })
+    }
+
+    pub fn revision(&self) -> Result<Revision> {
+        self.start_of(LIVE)
+    }
+
+    pub fn gate(&self) -> Result<Gate> {
+        self.start_of(GATE)
+    }
+
+    pub fn set_live(&self, live: Live) -> Result<()> {
+        let written = self.array(LIVE)?.set(0, Raw(live), 0);
+        written.during("change the program's numbers")
     }
 
     fn each_cpu(&self) -> Result<Vec<Counters>> {

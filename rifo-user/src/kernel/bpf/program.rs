@@ -6,6 +6,7 @@ use aya::maps::{Map, MapData};
 use aya::programs::{SchedClassifier, TestRun, TestRunOptions, TestRunResult};
 use aya::{Ebpf, EbpfLoader, VerifierLogLevel};
 use rifo_common::config::{Access, Config, Extension, Route, Source};
+use rifo_common::live::{Live, Revision};
 
 use super::layout::{Casts, Kernel};
 use super::maps::{self, Maps, Raw};
@@ -35,6 +36,8 @@ pub enum Build {
     Empty,
     /// The filter that sorts packets into the lanes, by itself.
     Classifier,
+    /// The two filters that lead downloads to the ifb.
+    Gate,
 }
 
 /// What to load.
@@ -55,6 +58,7 @@ impl Spec<'_> {
             (Build::Traced, _) => "rifo_traced",
             (Build::Empty, _) => "empty",
             (Build::Classifier, _) => CLASSIFIER,
+            (Build::Gate, _) => "gate_of_rifo",
             (_, Route::History) if self.config.source == Source::Stfq => "rifo_history",
             (_, Route::History) if terms.is_fair() => "rifo_share_fq",
             (_, Route::History) => "rifo_share",
@@ -64,12 +68,22 @@ impl Spec<'_> {
             (_, Route::Contents) => "rifo_contents",
         }
     }
+
+    /// The second program that goes with it.
+    fn companion(&self) -> Option<&'static str> {
+        match self.build {
+            Build::Plain if self.extension.terms.has_lanes() => Some(CLASSIFIER),
+            Build::Gate => Some("toll_of_rifo"),
+            _ => None,
+        }
+    }
 }
 
 /// A program in the kernel. It goes when this is dropped, unless it has been attached.
 pub struct Program {
     ebpf: Ebpf,
     name: &'static str,
+    companion: Option<&'static str>,
 }
 
 impl Program {
@@ -82,6 +96,9 @@ impl Program {
         let kernel = Kernel::open()?;
         spec.config.layout = kernel.layout(chosen)?;
         spec.extension.tbf = kernel.tbf()?;
+        if spec.build == Build::Gate {
+            spec.extension.gate.layout = kernel.gate()?;
+        }
         spec.config.qdisc = chosen.map_or(0, |Handle(handle)| handle);
         let casts = kernel.casts().filter(|_| forced != Some(Read::Probe));
         drop(kernel);
@@ -111,12 +128,18 @@ impl Program {
         crate::kernel::privileges::require_kernel_reads()?;
         let object = object::linked(casts, &spec.config.layout)?;
         let (config, extension) = (Raw(spec.config), Raw(spec.extension));
+        let live = Raw(Live::new(
+            &spec.config,
+            &spec.extension,
+            Revision::default(),
+        ));
         let mut loader = EbpfLoader::new();
         loader
             // The reason for a refusal, without megabytes of the way there.
             .verifier_log_level(VerifierLogLevel::STATS)
             .override_global("RIFO_CONFIG", &config, true)
             .override_global("RIFO_EXTENSION", &extension, true)
+            .override_global("RIFO_LIVE", &live, true)
             .map_max_entries(maps::FLOWS, spec.config.flow_mask + 1);
         let mut ebpf = loader.load(&object).during("create the eBPF maps")?;
 
@@ -132,12 +155,11 @@ impl Program {
         {
             sys::redirect(state.fd().as_fd(), alias.fd().as_fd()).during("share a map")?;
         }
-        let name = spec.name();
-        let with_lanes = spec.build == Build::Plain && spec.extension.terms.has_lanes();
+        let (name, companion) = (spec.name(), spec.companion());
         std::thread::scope(|scope| {
             // aya has decoded all of the kernel's BTF, and freeing it takes a while.
             scope.spawn(move || drop(loader));
-            for name in [name].into_iter().chain(with_lanes.then_some(CLASSIFIER)) {
+            for name in [name].into_iter().chain(companion) {
                 let program: &mut SchedClassifier = ebpf
                     .program_mut(name)
                     .expect("the object has every program that this module names")
@@ -147,7 +169,11 @@ impl Program {
             }
             Result::Ok(())
         })?;
-        Ok(Self { ebpf, name })
+        Ok(Self {
+            ebpf,
+            name,
+            companion,
+        })
     }
 
     fn named(&self, name: &str) -> &SchedClassifier {
@@ -160,9 +186,9 @@ impl Program {
         fd.expect("loaded by `load`").as_fd()
     }
 
-    /// The filter for the lanes, if that was loaded.
-    pub fn classifier(&self) -> Option<BorrowedFd<'_>> {
-        Some(self.named(CLASSIFIER).fd().ok()?.as_fd())
+    /// The filter for the lanes, or the gate's second filter.
+    pub fn companion(&self) -> Option<BorrowedFd<'_>> {
+        Some(self.named(self.companion?).fd().ok()?.as_fd())
     }
 
     pub fn maps(&self) -> Result<Maps> {

@@ -7,7 +7,7 @@ use std::io;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
 
 use aya::maps::{MapData, MapType};
-use aya_obj::generated::bpf_attach_type::BPF_TCX_EGRESS;
+use aya_obj::generated::bpf_attach_type::{BPF_TCX_EGRESS, BPF_TCX_INGRESS};
 use aya_obj::generated::{BPF_F_AFTER, BPF_F_BEFORE, BPF_F_REPLACE, bpf_cmd, bpf_prog_info};
 
 /// The kernel's limit on the programs on one hook, and on the maps of one program.
@@ -42,9 +42,9 @@ fn number(fd: BorrowedFd<'_>) -> u32 {
     fd.as_raw_fd().cast_unsigned()
 }
 
-/// The programs on an interface's TCX egress hook in the order they run, or `None` on a kernel
+/// The programs on one of an interface's TCX hooks in the order they run, or `None` on a kernel
 /// without TCX.
-pub fn tcx_query(link: u32) -> io::Result<Option<Vec<u32>>> {
+pub fn tcx_query(link: u32, ingress: bool) -> io::Result<Option<Vec<u32>>> {
     #[repr(C)]
     #[derive(Default)]
     struct Query {
@@ -60,7 +60,11 @@ pub fn tcx_query(link: u32) -> io::Result<Option<Vec<u32>>> {
     let mut ids = [0u32; MAX_IDS as usize];
     let mut query = Query {
         link,
-        attach_type: BPF_TCX_EGRESS as u32,
+        attach_type: if ingress {
+            BPF_TCX_INGRESS
+        } else {
+            BPF_TCX_EGRESS
+        } as u32,
         ids: ids.as_mut_ptr() as u64,
         count: MAX_IDS,
         ..Query::default()

@@ -4,6 +4,7 @@ use std::os::fd::AsRawFd;
 
 use netlink_packet_route::RouteNetlinkMessage::GetLink;
 use netlink_packet_route::link::{LinkAttribute, LinkMessage};
+use rifo_common::gate::ADDRESS_PREFIX;
 use rifo_common::packet::Framing;
 
 use super::{Netlink, attribute, string, u32_at, u32_attribute};
@@ -11,6 +12,7 @@ use crate::settings::Rate;
 use crate::text::Plain;
 use crate::{Error, Result};
 
+const IFLA_INFO_KIND: u16 = 1;
 const ARPHRD_RAWIP: u16 = 519;
 const ARPHRD_IP6GRE: u16 = 823;
 /// The kernel's limits on a name and on an alternative name, with the final NUL.
@@ -32,6 +34,9 @@ pub struct Link {
     pub tx_queues: u32,
     pub sent_packets: u64,
     pub sent_bytes: u64,
+    pub received_packets: u64,
+    /// For an ifb of ours, the number of the interface whose downloads it carries.
+    pub serves: Option<u32>,
 }
 
 impl Link {
@@ -41,6 +46,11 @@ impl Link {
         let counter = |index: usize| {
             let bytes = attribute(attributes, libc::IFLA_STATS64)?.get(8 * index..)?;
             Some(u64::from_ne_bytes(*bytes.first_chunk()?))
+        };
+        let serves = || {
+            let kind = attribute(attribute(attributes, libc::IFLA_LINKINFO)?, IFLA_INFO_KIND)?;
+            let owner = attribute(attributes, libc::IFLA_ADDRESS)?.strip_prefix(&ADDRESS_PREFIX)?;
+            (string(kind) == "ifb").then_some(u32::from_be_bytes(owner.try_into().ok()?))
         };
         Some(Self {
             index: u32_at(message, 4)?,
@@ -56,6 +66,8 @@ impl Link {
             tx_queues: u32_attribute(attributes, libc::IFLA_NUM_TX_QUEUES).unwrap_or(1),
             sent_packets: counter(1).unwrap_or(0),
             sent_bytes: counter(3).unwrap_or(0),
+            received_packets: counter(0).unwrap_or(0),
+            serves: serves(),
         })
     }
 
@@ -80,12 +92,17 @@ impl Link {
         }
     }
 
+    /// The bytes in front of the IP header.
+    pub fn header(&self) -> u8 {
+        match self.framing() {
+            Some(Framing::Ethernet) => 14,
+            _ => 0,
+        }
+    }
+
     /// The size of the largest frame.
     pub fn frame(&self) -> u32 {
-        match self.framing() {
-            Some(Framing::Ethernet) => self.mtu.saturating_add(14),
-            _ => self.mtu,
-        }
+        self.mtu.saturating_add(self.header().into())
     }
 }
 

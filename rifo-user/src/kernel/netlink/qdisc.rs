@@ -41,6 +41,9 @@ pub struct Node {
     /// Whether it has a size table, which the kernel does not report in full.
     #[serde(skip)]
     pub size_table: bool,
+    /// In a request, the bytes by which a root qdisc is to take each packet for shorter.
+    #[serde(skip)]
+    pub shrinks_by: u16,
     /// Whether it is a filter outside the first chain.
     #[serde(skip)]
     pub chained: bool,
@@ -79,6 +82,7 @@ impl Node {
             },
             drops: statistic(8).unwrap_or(0),
             size_table: attribute(attributes, libc::TCA_STAB).is_some(),
+            shrinks_by: 0,
             chained: u32_attribute(attributes, TCA_CHAIN).is_some_and(|it| it != 0),
         })
     }
@@ -103,6 +107,13 @@ impl Node {
             };
             let options = DefaultNla::new(libc::TCA_OPTIONS | nested, self.options.clone());
             message.attributes.push(TcAttribute::Other(options));
+        }
+        if self.shrinks_by != 0 {
+            const TCA_STAB_BASE: u16 = 1;
+            // `struct tc_sizespec`, with an overhead and no table.
+            let words = [0, -i32::from(self.shrinks_by), 0, 0, 0, 0].map(i32::to_ne_bytes);
+            let table = DefaultNla::new(libc::TCA_STAB, options([(TCA_STAB_BASE, words.concat())]));
+            message.attributes.push(TcAttribute::Other(table));
         }
         message
     }

@@ -10,7 +10,8 @@ use netlink_packet_core::{NLM_F_CREATE, NLM_F_REPLACE};
 use netlink_packet_route::RouteNetlinkMessage::{NewTrafficClass, NewTrafficFilter};
 use rifo_common::lane::BULK_SHARE;
 
-use super::{Batch, Design, HANDLE, fifo, is_installed, rate_spec, saturate};
+use super::bucket::rate_spec;
+use super::{Batch, Bucket, Design, HANDLE, fifo, is_installed, saturate};
 use crate::Result;
 use crate::kernel::netlink::Netlink;
 use crate::kernel::netlink::link::Link;
@@ -49,8 +50,14 @@ pub fn available(
         return Ok(None);
     }
     let fair = netlink.has_qdisc(link.index, "fq_codel")?;
-    let lean = strict && shaped.is_some_and(|rate| rate.bits() >= LEAN_BITS);
-    Ok(Some(LaneKinds { strict, fair, lean }))
+    let lean = false;
+    Ok(Some(at_rate(LaneKinds { strict, fair, lean }, shaped)))
+}
+
+/// The kinds that the same kernel would have at this rate.
+pub fn at_rate(kinds: LaneKinds, shaped: Option<Rate>) -> LaneKinds {
+    let lean = kinds.strict && shaped.is_some_and(|rate| rate.bits() >= LEAN_BITS);
+    LaneKinds { lean, ..kinds }
 }
 
 /// The qdiscs of the urgent lane (0) or the bulk lane (1), one for each transmit queue.
@@ -98,7 +105,7 @@ pub fn are_whole(netlink: &Netlink, link: &Link, tree: &Tree, kinds: LaneKinds) 
 /// Adds the lanes of one transmit queue. Packets flow at every step: until the filter is there,
 /// which comes last, they all take the bulk lane.
 pub(super) fn build(batch: &mut Batch<'_>, design: &Design<'_>, parent: u32, queue: u32) {
-    let Some((kinds, classifier)) = design.lanes else {
+    let Some(kinds) = design.lanes else {
         return;
     };
     let (index, frame) = (batch.link.index, batch.link.frame());
@@ -124,8 +131,10 @@ pub(super) fn build(batch: &mut Batch<'_>, design: &Design<'_>, parent: u32, que
             fifo(handle, parent, design.limit)
         });
     }
-    let filter = Node::classifier(top | MINORS[0], classifier).message(index);
-    (batch.requests).push((NewTrafficFilter(filter), NLM_F_CREATE | NLM_F_REPLACE));
+    if let Some(classifier) = design.classifier {
+        let filter = Node::classifier(top | MINORS[0], classifier).message(index);
+        (batch.requests).push((NewTrafficFilter(filter), NLM_F_CREATE | NLM_F_REPLACE));
+    }
 }
 
 // The numbers below are attribute kinds and structures from the kernel's `pkt_sched.h`.
@@ -150,7 +159,8 @@ fn classes(top: u32, design: &Design<'_>, frame: u32) -> [Node; 3] {
     let class = |minor, parent, rate: u64, burst, priority| {
         let buffers = [ticks(burst, rate), ticks(1 << 32, UNLIMITED)];
         let rest = words(&[buffers[0], buffers[1], frame.max(1000), 0, priority]);
-        let parameters = [&rate_spec(rate)[..], &rate_spec(UNLIMITED), &rest].concat();
+        let rates = [rate, UNLIMITED].map(|it| rate_spec(it, design.line));
+        let parameters = [rates.as_flattened(), &rest].concat();
         let options = options([
             (TCA_HTB_PARMS, parameters),
             (TCA_HTB_RATE64, rate.to_ne_bytes().into()),
@@ -162,7 +172,7 @@ fn classes(top: u32, design: &Design<'_>, frame: u32) -> [Node; 3] {
     let reserved = link / u64::from(BULK_SHARE);
     // Enough for the urgent lane to have the whole link for a fifth of a second.
     let burst = design.rate.bytes_in(25_000).clamp(64 << 10, 1 << 32);
-    let slack = super::burst(design.rate, frame).into();
+    let slack = Bucket::plain(design.rate, frame).burst.into();
     [
         class(LENDER, ROOT, UNLIMITED, 1 << 32, 0),
         class(MINORS[0], top | LENDER, link - reserved, burst, 0),

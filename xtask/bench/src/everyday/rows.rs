@@ -4,9 +4,10 @@ use std::fmt::{self, Display};
 
 use super::traffic::Traffic::{
     self, BurstVideo, Cold, File, Flood, Messages, NewFlows, PacedVideo, Pages, Shares, Tiny,
-    Voice, Workload,
+    Unyielding, Voice, Workload,
 };
 use super::traffic::{DATA_MINING, WEB_SEARCH};
+use crate::modem::Modem;
 use crate::network::{Base, Path, RoundTrip, Setup, Tunnel};
 
 /// What RIFO is held against.
@@ -14,6 +15,8 @@ use crate::network::{Base, Path, RoundTrip, Setup, Tunnel};
 pub enum Against {
     /// `fq_codel` and `cake`.
     Rivals,
+    /// `cake` in both directions, in front of a modem.
+    Cake,
     /// The qdiscs that it is attached on top of.
     Base(Base),
     /// A FIFO, with `--lanes 1`.
@@ -67,6 +70,12 @@ impl Row {
         self.local()
     }
 
+    /// Behind a modem, with two connections that fill the other direction.
+    fn on_a_line(mut self, download: bool, atm: bool) -> Self {
+        self.setup.modem = Some(Modem { download, atm });
+        self.against(Against::Cake)
+    }
+
     fn against(mut self, against: Against) -> Self {
         self.against = against;
         self
@@ -77,15 +86,18 @@ impl Display for Row {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self.against {
             Against::Rivals => {}
+            Against::Cake => write!(f, "{}: ", self.setup.modem.map_or("", Modem::name))?,
             Against::Base(base) => write!(f, "on {}: ", base.name())?,
             Against::Fifo => f.write_str("one lane: ")?,
             Against::Here => f.write_str("here: ")?,
         }
         f.write_str(self.traffic.name())?;
+        let incoming = self.setup.modem.is_some_and(|it| it.download);
+        let bulk = if incoming { "download" } else { "upload" };
         match self.uploads {
             0 => {}
-            1 => f.write_str(", 1 upload")?,
-            count => write!(f, ", {count} uploads")?,
+            1 => write!(f, ", 1 {bulk}")?,
+            count => write!(f, ", {count} {bulk}s")?,
         }
         let setup = &self.setup;
         write!(f, ", {}M, {}", setup.megabits, setup.round_trip)?;
@@ -124,6 +136,8 @@ fn short() -> Vec<Row> {
         row(Workload(WEB_SEARCH), 0, 20, 10),
         row(Voice, 2, 10, 10).inside(Tunnel::Vxlan),
     ];
+    rows.push(row(Pages, 4, 20, 30).on_a_line(true, false));
+    rows.push(row(Pages, 2, 4, 30).on_a_line(false, true));
     rows.extend(harm(Against::Fifo));
     rows.extend(harm(Against::Base(Base::Htb)));
     rows.push(row(Cold, 1, 20, 150).against(Against::Base(Base::Cake)));
@@ -178,6 +192,24 @@ fn rest() -> Vec<Row> {
         row(Shares, 4, 20, 0).mixed().bbr(),
         row(Workload(DATA_MINING), 0, 20, 0).local(),
         row(Voice, 2, 10, 10).inside(Tunnel::Vpn),
+    ]);
+    let downloads = [
+        row(Pages, 1, 20, 30),
+        row(Pages, 4, 20, 30).bbr(),
+        row(Pages, 40, 20, 30),
+        row(Pages, 8, 80, 30),
+        row(Unyielding, 4, 20, 30),
+        row(Tiny, 4, 20, 30),
+        row(BurstVideo, 2, 20, 30),
+        row(PacedVideo, 4, 20, 30),
+        row(Messages, 4, 20, 30),
+        row(Cold, 1, 20, 30),
+        row(File, 0, 20, 30),
+    ];
+    rows.extend(downloads.map(|it| it.on_a_line(true, false)));
+    rows.extend([
+        row(Pages, 4, 16, 30).on_a_line(true, true),
+        row(Voice, 2, 1, 30).on_a_line(false, true),
     ]);
     for against in Base::ALL
         .map(Against::Base)

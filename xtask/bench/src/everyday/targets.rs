@@ -7,7 +7,9 @@ use crate::network::RoundTrip;
 use crate::report::Report;
 use crate::sample::Samples;
 
-const GOODPUT: &str = "goodput_mbit";
+pub const GOODPUT: &str = "goodput_mbit";
+/// That of the direction which is only kept full.
+pub const BACK: &str = "goodput_back_mbit";
 
 #[derive(Clone, Copy)]
 enum Bound {
@@ -41,7 +43,7 @@ impl Bound {
 fn targets(row: &Row) -> Vec<(&'static str, Bound)> {
     let saturated = row.uploads > 0;
     let mut targets = match row.against {
-        Against::Rivals => {
+        Against::Rivals | Against::Cake => {
             let short = match row.traffic {
                 Traffic::Pages if row.uploads < 40 => Bound::Third,
                 Traffic::Tiny => Bound::Below(1.03, 0.0),
@@ -76,6 +78,7 @@ fn targets(row: &Row) -> Vec<(&'static str, Bound)> {
         ],
     };
     targets.extend(saturated.then_some((GOODPUT, Bound::Share(0.97))));
+    targets.push((BACK, Bound::Share(0.97)));
     targets
 }
 
@@ -85,6 +88,7 @@ type Columns = [&'static [&'static str]; 3];
 fn columns(against: Against) -> Columns {
     match against {
         Against::Rivals => [&[IDLE, FIFO], &RIVALS, &[RIFO]],
+        Against::Cake => [&[IDLE, FIFO], &[RIVALS[1]], &[RIFO]],
         Against::Base(_) | Against::Fifo => [&[], &[WITHOUT], &[RIFO]],
         Against::Here => [&[], &[FIFO], &[ONE_LANE, RIFO]],
     }
@@ -99,7 +103,11 @@ fn lines(samples: &Samples, row: &Row) -> Vec<(Vec<String>, Option<bool>)> {
         if of(RIFO).is_nan() {
             continue;
         }
-        let better = if value == GOODPUT { f64::max } else { f64::min };
+        let better = if [GOODPUT, BACK].contains(&value) {
+            f64::max
+        } else {
+            f64::min
+        };
         let best = others.iter().map(|it| of(it)).fold(f64::NAN, better);
         let (least, most) = bound.range(best, of(IDLE));
         let judged = !matches!(bound, Bound::None);
@@ -130,7 +138,7 @@ fn lines(samples: &Samples, row: &Row) -> Vec<(Vec<String>, Option<bool>)> {
 pub fn report(samples: &Samples) -> Report {
     let (mut report, all) = (Report::default(), rows::all(true));
     let mut verdicts = Vec::new();
-    for kind in [Against::Rivals, Against::Fifo, Against::Here].map(columns) {
+    for kind in [Against::Rivals, Against::Cake, Against::Fifo, Against::Here].map(columns) {
         let rows = all.iter().filter(|row| columns(row.against) == kind);
         let (lines, met): (Vec<_>, Vec<_>) = rows.flat_map(|row| lines(samples, row)).unzip();
         verdicts.extend(met.into_iter().flatten());

@@ -50,6 +50,8 @@ pub enum Traffic {
     Pages,
     /// The same, and one UDP flow at one and a half times the link's rate.
     Flood,
+    /// The same at two thirds of it, for a queue that is behind the bottleneck.
+    Unyielding,
     /// Voice and video, and new UDP flows at one and a half times the link's rate.
     NewFlows,
     /// Flows of one or two packets.
@@ -74,6 +76,7 @@ impl Traffic {
         match self {
             Self::Pages => "short flows",
             Self::Flood => "flood",
+            Self::Unyielding => "steady UDP",
             Self::NewFlows => "new flows",
             Self::Tiny => "tiny flows",
             Self::Voice => "voice",
@@ -100,10 +103,16 @@ impl Traffic {
         let count = (mix.window.as_secs_f64() * FLOWS_A_SECOND) as usize;
         let overload = Rate::from_bits(setup.megabits * 1_500_000);
         match self {
-            Self::Pages | Self::Flood => {
+            Self::Pages | Self::Flood | Self::Unyielding => {
                 mix.scatter(count, &PAGE_SIZES, seed.into());
                 mix.streams.push(Stream::Voice);
-                (mix.streams).extend((self == Self::Flood).then_some(Stream::Flood(overload)));
+                mix.streams.extend(match self {
+                    Self::Flood => Some(Stream::Flood(overload)),
+                    Self::Unyielding => {
+                        Some(Stream::Flood(Rate::from_bits(setup.megabits * 666_000)))
+                    }
+                    _ => None,
+                });
             }
             Self::NewFlows => {
                 mix.streams = vec![Stream::Voice, Stream::BurstVideo];

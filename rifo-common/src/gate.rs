@@ -1,0 +1,150 @@
+//! The gate, which sends what comes in through an ifb device, where it can be scheduled.
+//!
+//! A packet that is dropped there has already used the line. If the shaper sent another in its
+//! place, the line would have to carry more than the shaper's rate, and the queue would move back
+//! to the modem. So each drop costs a toll: a blank packet that takes its turn in the bulk lane,
+//! and that the ifb discards.
+
+/// What a blank has in its control block, in the place of [`crate::lane::URGENT_SIGN`].
+pub const BLANK_SIGN: u32 = 0x7269_6662;
+
+/// How the hardware address of our ifb starts. The number of its interface follows.
+pub const ADDRESS_PREFIX: [u8; 2] = *b"ri";
+
+/// Blanks take at most one part in this many of the link, since a flood would claim it all.
+const TOLL_SHARE: u32 = 3;
+/// More than any buffer, so that a debt or a credit can always be spent.
+const MOST: u32 = 1 << 19;
+
+/// The gate's constants. It has no padding.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[repr(C)]
+pub struct Post {
+    /// The number of the ifb, or 0 in a program for what goes out.
+    pub device: u32,
+    /// The largest frame that its shaper is sure to take.
+    pub largest: u32,
+    /// The running kernel's structures.
+    pub layout: Layout,
+}
+
+/// Byte offsets, as in [`crate::config::Layout`].
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[repr(C)]
+#[expect(missing_docs, reason = "each is named after the kernel's own field")]
+pub struct Layout {
+    /// In bits.
+    pub skb_redirected_bit: u32,
+    pub dev_net: u32,
+    pub dev_ifindex: u32,
+    pub dev_index_hlist: u32,
+    pub dev_flags: u32,
+    pub dev_addr: u32,
+    /// 0 on a kernel without that hook.
+    pub dev_nf_hooks_ingress: u32,
+    pub net_dev_index_head: u32,
+    pub qdisc_drops: u32,
+    pub qdisc_bytes: u32,
+}
+
+/// What the gate does with a packet.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[repr(u32)]
+pub enum Way {
+    /// It goes through the ifb.
+    Through = 0,
+    /// It passes, because the ifb is gone or down.
+    NoDevice = 1,
+    /// It passes, because the kernel would not show it to netfilter's ingress hook afterwards.
+    Firewall = 2,
+    /// It passes, because the shaper would drop it for its size.
+    TooLarge = 3,
+}
+
+impl Way {
+    /// The one with this number.
+    #[must_use]
+    pub fn of(number: u32) -> Self {
+        [
+            Self::Through,
+            Self::NoDevice,
+            Self::Firewall,
+            Self::TooLarge,
+        ][number as usize % 4]
+    }
+}
+
+/// The one entry of the map `.data.gate`. Up to [`Self::toll`] it is a stored format.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[repr(C)]
+pub struct Gate {
+    /// Packets by [`Way`].
+    pub packets: [u64; 4],
+    /// The bytes of the blanks.
+    pub blanks: u64,
+    /// The packets that the interface had received when the gate was loaded.
+    pub received: u64,
+    /// By how many they exceeded [`Self::packets`] then. It may wrap.
+    pub unseen: u64,
+    /// The [`Way`] of the latest packet.
+    pub latest: u32,
+    /// What is owed for drops.
+    pub toll: Toll,
+}
+
+/// The counters of the ifb's root qdisc. They may wrap, or start again.
+#[derive(Clone, Copy, Debug)]
+pub struct Meter {
+    /// The buffers that it has dropped.
+    pub drops: u32,
+    /// The bytes that it has sent.
+    pub sent: u32,
+    /// Whether it holds nothing.
+    pub empty: bool,
+}
+
+/// The account of drops and blanks. CPUs that write it at once only blur an estimate.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[repr(C)]
+pub struct Toll {
+    owed: u32,
+    /// What blanks may still take of the link.
+    credit: u32,
+    /// The size of the packets that carry most bytes, which are those that a qdisc drops.
+    typical: u32,
+    drops: u32,
+    sent: u32,
+}
+
+impl Toll {
+    /// Takes in a packet of this size, what the qdisc has done since the last one, and the bytes
+    /// that the rule has refused.
+    #[inline(always)]
+    pub fn note(&mut self, size: u32, meter: Meter, refused: u32) {
+        let size = size.min(1 << 14);
+        self.typical = (self.typical.wrapping_mul((1 << 14) - size) + size * size) >> 14;
+        let drops = meter.drops.wrapping_sub(self.drops).min(1 << 10);
+        let sent = meter.sent.wrapping_sub(self.sent).min(MOST);
+        (self.drops, self.sent) = (meter.drops, meter.sent);
+        let owed = self.owed + drops * self.typical + refused.min(MOST);
+        let credit = self.credit + sent / TOLL_SHARE;
+        // A link that idles has paid in time.
+        self.owed = if meter.empty { 0 } else { owed.min(MOST) };
+        self.credit = credit.min(self.owed + self.typical);
+    }
+
+    /// Whether a blank of this length is due.
+    #[inline(always)]
+    #[must_use]
+    pub fn is_due(&self, length: u32) -> bool {
+        // A small one would cost a line more than its length.
+        self.owed >= length && self.credit >= length && length >= self.typical / 2
+    }
+
+    /// Notes a blank.
+    #[inline(always)]
+    pub fn pay(&mut self, length: u32) {
+        self.owed = self.owed.saturating_sub(length);
+        self.credit = self.credit.saturating_sub(length);
+    }
+}

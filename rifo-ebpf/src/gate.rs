@@ -1,0 +1,138 @@
+//! The two filters on the ingress hook. Each only says whether its `mirred` action should run.
+
+use aya_ebpf::helpers::generated::{bpf_get_prandom_u32, bpf_set_hash};
+use rifo_common::config::{Access, Config};
+use rifo_common::gate::{ADDRESS_PREFIX, BLANK_SIGN, Meter, Way};
+use rifo_common::maps::Reason;
+
+use crate::kernel::{Direct, Memory, Probe, field};
+use crate::maps;
+use crate::skb::Skb;
+
+/// The kernel's `NETDEV_HASHENTRIES` and `IFF_UP`. They are macros, so BTF does not have them.
+const CHAINS: u32 = 256;
+const IFF_UP: u32 = 1;
+/// This finds a device among some 16,000.
+const MAX_CHAIN: u32 = 64;
+/// The fewest bytes of headers in front of a segment: those of IP and UDP.
+const LEAST_HEADERS: u32 = 28;
+
+/// Whether to redirect the packet to the ifb.
+#[inline(always)]
+pub fn opens(skb: Skb, config: &Config) -> bool {
+    if config.access == Access::Direct {
+        opens_with::<Direct>(skb)
+    } else {
+        opens_with::<Probe>(skb)
+    }
+}
+
+/// Whether to mirror the packet to the ifb, as a blank.
+#[inline(always)]
+pub fn collects(skb: Skb, config: &Config) -> bool {
+    let (gate, length) = (maps::gate(), skb.length());
+    let through = || match config.access {
+        Access::Direct => can_be_blank::<Direct>(skb),
+        _ => can_be_blank::<Probe>(skb),
+    };
+    let due = gate.toll.is_due(length) && through();
+    if due {
+        gate.toll.pay(length);
+        maps::add(&mut gate.blanks, length.into());
+        skb.set_lane_sign(BLANK_SIGN);
+    }
+    due
+}
+
+/// An ifb discards only what has never been redirected. It would deliver any other copy.
+#[inline(always)]
+fn can_be_blank<M: Memory>(skb: Skb) -> bool {
+    let bit = maps::extension().gate.layout.skb_redirected_bit;
+    let word = M::read_number(crate::kernel::number(skb.address()), bit / 8);
+    word >> (bit % 8) & 1 == 0 && way::<M>(skb).0 == Way::Through
+}
+
+/// On the ifb: whether this is a blank, which is neither judged nor counted.
+#[inline(always)]
+pub fn takes_blank(skb: Skb) -> bool {
+    let blank = maps::extension().gate.device != 0 && skb.lane_sign() == BLANK_SIGN;
+    if blank {
+        core::hint::cold_path();
+        // As a flow of its own it is served at once, and all bulk flows share its cost.
+        // SAFETY: the pointer is the program's context.
+        unsafe { bpf_set_hash(skb.raw(), bpf_get_prandom_u32() | 1) };
+    }
+    blank
+}
+
+#[inline(always)]
+#[expect(clippy::cast_possible_truncation, reason = "the counters may wrap")]
+fn opens_with<M: Memory>(skb: Skb) -> bool {
+    let (gate, (way, ifb)) = (maps::gate(), way::<M>(skb));
+    maps::add(&mut gate.packets[way as usize % 4], skb.segments().into());
+    gate.latest = way as u32;
+    let (Way::Through, Some(counters)) = (way, maps::counters()) else {
+        return false;
+    };
+    // The program on the ifb runs on this CPU, as soon as we return.
+    let refused = [Reason::Full, Reason::Rank].map(|it| counters.tallies[it as usize].bytes as u32);
+    let refused = refused[0].wrapping_add(refused[1]);
+    let before = core::mem::replace(&mut maps::local(counters).refused, refused);
+
+    let (layout, ours) = (&maps::config().layout, &maps::extension().gate.layout);
+    let qdisc = M::read_number(ifb, layout.dev_qdisc);
+    let meter = Meter {
+        drops: M::read_number(qdisc, ours.qdisc_drops) as u32,
+        sent: M::read_number(qdisc, ours.qdisc_bytes) as u32,
+        empty: M::read_number(qdisc, layout.qdisc_qlen) as u32 == 0,
+    };
+    (gate.toll).note(least_frame(skb), meter, refused.wrapping_sub(before));
+    skb.set_lane_sign(0);
+    true
+}
+
+/// The packet's length, or about that of its segments.
+#[inline(always)]
+fn least_frame(skb: Skb) -> u32 {
+    match skb.segment_size() {
+        0 => skb.length(),
+        payload => payload.wrapping_add(LEAST_HEADERS),
+    }
+}
+
+/// With the address of the ifb. `mirred` drops a packet whose device is gone or down, which would
+/// cut the host off, so each packet looks for itself.
+#[inline(always)]
+#[expect(clippy::cast_possible_truncation, reason = "each cast picks a field")]
+fn way<M: Memory>(skb: Skb) -> (Way, usize) {
+    let post = &maps::extension().gate;
+    let layout = &post.layout;
+    let dev = field!(M, M::sk_buff(skb), skb_dev as usize);
+    if layout.dev_nf_hooks_ingress != 0 && M::read_number(dev, layout.dev_nf_hooks_ingress) != 0 {
+        return (Way::Firewall, 0);
+    }
+    let net = M::read_number(dev, layout.dev_net);
+    let table = M::read_number(net, layout.net_dev_index_head);
+    let mut node = M::read_number(table, post.device % CHAINS * 8);
+    for _ in 0..MAX_CHAIN {
+        let ifb = node.wrapping_sub(layout.dev_index_hlist as usize);
+        if node == 0 || M::read_number(ifb, layout.dev_ifindex) as u32 == post.device {
+            break;
+        }
+        node = M::read_number(node, 0);
+    }
+    let ifb = node.wrapping_sub(layout.dev_index_hlist as usize);
+    // A device that moves in from another namespace may bring the number of one that is gone.
+    let prefix = M::read_number(M::read_number(ifb, layout.dev_addr), 0) as u16;
+    let usable = node != 0
+        && M::read_number(ifb, layout.dev_ifindex) as u32 == post.device
+        && M::read_number(ifb, layout.dev_flags) as u32 & IFF_UP != 0
+        && prefix == u16::from_ne_bytes(ADDRESS_PREFIX);
+    if !usable {
+        (Way::NoDevice, 0)
+    } else if least_frame(skb) > post.largest {
+        (Way::TooLarge, 0)
+    } else {
+        (Way::Through, ifb)
+    }
+}

@@ -1,0 +1,145 @@
+//! Changes nothing but a rate, in place: no program is loaded, and no qdisc is made anew.
+
+use std::time::Duration;
+
+use nix::time::{ClockId, clock_gettime};
+use rifo_common::live::{Live, Revision};
+
+use super::{Applied, Session};
+use crate::Result;
+use crate::error::During;
+use crate::kernel::attached::Attached;
+use crate::kernel::bpf::{config, maps};
+use crate::kernel::record::{RELEASE, Record};
+use crate::kernel::{gate, shaper};
+use crate::settings::Rate;
+
+/// So many changes, each within so long of the last, are a tool that follows the link.
+const FOLLOWED: (u32, Duration) = (5, Duration::from_secs(2));
+
+/// One direction's numbers, before and after.
+struct Step<'a> {
+    session: &'a Session,
+    attached: &'a Attached,
+    revision: Revision,
+    /// Whether the qdiscs change too.
+    shapes: bool,
+}
+
+impl<'a> Step<'a> {
+    /// `None` if it takes a new program, or if there is something to mend.
+    fn new(session: &'a Session, rate: Option<Rate>) -> Result<Option<Self>> {
+        let Session {
+            netlink,
+            link,
+            tree,
+            ..
+        } = session;
+        let Some(attached) = &session.attached else {
+            return Ok(None);
+        };
+        let (record, mut revision) = (&attached.record, attached.revision);
+        // A tracer must learn of new settings, and one that was killed has left a buffer to free.
+        let plain = attached.maps.get(maps::LEASE).is_none() && attached.strays.is_empty();
+        let ours = record.release == RELEASE && attached.maps.array::<Live>(maps::LIVE).is_ok();
+        if !(plain && ours && link.frame() == record.link.frame) {
+            return Ok(None);
+        }
+        if let Some(rate) = rate {
+            let whole = match record.discipline.lanes() {
+                Some(kinds) => {
+                    kinds == shaper::lanes::at_rate(kinds, Some(rate))
+                        && shaper::lanes::are_whole(netlink, link, tree, kinds)?
+                }
+                None => tree
+                    .root()
+                    .is_some_and(|it| tree.kinds(it) == ["tbf", "bfifo"]),
+            };
+            if !whole || record.rate().and(shaper::rate(tree)).is_none() {
+                return Ok(None);
+            }
+            revision = revise(record, revision, rate)?;
+        }
+        Ok(Some(Self {
+            session,
+            attached,
+            revision,
+            shapes: rate.is_some_and(|it| record.rate() != Some(it) || !record.is_shaped_by(tree)),
+        }))
+    }
+
+    fn write(&self, record: &Record, revision: Revision) -> Result<()> {
+        let Session { netlink, link, .. } = self.session;
+        let (config, extension) = config::for_record(record, link)?;
+        (self.attached.maps).set_live(Live::new(&config, &extension, revision))?;
+        if self.shapes {
+            let design = record.design(link, revision.streak >= FOLLOWED.0, None);
+            shaper::install(netlink, link, &design)?;
+        }
+        Ok(())
+    }
+
+    fn record(&self) -> Record {
+        self.attached.record.clone().revised(&self.revision)
+    }
+
+    /// Should this fail too, `status` describes what is left.
+    fn undo(&self) {
+        let _ = self.write(&self.attached.record, self.attached.revision);
+    }
+}
+
+fn revise(record: &Record, old: Revision, rate: Rate) -> Result<Revision> {
+    let now = clock_gettime(ClockId::CLOCK_MONOTONIC).during("read the clock")?;
+    let (now, mut link) = (Duration::from(now), record.link);
+    let soon = now < Duration::from_millis(old.time) + FOLLOWED.1;
+    link.rate = rate;
+    let settings = record.tuning.resolve_over(&link, record.discipline);
+    Ok(Revision {
+        rate: rate.bits(),
+        download: old.download,
+        time: now.as_millis().try_into().unwrap_or(u64::MAX),
+        streak: if soon {
+            old.streak.saturating_add(1)
+        } else {
+            1
+        },
+        tracking_range: settings.tracking_range.get(),
+        buffer: settings.buffer.size.get(),
+        guaranteed: settings.guaranteed.of(10_000),
+    })
+}
+
+/// `None`, with nothing changed, if the long way must be taken.
+pub fn attempt(
+    session: &Session,
+    rate: Option<Rate>,
+    download: Option<Rate>,
+) -> Result<Option<Applied>> {
+    let Some(mut out) = Step::new(session, rate)? else {
+        return Ok(None);
+    };
+    let (downloads, mut incoming) = (download.map(|_| session.downloads()).transpose()?, None);
+    if let Some(rate) = download {
+        let wanted = out.attached.record.download();
+        if let (Some(_), Some(Some(it))) = (wanted, &downloads)
+            && it.link.up
+            && gate::Installed::find(&session.netlink, &session.link, &it.link)?.is_some()
+        {
+            incoming = Step::new(it, download)?;
+        }
+        // A command that was killed may have left the two directions with other settings.
+        let agree = |it: &Step<'_>| it.attached.record.mirrors(&out.attached.record);
+        if !incoming.as_ref().is_some_and(agree) {
+            return Ok(None);
+        }
+        out.revision.download = rate.bits();
+    }
+    let applied = Applied::new(&out.record(), Vec::new());
+    let steps: Vec<_> = [out].into_iter().chain(incoming).collect();
+    for (index, step) in steps.iter().enumerate() {
+        let written = step.write(&step.record(), step.revision);
+        written.inspect_err(|_| steps[..=index].iter().for_each(Step::undo))?;
+    }
+    Ok(Some(applied))
+}

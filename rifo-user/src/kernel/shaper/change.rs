@@ -1,0 +1,112 @@
+//! Changes the qdiscs under the packets that they hold.
+//!
+//! A queued buffer that is larger than the bucket would never leave, and would stop the link. So a
+//! bucket shrinks only once no such buffer can be there, and at no step is that unsure.
+
+use std::time::{Duration, Instant};
+
+use netlink_packet_route::RouteNetlinkMessage::DelQueueDiscipline;
+
+use super::bucket::Split;
+use super::{Bucket, Design, bucket, build, create, lanes, rate, saturate};
+use crate::Result;
+use crate::kernel::netlink::Netlink;
+use crate::kernel::netlink::link::Link;
+use crate::kernel::netlink::qdisc::Node;
+use crate::kernel::queue::Tree;
+use crate::settings::{Line, Rate};
+
+/// For packets that have been given their tokens. Each waits for the timer that is already running.
+const PATIENCE: Duration = Duration::from_millis(50);
+
+fn read(netlink: &Netlink, link: &Link) -> Result<Tree> {
+    Ok(Tree::without_classes(&netlink.qdiscs()?, link))
+}
+
+fn queued(tree: &Tree) -> u32 {
+    tree.root().map_or(0, |it| it.backlog.bytes)
+}
+
+/// Whether the queue comes down to so many bytes in time.
+fn falls_to(netlink: &Netlink, link: &Link, bytes: u32, patience: Duration) -> Result<bool> {
+    let start = Instant::now();
+    while queued(&read(netlink, link)?) > bytes {
+        if start.elapsed() >= patience {
+            return Ok(false);
+        }
+        std::thread::sleep(Duration::from_millis(2));
+    }
+    Ok(true)
+}
+
+/// Installs the qdiscs. Those that are there already are retuned, and keep the packets they hold,
+/// unless a lower rate leaves those far too many: they would shut all else out for seconds.
+pub fn install(netlink: &Netlink, link: &Link, design: &Design<'_>) -> Result<()> {
+    let mut tree = read(netlink, link)?;
+    let Some((old, new)) = bucket(&tree).zip(design.bucket) else {
+        return build(netlink, link, design, &tree, false);
+    };
+    let (held, fits) = (old.largest_held(), new.largest_held());
+    // What a modem can be expected to take at once.
+    let gulp = saturate(design.rate.bytes_in(50_000).max(64 << 10));
+    let far_too_large = held / 4 > new.burst;
+    let slower = rate(&tree).is_some_and(|old| old > design.rate);
+    if slower && u64::from(queued(&tree)) > design.limit || far_too_large && queued(&tree) > gulp {
+        let Some(bulk) = lanes::queues(&tree, 1)
+            .next()
+            .filter(|_| design.lanes.is_some())
+        else {
+            return build(netlink, link, design, &tree, true);
+        };
+        // The kernel puts a FIFO in its place, until the lane is made again below.
+        let bulk = Node::qdisc("", bulk.handle, bulk.parent, Vec::new()).message(link.index);
+        netlink.send("empty the bulk lane", [(DelQueueDiscipline(bulk), 0)])?;
+        tree = read(netlink, link)?;
+    }
+    let with = |burst, split, tree: &Tree| {
+        let bucket = Some(Bucket { burst, split });
+        build(netlink, link, &Design { bucket, ..*design }, tree, false)
+    };
+    if held <= fits {
+        return with(new.burst, new.split, &tree);
+    }
+    if new.split == Split::AtBurst && queued(&tree) != 0 && !far_too_large {
+        return with(held, new.split, &tree);
+    }
+    // Let no more large buffers in, and let those that are there out.
+    let (safe, split) = (held.max(new.burst), Split::Henceforth(new.largest_new()));
+    let release = Some(queued(&tree)).filter(|it| (fits..=gulp).contains(it));
+    // Twice, since the line may make that much more of small packets.
+    with(
+        safe.saturating_add(release.unwrap_or(0).saturating_mul(2)),
+        split,
+        &tree,
+    )?;
+    let patience = release.map_or(Duration::ZERO, |_| PATIENCE);
+    if falls_to(netlink, link, fits, patience)? {
+        with(new.burst, new.split, &read(netlink, link)?)
+    } else if release.is_some() {
+        with(safe, split, &read(netlink, link)?)
+    } else {
+        Ok(())
+    }
+}
+
+/// Lets out all that a shaper holds, before it goes.
+pub fn drain(netlink: &Netlink, link: &Link) -> Result<()> {
+    let tree = read(netlink, link)?;
+    if queued(&tree) == 0 || bucket(&tree).is_none() {
+        return Ok(());
+    }
+    let design = Design {
+        rate: Rate::from_bits(u64::MAX),
+        line: Line::default(),
+        bucket: None,
+        limit: u64::MAX,
+        lanes: None,
+        classifier: None,
+    };
+    let open = Bucket::plain(design.rate, link.frame()).qdisc(&design);
+    netlink.send("empty the queue", [create(&open, link)])?;
+    falls_to(netlink, link, 0, 4 * PATIENCE).map(drop)
+}
