@@ -11,8 +11,9 @@ pub const BLANK_SIGN: u32 = 0x7269_6662;
 /// How the hardware address of our ifb starts. The number of its interface follows.
 pub const ADDRESS_PREFIX: [u8; 2] = *b"ri";
 
-/// Blanks take at most one part in this many of the link, since a flood would claim it all.
-const TOLL_SHARE: u32 = 3;
+/// The quarters of the link that blanks may take: as a rule, and while the line shows that it can
+/// carry a quarter more than the shaper. It has room then, and a flood would claim them all.
+const QUARTERS: [u32; 2] = [3, 1];
 /// More than any buffer, so that a debt or a credit can always be spent.
 const MOST: u32 = 1 << 19;
 
@@ -112,22 +113,28 @@ pub struct Toll {
     credit: u32,
     /// The size of the packets that carry most bytes, which are those that a qdisc drops.
     typical: u32,
+    /// What has come in beyond five quarters of what went on.
+    excess: u32,
     drops: u32,
     sent: u32,
+    reserved: u32,
 }
 
 impl Toll {
-    /// Takes in a packet of this size, what the qdisc has done since the last one, and the bytes
+    /// Takes in a buffer of this length and packets of this size, what the qdisc has done since the last one, and the bytes
     /// that the rule has refused.
     #[inline(always)]
-    pub fn note(&mut self, size: u32, meter: Meter, refused: u32) {
+    pub fn note(&mut self, (length, size): (u32, u32), meter: Meter, refused: u32) {
         let size = size.min(1 << 14);
         self.typical = (self.typical.wrapping_mul((1 << 14) - size) + size * size) >> 14;
         let drops = meter.drops.wrapping_sub(self.drops).min(1 << 10);
         let sent = meter.sent.wrapping_sub(self.sent).min(MOST);
         (self.drops, self.sent) = (meter.drops, meter.sent);
+        self.excess = (self.excess + length)
+            .saturating_sub(sent + sent / 4)
+            .min(MOST);
         let owed = self.owed + drops * self.typical + refused.min(MOST);
-        let credit = self.credit + sent / TOLL_SHARE;
+        let credit = self.credit + sent * QUARTERS[usize::from(self.excess > MOST / 2)] / 4;
         // A link that idles has paid in time.
         self.owed = if meter.empty { 0 } else { owed.min(MOST) };
         self.credit = credit.min(self.owed + self.typical);
@@ -146,5 +153,35 @@ impl Toll {
     pub fn pay(&mut self, length: u32) {
         self.owed = self.owed.saturating_sub(length);
         self.credit = self.credit.saturating_sub(length);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Packets of 1000 bytes arrive at `offered` percent of the shaper's rate, and the shaper drops
+    /// `dropped` percent of its rate. Returns the percent of the link that blanks take.
+    fn blanks(offered: u32, dropped: u32) -> u32 {
+        let (mut toll, mut paid) = (Toll::default(), 0);
+        for packet in 0..offered * 1000 {
+            let meter = Meter {
+                drops: packet * dropped / offered,
+                sent: packet * 100 / offered * 1000,
+                empty: false,
+            };
+            if toll.is_due(1000) {
+                toll.pay(1000);
+                paid += 1;
+            }
+            toll.note((1000, 1000), meter, 0);
+        }
+        (paid + 500) / 1000
+    }
+
+    #[test]
+    fn each_drop_is_paid_for_until_a_flood_asks_too_much() {
+        assert_eq!([0, 10, 60, 90].map(|it| blanks(105, it)), [0, 10, 59, 75]);
+        assert_eq!(blanks(300, 200), 25);
     }
 }

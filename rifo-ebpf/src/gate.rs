@@ -38,6 +38,9 @@ pub fn collects(skb: Skb, config: &Config) -> bool {
     let due = gate.toll.is_due(length) && through();
     if due {
         gate.toll.pay(length);
+        if let Some(counters) = maps::counters() {
+            maps::local(counters).sums.wasted(length);
+        }
         maps::add(&mut gate.blanks, length.into());
         skb.set_lane_sign(BLANK_SIGN);
     }
@@ -86,7 +89,11 @@ fn opens_with<M: Memory>(skb: Skb) -> bool {
         sent: M::read_number(qdisc, ours.qdisc_bytes) as u32,
         empty: M::read_number(qdisc, layout.qdisc_qlen) as u32 == 0,
     };
-    (gate.toll).note(least_frame(skb), meter, refused.wrapping_sub(before));
+    (gate.toll).note(
+        (skb.length(), least_frame(skb)),
+        meter,
+        refused.wrapping_sub(before),
+    );
     skb.set_lane_sign(0);
     true
 }

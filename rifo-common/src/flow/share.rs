@@ -128,6 +128,14 @@ pub struct Arrival {
     pub fifo: Fifo,
 }
 
+impl Arrival {
+    #[inline(always)]
+    fn on_the_line(self, terms: &Terms) -> Self {
+        let length = self.length.wrapping_add(terms.surcharge);
+        Self { length, ..self }
+    }
+}
+
 /// What a flow's history says of one packet.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Ticket {
@@ -204,6 +212,12 @@ impl Sums {
     #[must_use]
     pub fn is_behind(&self, now: Tick) -> bool {
         self.tick != now
+    }
+
+    /// Notes bytes of the link that no flow can have, and that so are no part of the fair share.
+    #[inline(always)]
+    pub fn wasted(&mut self, length: u32) {
+        self.light = self.light.wrapping_add(length);
     }
 
     /// Notes a packet that joined the queue, so that the link's rate can be measured.
@@ -376,6 +390,7 @@ impl Shares {
         packet: Arrival,
         terms: &Terms,
     ) -> Ticket {
+        let packet = packet.on_the_line(terms);
         let Account { debt, crowded } = self.charge((flow, sums), packet, terms);
         let claim = Claim {
             urgent: !crowded && debt.wrapping_add(packet.length) <= self.room(terms),
@@ -397,7 +412,7 @@ impl Shares {
             packet.now,
         );
         if lane == Lane::Urgent {
-            self.spent = (self.spent.wrapping_add(terms.surcharge)).wrapping_add(packet.length);
+            self.spent = self.spent.wrapping_add(packet.length);
         }
         // TCP slows down when a FIFO drops, and its slow start must not pass for a flood.
         let climbs = terms.is_fair() || !packet.tcp;

@@ -180,7 +180,7 @@ fn a_drop_costs_a_blank_that_is_never_delivered() {
         let [shaped, delivered] = ["rx", "tx"].map(|it| number(&counts[it]["packets"]));
         let (discarded, admitted) = (shaped - delivered, number(&stats["packets"]["admitted"]));
         assert!(
-            (1..=blanks).contains(&discarded) && blanks * 3 <= shaped + 3,
+            (1..=blanks).contains(&discarded) && blanks * 4 <= shaped * 3 + 4,
             "{counts}{stats}"
         );
         assert!(delivered <= admitted);

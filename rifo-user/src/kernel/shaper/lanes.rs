@@ -126,7 +126,12 @@ pub(super) fn build(batch: &mut Batch<'_>, design: &Design<'_>, parent: u32, que
     for (lane, minor) in MINORS.into_iter().enumerate() {
         let (handle, parent) = (handle(queue, 1 + minor), top | minor);
         batch.tune(&if kinds.queue(lane) == "fq_codel" {
-            Node::qdisc("fq_codel", handle, parent, fq_codel(design, frame, lane))
+            Node::qdisc(
+                "fq_codel",
+                handle,
+                parent,
+                fq_codel(design, batch.link, lane),
+            )
         } else {
             fifo(handle, parent, design.limit)
         });
@@ -180,12 +185,21 @@ fn classes(top: u32, design: &Design<'_>, frame: u32) -> [Node; 3] {
     ]
 }
 
-fn fq_codel(design: &Design<'_>, frame: u32, lane: usize) -> Vec<u8> {
+fn fq_codel(design: &Design<'_>, link: &Link, lane: usize) -> Vec<u8> {
     const TARGET: u16 = 1;
     const LIMIT: u16 = 2;
     const INTERVAL: u16 = 3;
     const QUANTUM: u16 = 6;
+    const DROP_BATCH: u16 = 8;
     const MEMORY_LIMIT: u16 = 9;
+    let frame = link.frame();
+    let packets = |bytes: u64| bytes.div_ceil(frame.into());
+    // Downloads that pile up here are filling the modem too, and only a drop is made up for.
+    let (limit, batch) = if lane == 1 && link.serves.is_some() {
+        (packets(design.rate.bytes_in(100_000)).max(192), 4)
+    } else {
+        (packets(design.limit).max(10_240), 64)
+    };
     // On a slow link one packet takes longer than the usual 5 ms, and is no standing queue.
     // Bulk may keep a few more there, which bridge the gaps that urgent bursts leave behind.
     let bit_times = u64::from(frame) * [12, 40][lane];
@@ -193,7 +207,8 @@ fn fq_codel(design: &Design<'_>, frame: u32, lane: usize) -> Vec<u8> {
     let values = [
         (TARGET, target),
         (INTERVAL, 95_000 + target),
-        (LIMIT, design.limit.div_ceil(frame.into()).max(10_240)),
+        (LIMIT, limit),
+        (DROP_BATCH, batch),
         (QUANTUM, frame.min(1 << 16).into()),
         // It counts what a packet takes in memory, which is more than its length.
         (MEMORY_LIMIT, (2 * design.limit).max(32 << 20)),

@@ -137,7 +137,7 @@ fn short() -> Vec<Row> {
         row(Voice, 2, 10, 10).inside(Tunnel::Vxlan),
     ];
     rows.push(row(Pages, 4, 20, 30).on_a_line(true, false));
-    rows.push(row(Pages, 2, 4, 30).on_a_line(false, true));
+    rows.push(row(Voice, 2, 1, 30).on_a_line(false, true));
     rows.extend(harm(Against::Fifo));
     rows.extend(harm(Against::Base(Base::Htb)));
     rows.push(row(Cold, 1, 20, 150).against(Against::Base(Base::Cake)));
@@ -209,7 +209,7 @@ fn rest() -> Vec<Row> {
     rows.extend(downloads.map(|it| it.on_a_line(true, false)));
     rows.extend([
         row(Pages, 4, 16, 30).on_a_line(true, true),
-        row(Voice, 2, 1, 30).on_a_line(false, true),
+        row(Pages, 2, 4, 30).on_a_line(false, true),
     ]);
     for against in Base::ALL
         .map(Against::Base)
