@@ -184,11 +184,11 @@ impl Record {
         followed: bool,
         classifier: Option<BorrowedFd<'a>>,
     ) -> Design<'a> {
-        let line = self.line(link);
+        let counting = self.line(link);
         Design {
-            rate: line.layer.for_qdisc(self.link.rate),
-            line,
-            bucket: (self.rate()).map(|it| Bucket::suiting(it, link, line, followed)),
+            rate: counting.layer.for_qdisc(self.link.rate),
+            line: counting,
+            bucket: (self.rate()).map(|it| Bucket::suiting(it, link, counting, followed)),
             limit: shaper::limit_above(self.settings.buffer.bytes(self.link.frame)),
             lanes: self.discipline.lanes(),
             classifier,

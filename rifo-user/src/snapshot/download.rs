@@ -89,12 +89,10 @@ pub(super) fn read(
     for notice in own {
         let cause = format!("for downloads, {}", notice.cause);
         notices.push(match notice.code {
+            // The bulk lane's is low on purpose.
+            Code::LimitBelowBuffer => continue,
             Code::LinkDown => broken("their ifb device is down"),
-            Code::NoQueue
-            | Code::ShaperMissing
-            | Code::QueueDeleted
-            | Code::LanesBroken
-            | Code::LimitBelowBuffer => {
+            Code::NoQueue | Code::ShaperMissing | Code::QueueDeleted | Code::LanesBroken => {
                 broken("the qdiscs of their ifb device are not as they were built")
             }
             Code::FramesTooLarge | Code::LinkChanged => Code::LinkChanged.because(cause, &mend),

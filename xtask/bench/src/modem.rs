@@ -39,8 +39,7 @@ impl Modem {
         }
     }
 
-    /// The far end of the pair has the first of [`Pair::RECEIVER`], and the near one that of
-    /// [`Pair::SENDER`].
+    /// The pair's sender is the server for a download, and the home for an upload.
     pub fn build(self, setup: &Setup, queue: Queue<'_>) -> Result<(Pair, Between)> {
         let [home, modem, net, server] = [(); 4].map(|()| Host::new());
         let (home, modem, net, server) = (home?, modem?, net?, server?);
@@ -122,26 +121,30 @@ fn wire(hosts: [&Host; 4], ends: [IpAddr; 2]) -> Result<()> {
         ["far0", "near0"],
         ["far0", Pair::LINK],
     ];
-    let mut routes = [(); 4].map(|()| String::new());
+    let own = |end: usize| vec![format!("address add {}/32 dev {}", ends[end], Pair::LINK)];
+    let mut commands = [own(0), Vec::new(), Vec::new(), own(1)];
     for (hop, (pair, names)) in (0..).zip(hosts.windows(2).zip(names)) {
         pair[0].connect(names[0], pair[1], names[1])?;
-        let address = |side: usize| IpAddr::from([10, 0, hop, if side == 0 { 1 } else { 2 }]);
+        let addresses = [1, 2].map(|host| IpAddr::from([10, 0, hop, host]));
         for side in 0..2 {
-            pair[side].configure(names[side], &[address(side)])?;
-            let (host, via) = (usize::from(hop) + side, address(1 - side));
-            routes[host] += &format!("route add {} via {via}\n", ends[1 - side]);
+            pair[side].configure(names[side], &addresses[side..=side])?;
+            let host = usize::from(hop) + side;
+            // The routes lead only to the ends' own addresses, so those must be the sources.
+            let source = matches!(host, 0 | 3).then(|| format!("src {}", ends[side]));
+            let (to, via, source) = (
+                ends[1 - side],
+                addresses[1 - side],
+                source.unwrap_or_default(),
+            );
+            commands[host].push(format!("route add {to} via {via} {source}"));
         }
     }
-    for (index, (host, mut routes)) in hosts.into_iter().zip(routes).enumerate() {
-        if let 0 | 3 = index {
-            routes += &format!("address add {}/32 dev {}\n", ends[index / 3], Pair::LINK);
-            // Routes are chosen by the ends' addresses, so those must be the sources.
-            routes = routes.replacen('\n', &format!(" src {}\n", ends[index / 3]), 1);
-            routes = routes.lines().rev().collect::<Vec<_>>().join("\n") + "\n";
-        } else {
-            host.run(|| std::fs::write("/proc/sys/net/ipv4/ip_forward", "1"))?;
-        }
-        host.sh(&format!("exec ip -batch - <<END\n{routes}END"))?;
+    for (host, commands) in hosts.into_iter().zip(commands) {
+        host.run(|| std::fs::write("/proc/sys/net/ipv4/ip_forward", "1"))?;
+        host.sh(&format!(
+            "exec ip -batch - <<END\n{}\nEND",
+            commands.join("\n")
+        ))?;
     }
     Ok(())
 }

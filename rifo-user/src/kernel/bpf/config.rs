@@ -88,15 +88,15 @@ pub fn one_lane(link: &LinkFacts) -> Extension {
 pub fn for_record(record: &Record, link: &Link) -> crate::Result<(Config, Extension)> {
     // A link of unknown framing gets here only with ranks that need no headers.
     let framing = link.framing().unwrap_or(Framing::Raw);
-    let line = record.line(link);
+    let counting = record.line(link);
     let facts = LinkFacts {
-        rate: line.layer.payload(record.link.rate),
+        rate: counting.layer.payload(record.link.rate),
         ..record.link
     };
     let mut config = build(&record.settings, &facts, framing)?;
     config.flow_key = record.flow_key;
     let mut extension = one_lane(&facts);
-    extension.terms = extension.terms.with_surcharge(line.surcharge());
+    extension.terms = extension.terms.with_surcharge(counting.surcharge());
     if link.serves.is_some() {
         // Room for tags. With a segment's headers too, it fits what the shaper takes beyond a frame.
         (extension.gate.device, extension.gate.largest) = (link.index, facts.frame + 32);

@@ -50,7 +50,7 @@ impl Bucket {
     }
 
     /// A rate is `followed` if it changes all the time.
-    pub fn suiting(rate: Rate, link: &Link, line: Line, followed: bool) -> Self {
+    pub fn suiting(rate: Rate, link: &Link, counting: Line, followed: bool) -> Self {
         const JUMBO_MTU: u32 = 9216;
         const HEADERS: u32 = 22;
         let largest = link.frame().saturating_add(LEEWAY);
@@ -59,7 +59,7 @@ impl Bucket {
             // Each change fills the bucket, and what it holds comes on top of the rate.
             let burst = saturate(rate.bytes_in(1000) + u64::from(largest));
             (burst, Split::At(largest))
-        } else if line.counts_packets() {
+        } else if counting.counts_packets() {
             (plain.max(largest), Split::At(largest))
         } else {
             // The MTU may grow while nobody is there to follow it. On a line too slow ever to have
