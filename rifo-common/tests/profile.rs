@@ -100,3 +100,30 @@ fn the_highest_rank_admitted_is_where_the_verdict_turns() {
         }
     }
 }
+
+/// A later release reads the start of these maps.
+#[test]
+fn the_revision_and_the_gate_keep_their_layout() {
+    use rifo_common::gate::Gate;
+    use rifo_common::live::{Live, Revision};
+    let revision = [
+        offset_of!(Live, revision.rate),
+        offset_of!(Live, revision.download),
+        offset_of!(Live, revision.time),
+        offset_of!(Live, revision.streak),
+        offset_of!(Live, revision.tracking_range),
+        offset_of!(Live, revision.buffer),
+        offset_of!(Live, revision.guaranteed),
+        size_of::<Revision>(),
+    ];
+    assert_eq!(revision, [0, 8, 16, 24, 28, 32, 36, 40]);
+    let gate = [
+        offset_of!(Gate, packets),
+        offset_of!(Gate, blanks),
+        offset_of!(Gate, received),
+        offset_of!(Gate, unseen),
+        offset_of!(Gate, latest),
+        offset_of!(Gate, toll) + size_of::<rifo_common::gate::Toll>(),
+    ];
+    assert_eq!(gate, [0, 32, 40, 48, 56, size_of::<Gate>()]);
+}

@@ -164,7 +164,7 @@ impl Config {
 #[derive(Clone, Debug, Serialize)]
 #[non_exhaustive]
 pub struct Program {
-    /// Its number, as `bpftool` shows it. Each change of settings loads a new one.
+    /// Its number, as `bpftool` shows it. Each change but that of a rate loads a new one.
     pub id: u32,
     /// The release that loaded it.
     pub release: String,

@@ -140,3 +140,26 @@ fn the_files_in_the_manual_and_the_package_are_valid() {
         assert!(!config.interfaces.is_empty(), "{page}");
     }
 }
+
+#[test]
+fn a_line_in_the_defaults_reaches_only_the_interfaces_that_have_a_shaper() {
+    let file = "version = 1\n[defaults]\noverhead = -4\nlink-layer = 'ATM'\n\
+        [interfaces.a]\nrate = '1mbit'\n[interfaces.b]\ndownload = '8 Mbit/s'\nmpu = 64\n\
+        [interfaces.c]\ndownload = false";
+    let wishes = Config::parse(file).unwrap().wishes();
+    let seen = wishes.iter().map(|(_, it)| {
+        let download = it.download.map(|it| it.to_string());
+        format!(
+            "{:?} {:?} {:?} {download:?}",
+            it.overhead, it.mpu, it.link_layer
+        )
+    });
+    assert_eq!(
+        seen.collect::<Vec<_>>(),
+        [
+            "Some(-4) None Some(Atm) None",
+            "Some(-4) Some(64) Some(Atm) Some(\"8mbit\")",
+            "None None None Some(\"off\")"
+        ]
+    );
+}
