@@ -23,6 +23,8 @@ const MOST: u32 = 1 << 19;
 pub struct Post {
     /// The number of the ifb, or 0 in a program for what goes out.
     pub device: u32,
+    /// The handle of its shaper.
+    pub handle: u32,
     /// The largest frame that its shaper is sure to take.
     pub largest: u32,
     /// The running kernel's structures.
@@ -41,8 +43,13 @@ pub struct Layout {
     pub dev_index_hlist: u32,
     pub dev_flags: u32,
     pub dev_addr: u32,
-    /// 0 on a kernel without that hook.
+    pub dev_list: u32,
+    pub dev_xdp_prog: u32,
+    /// These three are 0 on a kernel that lacks them.
     pub dev_nf_hooks_ingress: u32,
+    pub dev_nf_hooks_egress: u32,
+    pub skb_nfct: u32,
+    pub net_dev_base_head: u32,
     pub net_dev_index_head: u32,
     pub qdisc_drops: u32,
     pub qdisc_bytes: u32,
@@ -54,9 +61,9 @@ pub struct Layout {
 pub enum Way {
     /// It goes through the ifb.
     Through = 0,
-    /// It passes, because the ifb is gone or down.
+    /// It passes, because the ifb or its shaper is gone, or it is down.
     NoDevice = 1,
-    /// It passes, because the kernel would not show it to netfilter's ingress hook afterwards.
+    /// It passes, because the way through an ifb would change what a firewall sees of it.
     Firewall = 2,
     /// It passes, because the shaper would drop it for its size.
     TooLarge = 3,
@@ -75,7 +82,7 @@ impl Way {
     }
 }
 
-/// The one entry of the map `.data.gate`. Up to [`Self::toll`] it is a stored format.
+/// The one entry of the map `.data.gate`. Up to [`Self::latest`] it is a stored format.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[repr(C)]
 pub struct Gate {
@@ -89,6 +96,10 @@ pub struct Gate {
     pub unseen: u64,
     /// The [`Way`] of the latest packet.
     pub latest: u32,
+    /// When the namespace was last searched for netfilter's egress hooks, in jiffies.
+    pub searched: u32,
+    /// Whether it had any.
+    pub egress_hooks: u32,
     /// What is owed for drops.
     pub toll: Toll,
 }

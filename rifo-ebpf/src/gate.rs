@@ -1,12 +1,15 @@
 //! The two filters on the ingress hook. Each only says whether its `mirred` action should run.
 
-use aya_ebpf::helpers::generated::{bpf_get_prandom_u32, bpf_set_hash};
+use core::marker::PhantomData;
+
+use aya_ebpf::helpers::generated::{bpf_get_prandom_u32, bpf_jiffies64, bpf_set_hash};
 use rifo_common::config::{Access, Config};
 use rifo_common::gate::{ADDRESS_PREFIX, BLANK_SIGN, Meter, Way};
 use rifo_common::maps::Reason;
 
-use crate::kernel::{Direct, Memory, Probe, field};
+use crate::kernel::{Direct, Memory, Probe, Step, field, repeat};
 use crate::maps;
+use crate::queue::TCQ_F_BUILTIN;
 use crate::skb::Skb;
 
 /// The kernel's `NETDEV_HASHENTRIES` and `IFF_UP`. They are macros, so BTF does not have them.
@@ -14,6 +17,8 @@ const CHAINS: u32 = 256;
 const IFF_UP: u32 = 1;
 /// This finds a device among some 16,000.
 const MAX_CHAIN: u32 = 64;
+/// A namespace with more devices than this is taken to have a hook on one of them.
+const MAX_DEVICES: u32 = 4096;
 /// The fewest bytes of headers in front of a segment: those of IP and UDP.
 const LEAST_HEADERS: u32 = 28;
 
@@ -115,10 +120,17 @@ fn way<M: Memory>(skb: Skb) -> (Way, usize) {
     let post = &maps::extension().gate;
     let layout = &post.layout;
     let dev = field!(M, M::sk_buff(skb), skb_dev as usize);
-    if layout.dev_nf_hooks_ingress != 0 && M::read_number(dev, layout.dev_nf_hooks_ingress) != 0 {
+    let net = M::read_number(dev, layout.dev_net);
+    let has = |object, field| field != 0 && M::read_number(object, field) != 0;
+    // What comes back from an ifb skips netfilter's ingress hook and its next egress hook, meets a
+    // generic XDP program a second time, and has lost the connection that a filter found for it.
+    if has(dev, layout.dev_nf_hooks_ingress)
+        || has(dev, layout.dev_xdp_prog)
+        || has(crate::kernel::number(skb.address()), layout.skb_nfct)
+        || has_egress_hooks::<M>(net)
+    {
         return (Way::Firewall, 0);
     }
-    let net = M::read_number(dev, layout.dev_net);
     let table = M::read_number(net, layout.net_dev_index_head);
     let mut node = M::read_number(table, post.device % CHAINS * 8);
     for _ in 0..MAX_CHAIN {
@@ -134,7 +146,8 @@ fn way<M: Memory>(skb: Skb) -> (Way, usize) {
     let usable = node != 0
         && M::read_number(ifb, layout.dev_ifindex) as u32 == post.device
         && M::read_number(ifb, layout.dev_flags) as u32 & IFF_UP != 0
-        && prefix == u16::from_ne_bytes(ADDRESS_PREFIX);
+        && prefix == u16::from_ne_bytes(ADDRESS_PREFIX)
+        && has_shaper::<M>(ifb);
     if !usable {
         (Way::NoDevice, 0)
     } else if least_frame(skb) > post.largest {
@@ -142,4 +155,47 @@ fn way<M: Memory>(skb: Skb) -> (Way, usize) {
     } else {
         (Way::Through, ifb)
     }
+}
+
+/// A shaper without its queue drops everything. And an ifb that has been to another namespace, which
+/// `mirred` has forgotten for good, comes back without one.
+#[inline(always)]
+#[expect(clippy::cast_possible_truncation, reason = "each cast picks a field")]
+fn has_shaper<M: Memory>(ifb: usize) -> bool {
+    let (layout, extension) = (&maps::config().layout, maps::extension());
+    let root = M::read_number(ifb, layout.dev_qdisc);
+    let child = M::read_number(root, extension.tbf.child);
+    M::read_number(root, layout.qdisc_handle) as u32 == extension.gate.handle
+        && M::read_number(child, layout.qdisc_flags) as u32 & TCQ_F_BUILTIN == 0
+}
+
+/// Whether any device has one, since a packet may be forwarded to any. It looks once in a jiffy.
+#[inline(always)]
+#[expect(clippy::cast_possible_truncation, reason = "jiffies are meant to wrap")]
+fn has_egress_hooks<M: Memory>(net: usize) -> bool {
+    struct Walk<M> {
+        node: usize,
+        end: usize,
+        memory: PhantomData<M>,
+    }
+    impl<M: Memory> Step for Walk<M> {
+        #[inline(always)]
+        fn step(&mut self, _: u32) -> bool {
+            let layout = &maps::extension().gate.layout;
+            self.node = M::read_number(self.node, 0);
+            let dev = self.node.wrapping_sub(layout.dev_list as usize);
+            self.node == self.end || M::read_number(dev, layout.dev_nf_hooks_egress) != 0
+        }
+    }
+    let (gate, layout) = (maps::gate(), &maps::extension().gate.layout);
+    // SAFETY: the helper takes no arguments.
+    let now = unsafe { bpf_jiffies64() } as u32;
+    if layout.dev_nf_hooks_egress != 0 && gate.searched != now {
+        let end = net + layout.net_dev_base_head as usize;
+        let (node, memory) = (end, PhantomData);
+        let mut walk = Walk::<M> { node, end, memory };
+        repeat(MAX_DEVICES, &mut walk);
+        (gate.searched, gate.egress_hooks) = (now, u32::from(walk.node != walk.end));
+    }
+    gate.egress_hooks != 0
 }

@@ -16,8 +16,8 @@ use crate::skb::Skb;
 use crate::sum;
 
 // `Qdisc.flags`. They are macros, so BTF does not have them; they have never been renumbered.
-/// The stand-in on a device that is down.
-const TCQ_F_BUILTIN: u32 = 0x01;
+/// The stand-in on a device that is down, or under a qdisc that has lost its child.
+pub const TCQ_F_BUILTIN: u32 = 0x01;
 /// The qdisc holds nothing itself: each transmit queue has one of its own.
 pub const TCQ_F_MQROOT: u32 = 0x08;
 /// The qdisc is lockless and counts on each CPU.

@@ -71,6 +71,11 @@ pub fn are_in_force(session: &Session, record: &Record) -> Result<bool> {
 /// `record` must be on the interface by now, or the ifb would pass for an orphan.
 pub fn install(session: &Session, record: &Record, rate: Rate) -> Result<Vec<Warning>> {
     let Session { netlink, link, .. } = session;
+    let old = ifb::find(netlink, link)?.map(|it| gate::Installed::find(netlink, link, &it));
+    if old.transpose()?.flatten().is_none() {
+        // Filters that have lost their device must not take the mended one for it.
+        gate::remove(netlink, link, false)?;
+    }
     let downloads = Session::look(ifb::view(&ifb::provide(netlink, link)?, link))?;
     let (_, mut warnings) = commit::one_way(&downloads, plan(&downloads, record, rate)?)?;
     // The rest has been said of the other direction.

@@ -253,6 +253,10 @@ pub fn detach(interface: &str) -> Result<Vec<String>> {
         session => session?,
     };
     if !session.has_anything()? {
+        // A namesake before it, as after a reconnection, may have left its ifb.
+        if download::sweep(&session.netlink, Some(interface)) {
+            return Ok(Vec::new());
+        }
         session.require_attached()?;
     }
     Ok(texts(&commit::remove(&session)?))

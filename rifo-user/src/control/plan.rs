@@ -158,7 +158,7 @@ impl Plan {
             && !self.moves
             && old.strays.is_empty()
             && self.record.rate() == old.record.rate()
-            && self.record.is_shaped_by(tree)
+            && self.record.is_shaped_by(tree, link)
             && match self.record.discipline.lanes() {
                 Some(kinds) => shaper::lanes::are_whole(netlink, link, tree, kinds)?,
                 None => shaper::lanes::queues(tree, 0).next().is_none(),

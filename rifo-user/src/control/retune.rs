@@ -64,7 +64,8 @@ impl<'a> Step<'a> {
             session,
             attached,
             revision,
-            shapes: rate.is_some_and(|it| record.rate() != Some(it) || !record.is_shaped_by(tree)),
+            shapes: rate
+                .is_some_and(|it| record.rate() != Some(it) || !record.is_shaped_by(tree, link)),
         }))
     }
 

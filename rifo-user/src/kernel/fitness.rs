@@ -61,11 +61,12 @@ pub fn only_counting(link: &Link, tree: &Tree, chosen: Option<Handle>) -> Warnin
 pub fn firewall(link: &Link) -> Warning {
     Code::DownloadBypassed.because(
         format!(
-            "netfilter has a chain or a flowtable on the ingress hook of {}, which the kernel would \
-             skip for a packet that has waited in an ifb, so downloads pass unscheduled",
+            "downloads pass unscheduled, because a firewall would not work as before behind an ifb: \
+             {} has an ingress chain or flowtable, a generic XDP program or a `ct` action, or some \
+             interface has an egress chain",
             link.shown()
         ),
-        "move those rules to the prerouting hook; `nft list ruleset` shows them",
+        "move such rules to the prerouting or postrouting hook; `nft list ruleset` shows them",
     )
 }
 

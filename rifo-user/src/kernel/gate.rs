@@ -97,6 +97,10 @@ pub fn check(netlink: &Netlink, link: &Link) -> Result<()> {
 /// gate will do with a packet.
 pub fn install(netlink: &Netlink, link: &Link, ifb: &Link, program: &Program) -> Result<Way> {
     let way = rehearse(netlink, link, ifb, program)?;
+    if way == Way::NoDevice {
+        let cause = "the program cannot find the ifb for downloads through it";
+        return Err(Error::Btf(cause.into()));
+    }
     let request = |handle, fd: BorrowedFd<'_>, action| {
         let filter = filter(handle).with_action(fd, action, ifb.index);
         let flags = NLM_F_CREATE | NLM_F_REPLACE;

@@ -154,8 +154,8 @@ impl Record {
         shaped.unwrap_or_default()
     }
 
-    /// Whether this tree's shaper runs at the rate that was asked for, or neither has one.
-    pub fn is_shaped_by(&self, tree: &Tree) -> bool {
+    /// Whether this tree's shaper runs and counts as was asked for, or neither has one.
+    pub fn is_shaped_by(&self, tree: &Tree, link: &Link) -> bool {
         let layer = self.options.link_layer.unwrap_or_default();
         let rates = [
             self.rate().map(|it| layer.for_qdisc(it)),
@@ -163,7 +163,7 @@ impl Record {
         ];
         // The kernel keeps a rate in bytes.
         let [wanted, found] = rates.map(|rate| rate.map(|it| it.bits() / 8));
-        wanted == found
+        wanted == found && (wanted.is_none() || shaper::counts_as(tree, self.line(link)))
     }
 
     /// Whether this, on an ifb, has the choices of its interface's record.

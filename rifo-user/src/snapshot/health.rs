@@ -151,9 +151,12 @@ impl Case<'_> {
                 "the MTU has grown beyond the shaper's burst, so it drops the largest packets";
             return Some(Code::FramesTooLarge.because(cause, mend));
         }
-        (!self.attached.record.is_shaped_by(self.tree)).then(|| {
+        (!self.attached.record.is_shaped_by(self.tree, self.link)).then(|| {
             let cause = "it was changed, or a command was interrupted";
-            Code::ShaperChanged.because(format!("the shaper does not run at {rate}: {cause}"), mend)
+            Code::ShaperChanged.because(
+                format!("the shaper does not run at {rate} on this line: {cause}"),
+                mend,
+            )
         })
     }
 

@@ -239,6 +239,35 @@ fn other_filters_the_firewall_and_marks_work_as_before() {
         .fails(1, &["priority 65535"]);
 }
 
+/// The kernel would skip the hook for a packet that has been through an ifb.
+#[test]
+fn a_download_that_is_forwarded_still_meets_an_egress_chain() {
+    for read in reads() {
+        let it = Inbound::new();
+        let lab = &it.lab;
+        lab.sh(
+            "ip link add lan0 type veth peer name lan1; ip link set lan0 up; ip link set lan1 up
+                ip address add 198.51.100.1/24 dev lan0; echo 1 > /proc/sys/net/ipv4/ip_forward
+                ip neighbour add 198.51.100.2 lladdr 02:00:00:00:00:09 dev lan0",
+        );
+        let route = "exec ip route add 198.51.100.0/24 via 192.0.2.1";
+        lab.0.receiver.sh(route).unwrap();
+        lab.ok(&format!("attach lab0 --download 10mbit --read {read}"));
+        it.delivers();
+        lab.sh("nft add table netdev n
+                nft add chain netdev n c '{ type filter hook egress device lan0 priority 0; }'
+                nft add rule netdev n c udp dport 7 counter drop");
+        eventually("the chain is noticed", || {
+            it.delivers();
+            lab.codes() == ["download_bypassed"]
+        });
+        it.source.send_to(&[0; 9], "198.51.100.2:7").unwrap();
+        eventually("it is dropped", || {
+            lab.sh("nft list ruleset").contains("packets 1 ")
+        });
+    }
+}
+
 #[test]
 fn a_mark_that_comes_in_ranks_the_packet_and_reaches_the_firewall() {
     let lab = Lab::new();
@@ -266,9 +295,14 @@ fn an_ifb_that_is_down_or_deleted_loses_nothing_and_is_mended() {
         lab.ok(&format!("attach lab0 --download 10mbit --read {read}"));
         lab.ok("set lab0 --download 7mbit");
         let device = it.device();
+        // To another namespace and back.
+        let away = "unshare -n sh -c \"nsenter -t $$ -n ip link set @ netns \\$\\$; ip link set @ netns $$\"
+                    ip link set @ up";
         for harm in [
             "ip link set @ down",
             "tc qdisc del dev @ root",
+            "tc qdisc del dev @ parent 71f0:1",
+            away,
             "ip link del @",
         ] {
             lab.sh(&harm.replace('@', &device));
@@ -327,6 +361,10 @@ fn long_names_renames_and_a_deleted_interface_leave_nothing() {
     assert_eq!(lab.sh("ip -brief link"), before);
 
     lab.sh(&add);
+    lab.ok(&format!("attach {} --download 10mbit", names[0]));
+    lab.sh(&format!("ip link del {}; {add}", names[0]));
+    lab.ok(&format!("detach {}", names[0]));
+    assert_eq!(lab.sh("ip link show type ifb"), "");
     lab.ok(&format!("attach {} --download 10mbit", names[0]));
     lab.sh(&format!("ip link del {}", names[0]));
     lab.ok("attach lab0 --rate 1mbit");

@@ -83,6 +83,11 @@ fn the_lines_settings_are_kept_shown_and_refused_without_a_shaper() {
     assert_eq!(json!(config), json!([13_000_000, 34, 68, "ptm"]));
     assert_eq!(stats["notices"], json!([]));
     assert!(lab.ok("status").out.contains("ptm, overhead 34, mpu 68"));
+    // As after a command that was killed between the program and the qdiscs.
+    lab.sh("exec tc qdisc change dev lab0 root tbf rate 12800kbit burst 9k limit 1mb");
+    assert_eq!(lab.codes(), ["shaper_changed"]);
+    lab.ok("set lab0 --rate 13mbit");
+    assert!(lab.codes().is_empty());
 }
 
 #[test]

@@ -98,6 +98,7 @@ pub fn for_record(record: &Record, link: &Link) -> crate::Result<(Config, Extens
     let mut extension = one_lane(&facts);
     extension.terms = extension.terms.with_surcharge(counting.surcharge());
     if link.serves.is_some() {
+        extension.gate.handle = crate::kernel::shaper::HANDLE;
         // Room for tags. With a segment's headers too, it fits what the shaper takes beyond a frame.
         (extension.gate.device, extension.gate.largest) = (link.index, facts.frame + 32);
     }

@@ -85,7 +85,8 @@ impl Kernel {
 
     pub fn gate(&self) -> Result<gate::Layout> {
         let (dev, qdisc) = (self.structure("net_device")?, self.structure("Qdisc")?);
-        let redirected = self.structure("sk_buff")?.it.bit("redirected");
+        let (skb, net) = (self.structure("sk_buff")?, self.structure("net")?);
+        let redirected = skb.it.bit("redirected");
         let missing = || Error::Btf("struct sk_buff has no field redirected".into());
         Ok(gate::Layout {
             skb_redirected_bit: redirected.ok_or_else(missing)?.0,
@@ -95,7 +96,12 @@ impl Kernel {
             dev_flags: dev.offset("flags")?,
             dev_addr: dev.offset("dev_addr")?,
             dev_nf_hooks_ingress: dev.offset("nf_hooks_ingress").unwrap_or(0),
-            net_dev_index_head: self.structure("net")?.offset("dev_index_head")?,
+            dev_nf_hooks_egress: dev.offset("nf_hooks_egress").unwrap_or(0),
+            skb_nfct: skb.offset("_nfct").unwrap_or(0),
+            dev_list: dev.offset("dev_list")?,
+            dev_xdp_prog: dev.offset("xdp_prog")?,
+            net_dev_base_head: net.offset("dev_base_head")?,
+            net_dev_index_head: net.offset("dev_index_head")?,
             qdisc_drops: qdisc.offset("qstats.drops")?,
             qdisc_bytes: qdisc.offset("bstats.bytes")?,
         })

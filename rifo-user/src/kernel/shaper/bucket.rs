@@ -146,6 +146,11 @@ pub(super) fn rate_spec(bytes_a_second: u64, line: Line) -> [u8; 12] {
     spec
 }
 
+pub(super) fn counts_as(tbf: &Node, line: Line) -> bool {
+    let spec = attribute(&tbf.options, TCA_TBF_PARMS).and_then(|it| it.get(..8));
+    spec == Some(&rate_spec(0, line)[..8]) && tbf.size_table == (line.extra < 0)
+}
+
 /// The bytes of the bucket for the rate, and of that for the peak rate if there is one. The kernel
 /// reports them only as times.
 pub fn sizes(tbf: &Node) -> [Option<u32>; 2] {

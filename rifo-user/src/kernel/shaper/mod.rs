@@ -67,6 +67,11 @@ pub fn bucket(tree: &Tree) -> Option<Bucket> {
     Bucket::of(tree.root().filter(|_| rate(tree).is_some())?)
 }
 
+/// Whether the root counts a packet as this line does.
+pub fn counts_as(tree: &Tree, line: Line) -> bool {
+    tree.root().is_some_and(|it| bucket::counts_as(it, line))
+}
+
 /// The FIFO's own limit under a `B` of so many bytes. The room above `B` is for packets without a
 /// rank, and for the offloaded buffers that each CPU may admit just below `B`.
 pub fn limit_above(buffer_bytes: u64) -> u64 {
