@@ -26,4 +26,5 @@ pub mod packet;
 pub mod profile;
 pub mod queue;
 pub mod rank;
+mod reason;
 pub mod rule;

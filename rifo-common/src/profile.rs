@@ -4,7 +4,7 @@
 
 use core::ops::RangeInclusive;
 
-use crate::maps::{Outcome, Reason};
+use crate::reason::{Outcome, Reason};
 
 /// The number of bands of ranks.
 pub const BANDS: usize = 23;

@@ -8,7 +8,6 @@ use std::sync::mpsc::{self, Receiver, Sender};
 use std::time::Duration;
 
 use aya_log::EbpfLogger;
-use nix::time::{ClockId, clock_gettime};
 use rifo_common::maps::{Reason, TraceLease};
 use rifo_common::rule::Registers;
 
@@ -16,8 +15,8 @@ use crate::error::During;
 use crate::kernel::attached::Attached;
 use crate::kernel::bpf::maps::{self, Raw};
 use crate::kernel::bpf::program::Build;
-use crate::kernel::ifb;
 use crate::kernel::netlink::Netlink;
+use crate::kernel::{ifb, process};
 use crate::{Error, Result, control};
 
 /// How often to call [`Tracer::renew`].
@@ -108,7 +107,7 @@ impl Tracer {
             ..TraceLease::default()
         };
         let vacant = |old: &Attached| {
-            if is_leased(old)? {
+            if old.is_traced()? {
                 return Err(Error::Refused(
                     "another `rifo-user trace` is listening to this interface; end it first".into(),
                 ));
@@ -177,24 +176,11 @@ impl Drop for Tracer {
     }
 }
 
-fn nanoseconds_from_now(delay: Duration) -> Result<u64> {
-    let now = Duration::from(clock_gettime(ClockId::CLOCK_MONOTONIC).during("read the clock")?);
-    Ok((now + delay).as_nanos().try_into().unwrap_or(u64::MAX))
-}
-
 fn grant(attached: &Attached, mut lease: TraceLease) -> Result<()> {
     const ACTION: &str = "renew the trace";
     let mut map = attached.maps.array::<TraceLease>(maps::LEASE)?;
     lease.skipped = map.get(&0, 0).during(ACTION)?.0.skipped;
-    lease.expiry = nanoseconds_from_now(LEASE)?;
+    let expiry = process::now()? + LEASE;
+    lease.expiry = expiry.as_nanos().try_into().unwrap_or(u64::MAX);
     map.set(0, Raw(lease), 0).during(ACTION)
-}
-
-pub(crate) fn is_leased(attached: &Attached) -> Result<bool> {
-    if attached.maps.get(maps::LEASE).is_none() {
-        return Ok(false);
-    }
-    let map = attached.maps.array::<TraceLease>(maps::LEASE)?;
-    let expiry = map.get(&0, 0).during("read the trace's lease")?.0.expiry;
-    Ok(expiry > nanoseconds_from_now(Duration::ZERO)?)
 }

@@ -1,10 +1,9 @@
 //! Brings many interfaces to their settings: all of them, or none.
 
-use nix::sys::resource::{Resource, getrlimit, setrlimit};
-
 use super::plan::Plan;
 use super::{Applied, Request, Session, commit, download};
 use crate::kernel::netlink::Netlink;
+use crate::kernel::process;
 use crate::settings::Options;
 use crate::text::Plain;
 use crate::warning::{Code, Warning, texts};
@@ -179,9 +178,7 @@ pub fn apply(wishes: &[Wish], mode: Mode) -> Result<Vec<Change>> {
 /// As [`apply`].
 pub fn apply_with(wishes: &[(Wish, Options)], mode: Mode) -> Result<Vec<Change>> {
     // Each interface holds a dozen descriptors until the end.
-    if let Ok((_, most)) = getrlimit(Resource::RLIMIT_NOFILE) {
-        let _ = setrlimit(Resource::RLIMIT_NOFILE, most, most);
-    }
+    process::allow_many_descriptors();
     let netlink = Netlink::open()?;
     let mut order = Vec::new();
     for (wish, options) in wishes {

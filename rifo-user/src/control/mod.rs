@@ -10,16 +10,15 @@ mod batch;
 mod commit;
 mod download;
 mod follow;
-mod lock;
 mod plan;
 mod retune;
 
 pub use self::batch::{Change, Effect, Mode, Wish, apply, apply_with};
 pub use self::follow::Follower;
-use self::lock::Lock;
 use self::plan::Plan;
 use crate::kernel::attached::Attached;
 use crate::kernel::bpf::program::Build;
+use crate::kernel::lock::Lock;
 use crate::kernel::netlink::Netlink;
 use crate::kernel::netlink::link::Link;
 use crate::kernel::queue::Tree;

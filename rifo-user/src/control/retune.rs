@@ -2,16 +2,14 @@
 
 use std::time::Duration;
 
-use nix::time::{ClockId, clock_gettime};
 use rifo_common::live::{Live, Revision};
 
 use super::{Applied, Session};
 use crate::Result;
-use crate::error::During;
 use crate::kernel::attached::Attached;
 use crate::kernel::bpf::{config, maps};
 use crate::kernel::record::{RELEASE, Record};
-use crate::kernel::{gate, shaper};
+use crate::kernel::{gate, process, shaper};
 use crate::settings::Rate;
 
 /// So many changes, each within so long of the last, are a tool that follows the link.
@@ -91,8 +89,7 @@ impl<'a> Step<'a> {
 }
 
 fn revise(record: &Record, old: Revision, rate: Rate) -> Result<Revision> {
-    let now = clock_gettime(ClockId::CLOCK_MONOTONIC).during("read the clock")?;
-    let (now, mut link) = (Duration::from(now), record.link);
+    let (now, mut link) = (process::now()?, record.link);
     let soon = now < Duration::from_millis(old.time) + FOLLOWED.1;
     link.rate = rate;
     let settings = record.tuning.resolve_over(&link, record.discipline);

@@ -3,6 +3,7 @@
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 
 use rifo_common::live::Revision;
+use rifo_common::maps::TraceLease;
 
 use crate::error::During;
 use crate::kernel::bpf::maps::{self, Maps};
@@ -10,6 +11,7 @@ use crate::kernel::bpf::{program, sys};
 use crate::kernel::hook::{self, Occupant, Place, Slot};
 use crate::kernel::netlink::Netlink;
 use crate::kernel::netlink::link::Link;
+use crate::kernel::process;
 use crate::kernel::record::Record;
 use crate::warning::{Code, Warning};
 use crate::{Error, Result};
@@ -105,6 +107,16 @@ impl Attached {
             };
             slot.vacate(fd.as_fd())
         })
+    }
+
+    /// Whether a tracer holds its lease.
+    pub fn is_traced(&self) -> Result<bool> {
+        if self.maps.get(maps::LEASE).is_none() {
+            return Ok(false);
+        }
+        let map = self.maps.array::<TraceLease>(maps::LEASE)?;
+        let expiry = map.get(&0, 0).during("read the trace's lease")?.0.expiry;
+        Ok(u128::from(expiry) > process::now()?.as_nanos())
     }
 
     pub fn fd(&self) -> BorrowedFd<'_> {

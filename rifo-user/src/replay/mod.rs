@@ -83,3 +83,12 @@ impl Engine for Model {
         })
     }
 }
+
+impl Engine for Tofino {
+    fn offer(&mut self, packet: Arrival) -> Result<Step> {
+        Ok(Step {
+            admitted: self.process(packet.rank, packet.length),
+            registers: self.registers(),
+        })
+    }
+}

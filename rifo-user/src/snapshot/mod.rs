@@ -382,7 +382,7 @@ impl Snapshot {
                 read: record.read,
                 ahead: attached.ahead,
                 behind: attached.behind,
-                tracing: crate::trace::is_leased(attached)?,
+                tracing: attached.is_traced()?,
             },
             registers: Registers {
                 min: registers.min,

@@ -12,7 +12,6 @@ use super::entries::Rule;
 use super::switch::check_buffer;
 use super::tables::{self, Action, Change, Entry, Lookup, Match, Table};
 use crate::Result;
-use crate::replay::{Arrival, Engine, Step};
 use crate::settings::Settings;
 
 /// The traffic manager reports a length in 19 bits.
@@ -145,8 +144,17 @@ impl Tofino {
         data.map_or(0, |data| data[0])
     }
 
+    pub(crate) fn registers(&self) -> Registers {
+        Registers {
+            min: self.min.rank,
+            max: self.max.rank,
+            counter: self.min.counter,
+        }
+    }
+
     /// Whether the packet is forwarded.
-    fn process(&mut self, rank: u16, length: u32) -> bool {
+    pub(crate) fn process(&mut self, rank: u16, length: u32) -> bool {
+        let length = length.min(LONGEST_QUEUE);
         let [tracking_range, buffer, guaranteed, _, scale, enforce] =
             self.tables[tables::SETTINGS.0.name].default[..]
         else {
@@ -197,19 +205,6 @@ impl Tofino {
             }
         };
         hit.is_none_or(|(action, _)| action.name == tables::ADMIT.name) || enforce == 0
-    }
-}
-
-impl Engine for Tofino {
-    fn offer(&mut self, packet: Arrival) -> Result<Step> {
-        Ok(Step {
-            admitted: self.process(packet.rank, packet.length.min(LONGEST_QUEUE)),
-            registers: Registers {
-                min: self.min.rank,
-                max: self.max.rank,
-                counter: self.min.counter,
-            },
-        })
     }
 }
 

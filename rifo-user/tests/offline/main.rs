@@ -3,6 +3,7 @@
 #[path = "../common/mod.rs"]
 mod common;
 mod config;
+mod layers;
 mod replay;
 mod settings;
 mod tofino;
