@@ -27,6 +27,8 @@ struct Link {
     now: Tick,
     enqueued: u32,
     credit: u32,
+    /// Whether every eighth packet is the bulk lane's, as under `htb`, and how many have left.
+    reserved: Option<u32>,
     lanes: [VecDeque<(usize, u32)>; 2],
     senders: Vec<Sender>,
 }
@@ -42,6 +44,7 @@ impl Link {
             now: Tick::MAX - 3000,
             enqueued: 0,
             credit: 0,
+            reserved: None,
             lanes: Default::default(),
             senders: Vec::new(),
         }
@@ -82,6 +85,7 @@ impl Link {
         if ticket.greedy {
             return ticket;
         }
+        self.sums.admitted(packet, &self.terms);
         if ticket.lane == Lane::Bulk {
             self.enqueued = enqueued.wrapping_add(length);
             sender.flow.position = self.enqueued;
@@ -95,6 +99,11 @@ impl Link {
         ticket
     }
 
+    fn next_lane(&self) -> Option<usize> {
+        let first = usize::from(self.reserved.is_some_and(|it| it % 8 == 0));
+        ([first, 1 - first].into_iter()).find(|it| !self.lanes[*it].is_empty())
+    }
+
     /// Uploads keep four packets queued each, and `also` sends the rest.
     fn run(&mut self, ticks: Tick, uploads: &[usize], mut also: impl FnMut(&mut Self, Tick)) {
         for tick in 0..ticks {
@@ -106,11 +115,12 @@ impl Link {
             also(self, tick);
             self.now = self.now.wrapping_add(1);
             self.credit = self.credit.min(PACKET) + self.bytes_a_tick;
-            while let Some(lane) = self.lanes.iter().position(|it| !it.is_empty())
+            while let Some(lane) = self.next_lane()
                 && self.lanes[lane][0].1 <= self.credit
             {
                 let (who, length) = self.lanes[lane].pop_front().unwrap();
                 self.credit -= length;
+                self.reserved = self.reserved.map(|it| it + 1);
                 self.senders[who].queued -= length;
                 self.senders[who].behind -= u32::from(lane == 1);
             }
@@ -142,6 +152,35 @@ fn uploads_are_bulk_however_many_and_however_slow() {
         link.run(4000, &uploads, |_, _| {});
         let urgent = link.urgent_percent(&uploads);
         assert!(urgent <= 5, "{count} at {megabits}: {urgent}%");
+    }
+}
+
+#[test]
+fn uploads_are_bulk_on_a_link_that_falls_short_of_its_rate() {
+    for (percent, count) in [(80, 4), (60, 8), (30, 16)] {
+        let mut link = Link::new(20);
+        link.bytes_a_tick = link.bytes_a_tick * percent / 100;
+        let uploads = link.fill(count);
+        link.run(4000, &uploads, |_, _| {});
+        let urgent = link.urgent_percent(&uploads);
+        assert!(urgent <= 5, "{count} at {percent}%: {urgent}%");
+    }
+}
+
+#[test]
+fn an_upload_that_starves_in_the_bulk_lane_does_not_keep_the_others_urgent() {
+    for count in [3, 5, 7] {
+        let mut link = Link::new(20);
+        (link.reserved, link.terms) = (Some(0), link.terms.with_lanes(false));
+        let mut uploads = link.fill(1);
+        uploads.extend((0..count).map(|_| link.open()));
+        link.run(3000, &uploads, |_, _| {});
+        for sender in &mut link.senders {
+            sender.sent = [0; 2];
+        }
+        link.run(1000, &uploads, |_, _| {});
+        let urgent = link.urgent_percent(&uploads);
+        assert!(urgent <= 5, "beside {count}: {urgent}%");
     }
 }
 

@@ -144,8 +144,8 @@ pub fn load(word: &u64) -> u64 {
 pub fn add(counter: &mut u64, amount: u64) {
     // SAFETY: the reference is valid and aligned.
     unsafe {
-        asm!("lock *(u64 *)({} + 0) += {}", in(reg) counter, in(reg) amount, options(nostack))
-    };
+        asm!("lock *(u64 *)({} + 0) += {}", in(reg) counter, in(reg) amount, options(nostack));
+    }
 }
 
 /// Stores `new` if `word` holds `old`, indivisibly. Returns what it held.

@@ -218,15 +218,19 @@ impl Sums {
     #[inline(always)]
     pub fn wasted(&mut self, length: u32) {
         self.light = self.light.wrapping_add(length);
+        self.served = self.served.wrapping_add(length);
     }
 
     /// Notes a packet that joined the queue, so that the link's rate can be measured.
     #[inline(always)]
     pub fn admitted(&mut self, packet: Arrival, terms: &Terms) {
-        if terms.guessed != 0 {
-            self.served = self.served.wrapping_add(packet.length);
-            self.idled |= u32::from(packet.fifo.bytes == 0);
+        if packet.fifo.bytes == 0 {
+            self.idled = 1;
+            if terms.guessed == 0 {
+                return;
+            }
         }
+        self.served = self.served.wrapping_add(packet.on_the_line(terms).length);
     }
 }
 
@@ -259,7 +263,10 @@ impl Shares {
         let sent = bytes_in(self.capacity, elapsed(self.drained, now).min(IDLE));
         let reserved = sent / BULK_SHARE;
         self.drained = now;
-        self.spent = self.spent.saturating_sub(sent - reserved);
+        // `htb` holds the urgent lane to exactly its part, so uploads that fill it would never run
+        // over. In a FIFO they would then delay every call.
+        let margin = u32::from(terms.has_lanes() && !terms.is_fair()) * reserved / 2;
+        self.spent = self.spent.saturating_sub(sent - reserved - margin);
         self.fresh = self.fresh.saturating_sub(sent - 2 * reserved);
         self.reserve = self.reserve.saturating_sub(sent.div_ceil(BULK_SHARE));
     }
@@ -274,7 +281,12 @@ impl Shares {
         let rate = |bytes: u32, ticks| per(u64::from(bytes) << RATE_SHIFT, ticks);
 
         let served = rate(self.served.saturating_sub(queued), ticks);
-        self.capacity = if terms.guessed == 0 || self.capacity == 0 {
+        // A shaper falls short on a busy host, or in front of a slower link. Uploads would then all be
+        // under their shares, and stay urgent.
+        let short = self.idled == 0 && served < terms.rate - terms.rate / 16;
+        self.capacity = if terms.guessed == 0 && self.capacity != 0 && short {
+            served.max(terms.rate / 8).max(1)
+        } else if terms.guessed == 0 || self.capacity == 0 {
             terms.rate
         } else if self.idled == 0 {
             served.max(1)
@@ -346,8 +358,9 @@ impl Shares {
                 debt = if left > level { left } else { debt };
             }
             // New flows have no say in the fair share, or a flood of them would shrink it to nothing.
+            // One that waits in the bulk lane wants more, also if it gets too little to be in debt.
             if young {
-            } else if debt != 0 {
+            } else if debt != 0 || bulk && packet.fifo.ahead_of(flow.position) != 0 {
                 sums.indebted = sums.indebted.wrapping_add(gap);
             } else {
                 sums.light = sums.light.wrapping_add(owed);

@@ -95,7 +95,8 @@ fn memory(id: u32) -> Result<f64> {
 pub fn report(samples: &Samples) -> Report {
     let line = |rank: &str| {
         let of = |value| samples.spread(ROW, rank, value);
-        let allowed = if matches!(rank, "las" | "stfq") {
+        // These have a table of flows, which two lanes need.
+        let allowed = if matches!(rank, "las" | "stfq" | "dscp") {
             2048.0
         } else {
             64.0
