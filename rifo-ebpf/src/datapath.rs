@@ -16,7 +16,7 @@ use rifo_common::lane::{self, Lane};
 use rifo_common::maps::{CONTENDED, Counters, Reason};
 use rifo_common::packet::vital::{Kind, SMALL};
 use rifo_common::packet::{Datagram, Skip};
-use rifo_common::rule::{Registers, Verdict};
+use rifo_common::rule::{Params, Registers, Verdict};
 use rifo_common::{profile, rank};
 
 use crate::flows::{Ledger, Untracked, Visit};
@@ -188,10 +188,15 @@ fn judge<const TRACED: bool, const LANES: bool>(
     let local = maps::local(counters);
     (local.registers, local.length) = (word, queue.length.into());
     let registers = Registers::from_word(word);
-    let verdict = registers.judge(rank, queue.length, &maps::live().rule);
+    // The frozen copy, so that the verifier follows only one of the two tests.
+    let rule = Params {
+        arithmetic: config.rule.arithmetic,
+        ..maps::live().rule
+    };
+    let verdict = registers.judge(rank, queue.length, &rule);
 
     // Most packets of most links find no queue. A copy of the rest for them folds to very little.
-    if !TRACED && queue.length == 0 && verdict == Verdict::Admit {
+    if !TRACED && flow.affords_a_copy() && queue.length == 0 && verdict == Verdict::Admit {
         settle::<LANES>(
             skb,
             (rank, 0),

@@ -38,6 +38,11 @@ pub trait Ledger {
     fn is_retry(&self) -> bool {
         false
     }
+    /// Whether the verifier has room for a second copy of [`Self::enqueue`].
+    #[inline(always)]
+    fn affords_a_copy(&self) -> bool {
+        true
+    }
     /// The flow's lane, should there be two.
     #[inline(always)]
     fn lane(&self) -> Lane {

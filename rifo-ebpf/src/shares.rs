@@ -138,6 +138,11 @@ impl<const FAIR: bool> Ledger for Passage<FAIR> {
     }
 
     #[inline(always)]
+    fn affords_a_copy(&self) -> bool {
+        FAIR || !self.chosen
+    }
+
+    #[inline(always)]
     fn lane(&self) -> Lane {
         self.ticket.lane
     }

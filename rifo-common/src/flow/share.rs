@@ -327,7 +327,7 @@ impl Shares {
 
     /// Drains a flow's debt for the time since its last packet, and adds this one.
     #[inline(always)]
-    fn charge(
+    fn charge<const BY_HISTORY: bool>(
         &mut self,
         (flow, sums): (&mut Flow, &mut Sums),
         packet: Arrival,
@@ -360,7 +360,7 @@ impl Shares {
             // New flows have no say in the fair share, or a flood of them would shrink it to nothing.
             // One that waits in the bulk lane wants more, also if it gets too little to be in debt.
             if young {
-            } else if debt != 0 || bulk && packet.fifo.ahead_of(flow.position) != 0 {
+            } else if debt != 0 || BY_HISTORY && bulk && packet.fifo.ahead_of(flow.position) != 0 {
                 sums.indebted = sums.indebted.wrapping_add(gap);
             } else {
                 sums.light = sums.light.wrapping_add(owed);
@@ -404,7 +404,7 @@ impl Shares {
         terms: &Terms,
     ) -> Ticket {
         let packet = packet.on_the_line(terms);
-        let Account { debt, crowded } = self.charge((flow, sums), packet, terms);
+        let Account { debt, crowded } = self.charge::<true>((flow, sums), packet, terms);
         let claim = Claim {
             urgent: !crowded && debt.wrapping_add(packet.length) <= self.room(terms),
             settled: debt == 0,
@@ -447,7 +447,7 @@ impl Shares {
     ) -> Ticket {
         let wanted =
             last_urgent.map_or_else(|| self.span.lane(rank), |last| Lane::of_rank(rank, last));
-        let Account { debt, crowded } = self.charge((flow, sums), packet, terms);
+        let Account { debt, crowded } = self.charge::<false>((flow, sums), packet, terms);
         let claim = Claim {
             urgent: wanted == Lane::Urgent,
             settled: debt == 0 || packet.fifo.bytes == 0,

@@ -99,11 +99,14 @@ fn a_loader_killed_at_any_step_leaves_what_detach_cleans() {
 
 #[test]
 fn a_step_that_fails_changes_nothing() {
-    each_step(|lab, arguments, step, _| {
+    each_step(|lab, arguments, step, pristine| {
         let state = || (lab.tc(), lab.rifo("status lab0").out);
         let before = state();
         let ran = interfere(lab, arguments, step, false);
-        if ran.code == Some(0) {
+        if ran.code == Some(0) && arguments.starts_with("detach") {
+            // Only the search for what other interfaces have left can fail without harm.
+            assert_eq!(lab.tc(), pristine);
+        } else if ran.code == Some(0) {
             // aya does without a feature whose probe fails; then the job must be done in full.
             assert_eq!(lab.stats()["warnings"], serde_json::json!([]));
             assert_ne!(state(), before);
