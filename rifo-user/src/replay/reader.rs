@@ -70,6 +70,9 @@ impl Notes {
             Some(Ok(tuning)) if self.tuning.is_some_and(|it| it != tuning) => {
                 format!("the settings changed at line {line}, and the first ones were kept")
             }
+            Some(Ok(_)) if self.tuning.is_none() => {
+                format!("the settings on line {line} were ignored, since it is not the first")
+            }
             Some(Err(())) if is_first => format!("the settings on line {line} cannot be read"),
             _ => return,
         };
@@ -190,7 +193,9 @@ fn next_content(lines: &mut Lines<'_>, line: &mut Vec<u8>, notes: &mut Notes) ->
         let bare = text.strip_prefix(b"\"").unwrap_or(text);
         let comment =
             bare.starts_with(b"#") && !CELL_ERRORS.iter().any(|it| bare.starts_with(it.as_bytes()));
-        let is_first = !text.is_empty() && !std::mem::replace(&mut notes.begun, true);
+        // Excel's hint at the separator must come before all else.
+        let counts = !text.is_empty() && !bare.starts_with(b"sep=");
+        let is_first = counts && !std::mem::replace(&mut notes.begun, true);
         if comment {
             notes.take(bare, lines.number, is_first);
         } else if !text.is_empty() {

@@ -149,7 +149,8 @@ fn the_first_line_gives_the_defaults_and_flags_go_before_it() {
         (true, false)
     );
     assert_eq!(admitted(settings, "-B 20"), (false, false));
-    assert_eq!(admitted("# --- a title ---\n# -B 99", ""), (false, false));
+    assert_eq!(admitted("# --- a title ---\n# -B 99", ""), (false, true));
+    assert_eq!(admitted(&format!("sep=,\n{settings}"), ""), (true, false));
     assert_eq!(admitted("# -B is the buffer", ""), (false, true));
     assert_eq!(admitted(&format!("{settings}\n# -B 5"), ""), (true, true));
 }
