@@ -15,7 +15,7 @@ use crate::modem::{Between, Modem};
 
 /// The round trips of [`RoundTrip::Mixed`], by port.
 pub const MIXED_MS: [u32; 4] = [10, 40, 80, 150];
-const QUEUES: u64 = 4;
+pub const QUEUES: u16 = 4;
 
 /// Where the bottleneck is.
 #[derive(Clone, Copy, PartialEq)]
@@ -124,10 +124,20 @@ impl Base {
             Self::Htb => htb,
             Self::HtbOverFqCodel => format!("{htb}\n{add} parent 1:1 fq_codel"),
             Self::MqOverShapers => {
-                let each = rate.bits() / QUEUES;
+                let each = rate.bits() / u64::from(QUEUES);
                 let shaper =
                     |it| format!("\n{add} parent 1:{it} tbf rate {each} burst 3028 limit 150kb");
-                format!("{add} root handle 1: mq") + &(1..=QUEUES).map(shaper).collect::<String>()
+                // By port, or the luck of the hash would outweigh all that is being compared.
+                let steer = |(queue, mask): (u16, u16)| {
+                    format!(
+                        "\nfilter add dev {link} egress protocol ip prio 1 u32 match ip dport {} \
+                         {mask:#x} action skbedit queue_mapping {queue}",
+                        (FIRST_PORT + queue) & mask
+                    )
+                };
+                let ports = (1..QUEUES).map(|it| (it, u16::MAX)).chain([(0, 0)]);
+                let parts = (1..=QUEUES).map(shaper).chain(ports.map(steer));
+                format!("{add} clsact\n{add} root handle 1: mq") + &parts.collect::<String>()
             }
         };
         tc(host, &commands)
@@ -226,7 +236,7 @@ impl Network {
             .transpose()?;
         let bottleneck = router.as_ref().unwrap_or(&sender);
         if let Queue::Base(Base::MqOverShapers) | Queue::RifoOn(Base::MqOverShapers) = queue {
-            bottleneck.connect_with_queues(link, &receiver, link, QUEUES as u32)?;
+            bottleneck.connect_with_queues(link, &receiver, link, QUEUES.into())?;
         } else {
             bottleneck.connect(link, &receiver, link)?;
         }

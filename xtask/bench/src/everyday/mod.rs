@@ -12,7 +12,7 @@ use self::rows::{Against, Row};
 pub use self::targets::report;
 use self::traffic::Traffic;
 pub use self::traffic::figures;
-use crate::network::{Base, Network, Queue};
+use crate::network::{Base, Network, QUEUES, Queue};
 use crate::sample::{Steal, emit};
 use crate::{Plan, in_parallel};
 
@@ -89,6 +89,9 @@ pub fn measure(plan: &Plan) -> Result<()> {
             eprintln!("run {}: {name}", seed + 1);
             for (contender, queue) in contenders(&row) {
                 let mut mix = row.traffic.mix(row.uploads, &row.setup, seed);
+                if row.against == Against::Base(Base::MqOverShapers) {
+                    mix.ports = QUEUES;
+                }
                 if contender == IDLE {
                     (mix.uploads, mix.streams) = (0, Vec::new());
                 }
