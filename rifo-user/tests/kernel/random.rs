@@ -226,7 +226,15 @@ impl Run {
             qdiscs.contains("noqueue"),
             "{context}"
         );
-        assert_ne!(stats["packets"], before["packets"], "{context}");
+        if stats["packets"] == before["packets"] {
+            // The filter among the changes accepts every packet, and `--order last` yields to it.
+            assert_eq!(stats["program"]["ahead"], 1, "{context}");
+            let said = ["bypassed", "not_first"]
+                .iter()
+                .any(|it| codes.contains(it));
+            assert!(said || config["order"] == "last", "{context}");
+            return;
+        }
         if stats["working"] == true {
             assert_ne!(
                 stats["reasons"]["rule"], before["reasons"]["rule"],
