@@ -136,8 +136,8 @@ impl Base {
                     )
                 };
                 let ports = (1..QUEUES).map(|it| (it, u16::MAX)).chain([(0, 0)]);
-                let parts = (1..=QUEUES).map(shaper).chain(ports.map(steer));
-                format!("{add} clsact\n{add} root handle 1: mq") + &parts.collect::<String>()
+                let lines = (1..=QUEUES).map(shaper).chain(ports.map(steer));
+                format!("{add} clsact\n{add} root handle 1: mq") + &lines.collect::<String>()
             }
         };
         tc(host, &commands)
