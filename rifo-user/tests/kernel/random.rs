@@ -235,7 +235,11 @@ impl Run {
             assert!(said || config["order"] == "last", "{context}");
             return;
         }
-        if stats["working"] == true {
+        if stats["working"] == true && stats["state"] == "passing" {
+            // Only downloads are scheduled, and the acknowledgements are some.
+            let [was, is] = [&before, &stats].map(|it| &it["download"]["reasons"]["rule"]);
+            assert_ne!(was, is, "{context}");
+        } else if stats["working"] == true {
             assert_ne!(
                 stats["reasons"]["rule"], before["reasons"]["rule"],
                 "{context}"
