@@ -29,15 +29,12 @@ pub fn apply(session: &Session, plan: Plan) -> Result<Applied> {
     } else {
         without_downloads(session, || one_way(session, plan))?
     };
-    download::sweep(&session.netlink, None);
     Ok(Applied::new(&record, warnings))
 }
 
 /// Removes whatever there is of ours.
 pub fn remove(session: &Session) -> Result<Vec<Warning>> {
-    let warnings = without_downloads(session, || remove_one_way(session))?;
-    download::sweep(&session.netlink, None);
-    Ok(warnings)
+    without_downloads(session, || remove_one_way(session))
 }
 
 /// Brings the interface back to what the session found. That still holds the old program, with its
@@ -173,7 +170,7 @@ fn check_unchanged(session: &Session) -> Result<()> {
         tree,
         ..
     } = session;
-    if !tree.is_configured() && Tree::without_classes(&netlink.qdiscs()?, link).is_configured() {
+    if !tree.is_configured() && Tree::read_qdiscs(netlink, link)?.is_configured() {
         return Err(Error::Refused(format!(
             "someone has just configured a qdisc on {}; run the command again",
             link.shown()

@@ -126,6 +126,11 @@ impl Session {
             || ifb::find(&self.netlink, &self.link)?.is_some())
     }
 
+    /// Ends a command that has succeeded by removing what other interfaces have left.
+    fn tidy_after<T>(&self, outcome: Result<T>) -> Result<T> {
+        outcome.inspect(|_| _ = download::sweep(&self.netlink, None))
+    }
+
     fn require_attached(&self) -> Result<&Attached> {
         let missing = || Error::NotAttached(self.link.shown());
         self.attached.as_ref().ok_or_else(missing)
@@ -160,7 +165,7 @@ pub fn attach(interface: &str, request: &Request) -> Result<Applied> {
 pub fn attach_with(interface: &str, request: &Request, options: &Options) -> Result<Applied> {
     let session = Session::open(interface)?;
     let plan = Plan::new(&session, request, *options)?;
-    commit::apply(&session, plan.given(*options)?)
+    session.tidy_after(commit::apply(&session, plan.given(*options)?))
 }
 
 /// Changes the settings given and keeps the others. Defaults follow a new `rate`.
@@ -196,7 +201,7 @@ pub fn set_with(
         return Ok(applied);
     }
     let plan = replan(&session, tuning, rate, *options)?;
-    commit::apply(&session, plan.given(*options)?)
+    session.tidy_after(commit::apply(&session, plan.given(*options)?))
 }
 
 fn replan(
@@ -258,7 +263,7 @@ pub fn detach(interface: &str) -> Result<Vec<String>> {
         }
         session.require_attached()?;
     }
-    Ok(texts(&commit::remove(&session)?))
+    Ok(texts(&session.tidy_after(commit::remove(&session))?))
 }
 
 /// Swaps in the logging program, or the plain one, with nothing else changed. `check` sees what is

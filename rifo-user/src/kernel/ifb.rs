@@ -118,6 +118,14 @@ pub fn delete(netlink: &Netlink, ifb: &Link) -> Result<()> {
     }
 }
 
+/// The interface with this number, which the ifb serves.
+fn owner(netlink: &Netlink, ifb: &Link, index: u32) -> Result<Link> {
+    netlink.refresh(&Link {
+        index,
+        ..ifb.clone()
+    })
+}
+
 /// Whether this is an ifb of ours whose interface has gone, or no longer wants it. The kernel has no
 /// way to tie the one to the other.
 ///
@@ -126,11 +134,7 @@ pub fn is_orphan(netlink: &Netlink, link: &Link) -> bool {
     let Some(index) = link.serves else {
         return false;
     };
-    let owner = netlink.refresh(&Link {
-        index,
-        ..link.clone()
-    });
-    match owner.and_then(|it| Attached::find(netlink, &it)) {
+    match owner(netlink, link, index).and_then(|it| Attached::find(netlink, &it)) {
         Ok(attached) => attached.is_none_or(|it| it.record.download().is_none()),
         Err(error) => matches!(error, Error::NoInterface(_)),
     }
@@ -147,12 +151,8 @@ pub fn refuse(netlink: &Netlink, link: &Link) -> Result<()> {
              detach {name}`"
         )));
     }
-    let owner = netlink.refresh(&Link {
-        index,
-        ..link.clone()
-    })?;
     Err(Error::Refused(format!(
         "{name} only carries the downloads of {0}; name {0} in its place",
-        owner.shown()
+        owner(netlink, link, index)?.shown()
     )))
 }

@@ -27,7 +27,11 @@ pub struct Tree {
 
 impl Tree {
     pub fn read(netlink: &Netlink, link: &Link) -> Result<Self> {
-        Self::without_classes(&netlink.qdiscs()?, link).with_classes(netlink, link)
+        Self::read_qdiscs(netlink, link)?.with_classes(netlink, link)
+    }
+
+    pub fn read_qdiscs(netlink: &Netlink, link: &Link) -> Result<Self> {
+        Ok(Self::without_classes(&netlink.qdiscs()?, link))
     }
 
     pub fn with_classes(mut self, netlink: &Netlink, link: &Link) -> Result<Self> {

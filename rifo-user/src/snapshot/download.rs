@@ -73,7 +73,7 @@ pub(super) fn read(
     let Some(attached) = Attached::find(netlink, &view)? else {
         return Ok((None, vec![broken("their ifb device has no program")]));
     };
-    let tree = Tree::without_classes(&netlink.qdiscs()?, &view);
+    let tree = Tree::read_qdiscs(netlink, &view)?;
     let mut snapshot = Snapshot::new(netlink, &attached, &view, &tree)?;
     let gate = Installed::find(netlink, link, &ifb)?;
 

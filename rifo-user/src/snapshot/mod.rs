@@ -281,7 +281,7 @@ impl Snapshot {
         let netlink = Netlink::open()?;
         let link = netlink.link(interface)?;
         ifb::refuse(&netlink, &link)?;
-        let tree = Tree::without_classes(&netlink.qdiscs()?, &link);
+        let tree = Tree::read_qdiscs(&netlink, &link)?;
         Self::read(&netlink, &link, &tree)?.ok_or_else(|| Error::NotAttached(link.shown()))
     }
 

@@ -19,10 +19,6 @@ use crate::settings::{Line, Rate};
 /// For packets that have been given their tokens. Each waits for the timer that is already running.
 const PATIENCE: Duration = Duration::from_millis(50);
 
-fn read(netlink: &Netlink, link: &Link) -> Result<Tree> {
-    Ok(Tree::without_classes(&netlink.qdiscs()?, link))
-}
-
 fn queued(tree: &Tree) -> u32 {
     tree.root().map_or(0, |it| it.backlog.bytes)
 }
@@ -30,7 +26,7 @@ fn queued(tree: &Tree) -> u32 {
 /// Whether the queue comes down to so many bytes in time.
 fn falls_to(netlink: &Netlink, link: &Link, bytes: u32, patience: Duration) -> Result<bool> {
     let start = Instant::now();
-    while queued(&read(netlink, link)?) > bytes {
+    while queued(&Tree::read_qdiscs(netlink, link)?) > bytes {
         if start.elapsed() >= patience {
             return Ok(false);
         }
@@ -42,7 +38,7 @@ fn falls_to(netlink: &Netlink, link: &Link, bytes: u32, patience: Duration) -> R
 /// Installs the qdiscs. Those that are there already are retuned, and keep the packets they hold,
 /// unless a lower rate leaves those far too many: they would shut all else out for seconds.
 pub fn install(netlink: &Netlink, link: &Link, design: &Design<'_>) -> Result<()> {
-    let mut tree = read(netlink, link)?;
+    let mut tree = Tree::read_qdiscs(netlink, link)?;
     let Some((old, new)) = bucket(&tree).zip(design.bucket) else {
         return build(netlink, link, design, &tree, false);
     };
@@ -61,7 +57,7 @@ pub fn install(netlink: &Netlink, link: &Link, design: &Design<'_>) -> Result<()
         // The kernel puts a FIFO in its place, until the lane is made again below.
         let bulk = Node::qdisc("", bulk.handle, bulk.parent, Vec::new()).message(link.index);
         netlink.send("empty the bulk lane", [(DelQueueDiscipline(bulk), 0)])?;
-        tree = read(netlink, link)?;
+        tree = Tree::read_qdiscs(netlink, link)?;
     }
     let with = |burst, split, tree: &Tree| {
         let bucket = Some(Bucket { burst, split });
@@ -84,9 +80,9 @@ pub fn install(netlink: &Netlink, link: &Link, design: &Design<'_>) -> Result<()
     )?;
     let patience = release.map_or(Duration::ZERO, |_| PATIENCE);
     if falls_to(netlink, link, fits, patience)? {
-        with(new.burst, new.split, &read(netlink, link)?)
+        with(new.burst, new.split, &Tree::read_qdiscs(netlink, link)?)
     } else if release.is_some() {
-        with(safe, split, &read(netlink, link)?)
+        with(safe, split, &Tree::read_qdiscs(netlink, link)?)
     } else {
         Ok(())
     }
@@ -94,7 +90,7 @@ pub fn install(netlink: &Netlink, link: &Link, design: &Design<'_>) -> Result<()
 
 /// Lets out all that a shaper holds, before it goes.
 pub fn drain(netlink: &Netlink, link: &Link) -> Result<()> {
-    let tree = read(netlink, link)?;
+    let tree = Tree::read_qdiscs(netlink, link)?;
     if queued(&tree) == 0 || bucket(&tree).is_none() {
         return Ok(());
     }
