@@ -26,8 +26,10 @@ tests:
       - {series: 'rifo_state{interface="inbound",state="passing"}', values: 1x30}
       - {series: 'rifo_download_rate_bytes_per_second{interface="inbound"}', values: 9000x30}
       - {series: 'rifo_notice{interface="inbound",code="download_broken"}', values: 1x30}
+      - {series: 'rifo_switch_working{switch="well"}', values: 1x30}
+      - {series: 'rifo_switch_working{switch="down"}', values: 0x30}
     promql_expr_test:
-      - expr: count by (alertname, interface) (ALERTS{alertstate="firing"})
+      - expr: count by (alertname, interface, switch) (ALERTS{alertstate="firing"})
         eval_time: 30m
         exp_samples:
           - {labels: '{alertname="RifoHasNoQueue",interface="bare"}', value: 1}
@@ -37,3 +39,4 @@ tests:
           - {labels: '{alertname="RifoQdiscDrops",interface="tight"}', value: 1}
           - {labels: '{alertname="RifoNeedsAttention",interface="odd"}', value: 1}
           - {labels: '{alertname="RifoWasDetached",interface="gone"}', value: 1}
+          - {labels: '{alertname="RifoSwitchIsNotWorking",switch="down"}', value: 1}

@@ -67,3 +67,12 @@ groups:
         annotations:
           summary: RIFO is no longer seen on {{ $labels.interface }}.
           remedy: Check rifo.service and rifo-export.service. If it was meant, this clears in an hour.
+
+      - alert: RifoSwitchIsNotWorking
+        expr: rifo_switch_working == 0
+        for: 5m
+        labels:
+          severity: warning
+        annotations:
+          summary: The switch at {{ $labels.switch }} does not answer, or RIFO is not set up there.
+          remedy: Run rifo-user tofino stats with --switch, which names the cause.

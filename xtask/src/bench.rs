@@ -31,6 +31,8 @@ enum Benchmark {
     Leaks,
     /// The CPU time of a change of rate, and a call under twenty of them a second
     Retune,
+    /// Setting up and tuning a stand-in for a switch, over gRPC
+    Switch,
     /// Other settings beside the defaults, with the reasons why a link idles
     Tuning,
 }

@@ -1,19 +1,33 @@
 //! `export`.
 
 use std::net::{Ipv4Addr, SocketAddr, ToSocketAddrs};
+use std::path::PathBuf;
 
 use anyhow::Context;
 use clap::Args;
+use rifo_user::config::Config;
+use rifo_user::export::{SwitchFeed, serve_with};
+use rifo_user::settings::Tuning;
 use rifo_user::snapshot::Snapshot;
+use rifo_user::tofino::{Access, Layout, Remote};
 use tokio::net::TcpListener;
 
-use super::{output, signals};
+use super::watched::Watched;
+use super::{apply, output, signals};
 
 #[derive(Args)]
 pub struct Export {
     /// Where to listen: ADDRESS:PORT, a port on loopback, or :PORT for every IPv4 address
     #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:9743", value_parser = address)]
     listen: SocketAddr,
+    /// Also serve the metrics of the switch whose address is in this file
+    #[arg(long, value_name = "FILE", conflicts_with = "address")]
+    config: Option<PathBuf>,
+    /// Read that file again when it changes; a bad one is reported, and the hosts are still served
+    #[arg(long, requires = "config")]
+    reload: bool,
+    #[command(flatten)]
+    access: Access,
 }
 
 fn address(text: &str) -> Result<SocketAddr, &'static str> {
@@ -25,12 +39,19 @@ fn address(text: &str) -> Result<SocketAddr, &'static str> {
         .ok_or("give an address and a port, such as 127.0.0.1:9743 or [::]:9743")
 }
 
+/// The switch of a file, or the one from before if the file is bad.
+fn named(config: anyhow::Result<Config>, before: Option<Remote>) -> Option<Remote> {
+    let config = config.inspect_err(|error| output::tell(format_args!("warning: {error:#}")));
+    config.map_or(before, |it| it.remote())
+}
+
 impl Export {
     pub fn run(self) -> anyhow::Result<()> {
         // Without privileges every scrape would fail, so fail now.
         rifo_user::privileges::require_inspection()?;
         Snapshot::survey()?;
         signals::run(async |mut stop| {
+            let (mut remote, mut file) = self.switch()?;
             let listener = TcpListener::bind(self.listen).await.with_context(|| {
                 format!(
                     "cannot listen on {}; choose another address with --listen",
@@ -41,10 +62,46 @@ impl Export {
                 "serving http://{}/metrics",
                 listener.local_addr()?
             ));
+            let feed = SwitchFeed::default();
+            let read = async {
+                loop {
+                    let (current, forever) = (remote.clone(), std::future::pending::<()>());
+                    let follow = async {
+                        feed.follow(current.as_ref(), |news| output::tell(news))
+                            .await;
+                        forever.await;
+                    };
+                    let change = async {
+                        while remote == current {
+                            remote = named(Watched::changed(&mut file).await, remote.take());
+                        }
+                    };
+                    tokio::select! {
+                        () = follow => {}
+                        () = change => {}
+                    }
+                }
+            };
             tokio::select! {
                 _ = stop.requested() => Ok(()),
-                never = rifo_user::export::serve(listener) => match never {},
+                never = serve_with(listener, feed.clone()) => match never {},
+                () = read => Ok(()),
             }
+        })
+    }
+
+    /// The switch to begin with, and the file that may name another.
+    fn switch(&self) -> anyhow::Result<(Option<Remote>, Option<Watched>)> {
+        Ok(match &self.config {
+            Some(path) if self.reload => {
+                let file = Watched::new(path)?;
+                (named(file.config(), None), Some(file))
+            }
+            Some(path) => (apply::read(path)?.remote(), None),
+            None => (
+                Remote::new(self.access.clone(), Layout::default(), Tuning::default()),
+                None,
+            ),
         })
     }
 }

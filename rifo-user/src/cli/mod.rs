@@ -15,6 +15,7 @@ mod status;
 mod tofino;
 mod top;
 mod trace;
+mod watched;
 
 use std::process::ExitCode;
 
@@ -41,7 +42,7 @@ enum Command {
     Stats(stats::Stats),
     /// Remove RIFO and put back what it displaced
     Detach(change::Detach),
-    /// Bring many interfaces to the settings in a TOML file
+    /// Bring many interfaces and a switch to the settings in a TOML file
     Apply(apply::Apply),
     /// Watch rates, the queue and the ranks in the terminal
     Top(top::Top),
@@ -55,7 +56,7 @@ enum Command {
     Replay(replay::Replay),
     /// Show a congested link without and with RIFO, in throwaway namespaces
     Demo,
-    /// Write the scripts that set up, retune and read the switch program
+    /// Set up, retune and read a Tofino switch, directly or by a script
     #[command(subcommand)]
     Tofino(tofino::Tofino),
     /// Print a shell's script for completing commands

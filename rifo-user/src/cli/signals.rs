@@ -22,12 +22,20 @@ impl Stop {
     }
 }
 
-/// Runs a command on this thread, with the signals caught before it starts anything.
-pub fn run<T>(command: impl AsyncFnOnce(Stop) -> anyhow::Result<T>) -> anyhow::Result<T> {
+/// Runs work that ends by itself, on this thread. A signal ends the process as usual.
+pub fn finish<T>(work: impl Future<Output = anyhow::Result<T>>) -> anyhow::Result<T> {
     let runtime = tokio::runtime::Builder::new_current_thread()
         .enable_all()
         .build()?;
-    runtime.block_on(async {
+    let result = runtime.block_on(work);
+    // The look-up of a name cannot be cancelled, and must not be waited for.
+    runtime.shutdown_background();
+    result
+}
+
+/// Runs a command on this thread, with the signals caught before it starts anything.
+pub fn run<T>(command: impl AsyncFnOnce(Stop) -> anyhow::Result<T>) -> anyhow::Result<T> {
+    finish(async {
         let stop = Stop([
             signal(SignalKind::hangup())?,
             signal(SignalKind::interrupt())?,

@@ -18,7 +18,7 @@ use self::section::{Document, Item};
 use crate::control::{Request, Wish};
 use crate::settings::{Options, Rank, Toggle, Tuning};
 use crate::text::{self, Plain};
-use crate::tofino::{Layout, Switch};
+use crate::tofino::{Access, Layout, Remote, Switch, Target};
 use crate::warning::Warning;
 
 /// The version of the format.
@@ -54,6 +54,7 @@ pub struct Config {
     pub warnings: Vec<Warning>,
     /// By the names of [`Self::interfaces`].
     options: HashMap<String, Options>,
+    access: Access,
 }
 
 #[derive(Args, Default)]
@@ -79,6 +80,8 @@ struct SwitchSection {
     #[command(flatten)]
     layout: Layout,
     #[command(flatten)]
+    access: Access,
+    #[command(flatten)]
     tuning: Tuning,
 }
 
@@ -89,6 +92,13 @@ impl Config {
         let options = |wish: &Wish| self.options.get(&wish.interface).copied();
         let complete = |wish: &Wish| (wish.clone(), options(wish).unwrap_or_default());
         self.interfaces.iter().map(complete).collect()
+    }
+
+    /// The switch, if [`Self::switch`] has an address.
+    #[must_use]
+    pub fn remote(&self) -> Option<Remote> {
+        let (layout, tuning) = self.switch.clone()?;
+        Remote::new(self.access.clone(), layout, tuning)
     }
 
     /// Reads a file, however it was saved.
@@ -159,7 +169,9 @@ impl Config {
                 },
             );
         }
-        config.switch = for_switch.and_then(|item| switch(&mut document, item, defaults.tuning));
+        if let Some(it) = for_switch.and_then(|item| switch(&mut document, item, defaults.tuning)) {
+            (config.switch, config.access) = (Some((it.layout, it.tuning)), it.access);
+        }
         config.warnings = std::mem::take(&mut document.warnings);
         document.finish().map(|()| config).map_err(ConfigError)
     }
@@ -214,12 +226,12 @@ fn interface(document: &mut Document<'_>, item: Item<'_>) -> Option<(Wish, Optio
     Some((wish, options))
 }
 
-fn switch(
-    document: &mut Document<'_>,
-    item: Item<'_>,
-    defaults: Tuning,
-) -> Option<(Layout, Tuning)> {
-    let SwitchSection { layout, tuning } = document.section(item)?;
+fn switch(document: &mut Document<'_>, item: Item<'_>, defaults: Tuning) -> Option<SwitchSection> {
+    let SwitchSection {
+        layout,
+        access,
+        tuning,
+    } = document.section(item)?;
     // What means the same on a switch. B has another unit there.
     let tuning = tuning.over(Tuning {
         tracking_range: defaults.tracking_range,
@@ -232,5 +244,12 @@ fn switch(
     if let Err(error) = Switch::new(&layout, &tuning) {
         document.complain(item, error);
     }
-    Some((layout, tuning))
+    if access.address.is_some() && layout.target == Some(Target::Bmv2) {
+        document.complain(item, "BMv2 has no BF Runtime; remove the address");
+    }
+    Some(SwitchSection {
+        layout,
+        access,
+        tuning,
+    })
 }

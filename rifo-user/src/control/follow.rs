@@ -173,18 +173,33 @@ impl Follower {
     ///
     /// As [`Self::new`].
     pub fn with_options(wishes: Vec<(Wish, Options)>) -> Result<Self> {
-        let watch = |(wish, options)| Watched {
-            wish,
-            options,
-            settled: None,
-            said: None,
-            repairs: VecDeque::new(),
-            failure: None,
-        };
-        Ok(Self {
+        let mut follower = Self {
             events: LinkEvents::open()?,
-            watched: wishes.into_iter().map(watch).collect(),
-        })
+            watched: Vec::new(),
+        };
+        follower.wish(wishes);
+        Ok(follower)
+    }
+
+    /// Replaces the wishes. An interface whose wish is the same keeps what an operator has set
+    /// since, and one that is no longer named is left as it is.
+    pub fn wish(&mut self, wishes: Vec<(Wish, Options)>) {
+        let mut before = std::mem::take(&mut self.watched);
+        for (wish, options) in wishes {
+            let same = |it: &Watched| it.wish == wish && it.options == options;
+            let kept = before
+                .iter()
+                .position(same)
+                .map(|it| before.swap_remove(it));
+            self.watched.push(kept.unwrap_or(Watched {
+                wish,
+                options,
+                settled: None,
+                said: None,
+                repairs: VecDeque::new(),
+                failure: None,
+            }));
+        }
     }
 
     /// Grants what can be granted now, each wish by itself, and mends what has broken. Returns the

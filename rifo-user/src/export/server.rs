@@ -13,9 +13,11 @@ use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper::{Method, Request, Response, StatusCode};
 use hyper_util::rt::TokioIo;
+use prometheus_client::encoding::prometheus_text;
 use tokio::net::{TcpListener, TcpStream};
 use tokio::task::JoinHandle;
 
+use super::SwitchFeed;
 use crate::snapshot::Snapshot;
 
 /// One more pushes the oldest out.
@@ -34,8 +36,7 @@ impl AsRef<[u8]> for Page {
     }
 }
 
-#[derive(Default)]
-struct Latest(Mutex<Option<(Instant, Weak<String>)>>);
+struct Latest(Mutex<Option<(Instant, Weak<String>)>>, SwitchFeed);
 
 impl Latest {
     fn page(&self) -> crate::Result<Page> {
@@ -44,7 +45,7 @@ impl Latest {
         if let Some(page) = recent.and_then(|(_, page)| page.upgrade()) {
             return Ok(Page(page));
         }
-        let mut text = super::render(&Snapshot::survey()?);
+        let mut text = super::render_with(&Snapshot::survey()?, &self.1);
         text.shrink_to_fit();
         let page = Arc::new(text);
         *latest = Some((Instant::now(), Arc::downgrade(&page)));
@@ -77,7 +78,7 @@ fn respond<Body>(request: &Request<Body>, latest: &Latest) -> Response<Full<Byte
     response.headers_mut().extend([
         (
             CONTENT_TYPE,
-            HeaderValue::from_static("text/plain; version=0.0.4; charset=utf-8"),
+            HeaderValue::from_static(prometheus_text::CONTENT_TYPE),
         ),
         (ALLOW, HeaderValue::from_static("GET, HEAD")),
     ]);
@@ -99,7 +100,12 @@ async fn converse(stream: TcpStream, latest: Arc<Latest>) {
 /// Serves `/metrics` for ever. Each scrape looks at the interfaces anew, on the runtime's thread,
 /// so that thread's namespace is the one that is shown.
 pub async fn serve(listener: TcpListener) -> Infallible {
-    let latest = Arc::new(Latest::default());
+    serve_with(listener, SwitchFeed::default()).await
+}
+
+/// As [`serve`], with the latest reading of a switch on the same page.
+pub async fn serve_with(listener: TcpListener, switch: SwitchFeed) -> Infallible {
+    let latest = Arc::new(Latest(Mutex::default(), switch));
     let mut open = VecDeque::<JoinHandle<()>>::new();
     loop {
         let Ok((stream, _)) = listener.accept().await else {

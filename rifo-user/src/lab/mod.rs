@@ -7,6 +7,9 @@ mod host;
 #[doc(hidden)]
 pub mod mix;
 pub mod rig;
+#[cfg(feature = "switch")]
+#[doc(hidden)]
+pub mod switch;
 pub mod udp;
 #[doc(hidden)]
 pub mod vpn;

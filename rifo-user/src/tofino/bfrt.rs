@@ -3,9 +3,14 @@
 //! The scripts define no functions and use no comprehensions: `bfshell -b` runs them in a scope
 //! that neither can see.
 
-use super::entries::worker_port;
-use super::tables::{self, Change, Entry, Lookup, Match};
-use super::{Switch, Target, score};
+use rifo_common::rule::Arithmetic;
+
+use super::tables::{self, Change, Entry, Lookup, Match, Setting, Value};
+use super::{Switch, Target, driver, entries, score};
+
+const WAIT: &str = "bfrt.complete_operations()";
+/// `bfshell` exits with 0 whatever happened, so only this line shows that a script ran to its end.
+const DONE: &str = "RIFO: done";
 
 struct Script<'a> {
     switch: &'a Switch,
@@ -40,28 +45,49 @@ fn arguments((table, action): Lookup, entry: &Entry) -> Vec<(String, String)> {
     all
 }
 
+fn path(table: &str) -> String {
+    if driver::owns(table) {
+        format!("bfrt.{table}")
+    } else {
+        format!("pipeline.{table}")
+    }
+}
+
 impl<'a> Script<'a> {
+    /// Begins with the checks that stop it before it touches a program compiled for something else.
     fn new(switch: &'a Switch, purpose: &str) -> Self {
-        let head = format!("# {purpose}\n# Written by rifo-user; run it with `bfshell -b FILE`.\n");
-        Self {
+        let (program, settings) = (&switch.program, tables::SETTINGS.0.name);
+        let head = format!(
+            "# {purpose}
+# Written by rifo-user. Copy it to the switch, and give bfshell its absolute path:
+#     bfshell -b /tmp/FILE
+# It has run to its end only if it prints the line \"{DONE}\".
+
+program = getattr(bfrt, \"{program}\", None)
+found = []
+for name in dir(program):
+    if not name.startswith(\"_\") and hasattr(getattr(program, name), \"{settings}\"):
+        found.append(getattr(program, name))
+if len(found) != 1:
+    raise RuntimeError(\"%d pipelines of a program {program} have RIFO, and one must; check --program\" % len(found))
+pipeline = found[0]"
+        );
+        let mut script = Self {
             switch,
             lines: vec![head],
-        }
+        };
+        let reports = driver::reports(switch.target).0.name;
+        script.require(reports, "give the --target that it was compiled for");
+        script
     }
 
     fn say(&mut self, line: impl Into<String>) {
         self.lines.push(line.into());
     }
 
-    fn path(&self, name: &str) -> String {
-        format!("bfrt.{}.pipe.{name}", self.switch.program)
-    }
-
-    /// Stops the script before it changes a program that was compiled for something else.
     fn require(&mut self, table: &str, remedy: &str) {
-        let program = &self.switch.program;
         self.say(format!(
-            "if not hasattr(bfrt.{program}.pipe, \"{table}\"):\n    \
+            "if not hasattr(pipeline, \"{table}\"):\n    \
              raise RuntimeError(\"the program has no table {table}; {remedy}\")"
         ));
     }
@@ -73,19 +99,21 @@ impl<'a> Script<'a> {
 
     /// A pipe that no worker visits would admit everything. A register is read once in each pipe.
     fn require_pipes(&mut self) {
-        let (lengths, planned) = (self.path(tables::LENGTHS), self.switch.pipes);
+        use tables::{LENGTH, LENGTHS, REGISTER_INDEX};
+        let planned = self.switch.pipes;
         self.say(format!(
-            "lengths = {lengths}.get(REGISTER_INDEX=0, print_ents=False).data
-pipes = len(lengths[b\"rifo_lengths.f1\"])
+            "lengths = pipeline.{LENGTHS}.get({REGISTER_INDEX}=0, print_ents=False).data
+pipes = len(lengths[b\"{LENGTHS}.{LENGTH}\"])
 if pipes != {planned}:
     raise RuntimeError(\"this script is for {planned} pipes; write it again with --pipes %d\" % pipes)"
         ));
     }
 
+    /// One batch: by itself, each call would wait for the chip.
     fn for_each(&mut self, verb: &str, lookup: Lookup, entries: &[Entry]) {
         let Some(first) = entries.first() else { return };
         let (names, _): (Vec<_>, Vec<_>) = arguments(lookup, first).into_iter().unzip();
-        self.say(format!("for {} in (", tuple(&names)));
+        self.say(format!("bfrt.batch_begin()\nfor {} in (", tuple(&names)));
         for line in entries.chunks((16 / names.len()).max(1)) {
             let row = |entry| tuple(arguments(lookup, entry).into_iter().map(|(_, value)| value));
             self.say(format!(
@@ -94,17 +122,36 @@ if pipes != {planned}:
             ));
         }
         let passed: Vec<_> = names.iter().map(|name| format!("{name}={name}")).collect();
-        let (table, action) = (self.path(lookup.0.name), lookup.1.name);
+        let (table, action) = (path(lookup.0.name), lookup.1.name);
         self.say(format!(
-            "):\n    {table}.{verb}_with_{action}({})",
+            "):\n    {table}.{verb}_with_{action}({})\nbfrt.batch_end()",
             passed.join(", ")
+        ));
+    }
+
+    fn set(&mut self, setting: &Setting) {
+        let key = setting.key.iter().map(|(name, it)| format!("{name}={it}"));
+        let data = setting.data.iter().map(|(name, value)| match value {
+            Value::Number(number) => format!("{name}={number}"),
+            Value::Flag(true) => format!("{name}=True"),
+            Value::Flag(false) => format!("{name}=False"),
+            Value::Word(word) => format!("{name}=\"{word}\""),
+            Value::Zeros(count) => format!("{name}=[0] * {count}"),
+        });
+        let action = setting.action.map(|it| format!("_with_{it}"));
+        self.say(format!(
+            "{}.mod{}({})",
+            path(setting.table),
+            action.unwrap_or_default(),
+            key.chain(data).collect::<Vec<_>>().join(", ")
         ));
     }
 
     fn apply(&mut self, change: &Change) {
         match change {
+            Change::Set(setting) => self.set(setting),
             Change::Clear(tables::Table { name, .. }) | Change::Forget(name) => {
-                self.say(format!("\n{}.clear()", self.path(name)));
+                self.say(format!("\n{}.clear()", path(name)));
             }
             Change::Add(lookup, entries) => self.for_each("add", *lookup, entries),
             Change::Modify(lookup, entries) => self.for_each("mod", *lookup, entries),
@@ -114,7 +161,7 @@ if pipes != {planned}:
                     .iter()
                     .map(|(name, value)| format!("{name}={value}"))
                     .collect();
-                let (table, action) = (self.path(lookup.0.name), lookup.1.name);
+                let (table, action) = (path(lookup.0.name), lookup.1.name);
                 // What came before must have reached the chip, and so must this before what follows.
                 self.say(format!(
                     "\n{WAIT}\n{table}.set_default_with_{action}({})\n{WAIT}",
@@ -125,39 +172,53 @@ if pipes != {planned}:
                 register,
                 ports,
                 rank,
-            } => self.say(format!(
-                "for port in {}:\n    {}.mod(REGISTER_INDEX=port, counter=0, rank={rank})",
-                tuple(ports),
-                self.path(register)
-            )),
+            } => {
+                for port in ports {
+                    self.set(&Setting::bound(register, *port, 0, *rank));
+                }
+            }
+        }
+    }
+
+    fn apply_if(&mut self, condition: &str, changes: &[Change]) {
+        self.say(format!("if {condition}:"));
+        let start = self.lines.len();
+        for change in changes {
+            self.apply(change);
+        }
+        for text in &mut self.lines[start..] {
+            *text = format!(
+                "    {}",
+                text.trim_start_matches('\n').replace('\n', "\n    ")
+            );
         }
     }
 
     fn start_workers(&mut self) {
-        let switch = self.switch;
-        let ports = tuple((0..switch.pipes).map(worker_port));
-        let (period, last) = (switch.worker_period, switch.ports.len() - 1);
-        let (app, local) = (
-            "bfrt.tf1.pktgen.app_cfg.mod_with_trigger_timer_periodic",
-            worker_port(0),
-        );
         self.say(format!(
-            "
-# Every {period} ns, each pipe's generator makes a batch of workers: 64 bytes of zeros each.
-for port in {ports}:
-    bfrt.tf1.pktgen.port_cfg.mod(dev_port=port, pktgen_enable=True, recirculation_enable=True)
-bfrt.tf1.pktgen.pkt_buffer.mod(pkt_buffer_offset=0, pkt_buffer_size=64, buffer=[0] * 64)
-for enable in (False, True):
-    {app}(app_id=0, timer_nanosec={period}, app_enable=enable, pkt_len=64, pkt_buffer_offset=0, \
-pipe_local_source_port={local}, batch_count_cfg=0, packets_per_batch_cfg={last})"
+            "\n# Every {} ns, each pipe's generator makes a batch of workers: zeros only.",
+            self.switch.worker_period
         ));
+        let application = [false, true].map(|enable| driver::application(self.switch, enable));
+        for setting in driver::generators(self.switch).iter().chain(&application) {
+            self.set(setting);
+        }
     }
 
     /// Only the switch knows which physical queue a port has.
     fn start_ghost(&mut self) {
+        use driver::{
+            GROUP, GROUP_QUEUE, GROUP_SIZE, PIPES, PORT, PORT_QUEUES, PORTS, QUEUES, REPORT,
+            REPORT_MODE,
+        };
         let ports = tuple(&self.switch.ports);
-        let [queues, lengths, other_lengths] =
-            ["rifo_queues", tables::LENGTHS, "rifo_lengths_pong"].map(|name| self.path(name));
+        let (watch, (mode, any)) = (tables::QUEUES.1.name, REPORT_MODE);
+        let [queues, lengths, other_lengths] = [
+            tables::QUEUES.0.name,
+            tables::LENGTHS,
+            tables::OTHER_LENGTHS,
+        ]
+        .map(path);
         self.say(format!(
             "
 # The traffic manager reports each change in these ports' first queues to the ghost thread.
@@ -165,40 +226,32 @@ pipe_local_source_port={local}, batch_count_cfg=0, packets_per_batch_cfg={last})
 {lengths}.clear()
 {other_lengths}.clear()
 for port in {ports}:
-    place = bfrt.tf2.tm.port.cfg.get(dev_port=port, print_ents=False).data
-    group, queue = place[b\"pg_id\"], place[b\"egress_qid_queues\"][0]
-    {queues}.add_with_watch_queue(pipe_id=port >> 7, queue=group * 128 + queue, watched=port)
-    bfrt.tf2.tm.pipe.cfg.set_default(queue_depth_report_mode=\"ANY\", pipe=port >> 7)
-    bfrt.tf2.tm.queue.cfg.mod(pg_id=group, pg_queue=queue, depth_report_enable=True, pipe=port >> 7)"
+    place = bfrt.{PORTS}.get({PORT}=port, print_ents=False).data
+    group, queue = place[b\"{GROUP}\"], place[b\"{PORT_QUEUES}\"][0]
+    {queues}.add_with_{watch}(pipe_id=port >> 7, queue=group * {GROUP_SIZE} + queue, watched=port)
+    bfrt.{PIPES}.set_default({mode}=\"{any}\", pipe=port >> 7)
+    bfrt.{QUEUES}.mod({GROUP}=group, {GROUP_QUEUE}=queue, {REPORT}=True, pipe=port >> 7)"
         ));
     }
 
-    fn finish(self) -> String {
-        self.lines.join("\n") + "\n"
+    fn finish(mut self) -> String {
+        // On a line of its own, whatever the shell printed last.
+        self.say(format!("\nprint(\"\\n{DONE}\")\n"));
+        self.lines.join("\n")
     }
 }
 
-const WAIT: &str = "bfrt.complete_operations()";
-
 pub fn setup(switch: &Switch, changes: &[Change]) -> String {
-    const REMEDY: &str = "give the --target that it was compiled for";
     let mut script = Script::new(switch, &format!("Sets RIFO up: {}.", switch.summary()));
     let ghost = switch.target == Target::Tofino2;
     script.require_arithmetic();
-    script.require(
-        if ghost {
-            "rifo_queues"
-        } else {
-            tables::WORKERS.0.name
-        },
-        REMEDY,
-    );
     if !ghost {
         script.require_pipes();
     }
     for change in changes {
         script.apply(change);
     }
+    script.apply(&entries::note(switch.settings.guaranteed));
     if ghost {
         script.start_ghost();
     } else {
@@ -208,16 +261,28 @@ pub fn setup(switch: &Switch, changes: &[Change]) -> String {
     script.finish()
 }
 
-pub fn tune(switch: &Switch, changes: &[Change]) -> String {
+pub fn tune(switch: &Switch) -> String {
     let mut script = Script::new(switch, &format!("Retunes RIFO: {}.", switch.summary()));
     script.require_arithmetic();
-    for change in changes {
-        script.apply(change);
+    script.say(format!(
+        "held = {}.get_default(print_ent=False).data
+if held[b\"header_port\"] == 0:
+    raise RuntimeError(\"RIFO is not set up; run the script of `tofino setup` first\")",
+        path(tables::SETTINGS.0.name)
+    ));
+    // The client, or a script that was cut short, may have left bank 1 in use.
+    if switch.rule.params.arithmetic == Arithmetic::Exact {
+        script.apply_if("held[b\"scale\"] == 0", &switch.rule.turn_to(1));
     }
+    for change in switch.rule.turn_to(0) {
+        script.apply(&change);
+    }
+    script.apply(&entries::note(switch.settings.guaranteed));
     script.finish()
 }
 
 pub fn stats(switch: &Switch, ports: &[u16]) -> String {
+    use tables::{COUNTER, COUNTER_INDEX, LENGTH, LENGTHS, MAX, MIN, RANK, REGISTER_INDEX};
     const FRESH: &str = "from_hw=True, print_ents=False";
     let mut script = Script::new(
         switch,
@@ -225,27 +290,27 @@ pub fn stats(switch: &Switch, ports: &[u16]) -> String {
     );
     script.say(format!("import json\n\nfor port in {}:", tuple(ports)));
     for name in tables::COUNTERS {
-        let counter = script.path(name);
+        let counter = path(name);
         script.say(format!(
-            "    {name} = {counter}.get(COUNTER_INDEX=port, {FRESH}).data"
+            "    {name} = {counter}.get({COUNTER_INDEX}=port, {FRESH}).data"
         ));
     }
-    for name in [tables::MIN, tables::MAX, tables::LENGTHS] {
-        let register = script.path(name);
+    for name in [MIN, MAX, LENGTHS] {
+        let register = path(name);
         script.say(format!(
-            "    {name} = {register}.get(REGISTER_INDEX=port, {FRESH}).data"
+            "    {name} = {register}.get({REGISTER_INDEX}=port, {FRESH}).data"
         ));
     }
-    script.say(
+    script.say(format!(
         "    # Each pipe has its own registers, so each of these is a list.
-    registers = {\"min\": rifo_min[b\"rifo_min.rank\"], \"max\": rifo_max[b\"rifo_max.rank\"], \
-\"counter\": rifo_min[b\"rifo_min.counter\"]}
-    queue = {\"length\": rifo_lengths[b\"rifo_lengths.f1\"]}
-    report = {\"schema\": 1, \"port\": port, \"registers\": registers, \"queue\": queue}",
-    );
-    for (key, unit) in [("packets", "PKTS"), ("bytes", "BYTES")] {
+    registers = {{\"min\": {MIN}[b\"{MIN}.{RANK}\"], \"max\": {MAX}[b\"{MAX}.{RANK}\"], \
+\"counter\": {MIN}[b\"{MIN}.{COUNTER}\"]}}
+    queue = {{\"length\": {LENGTHS}[b\"{LENGTHS}.{LENGTH}\"]}}
+    report = {{\"schema\": 1, \"port\": port, \"registers\": registers, \"queue\": queue}}"
+    ));
+    for (key, unit) in [("packets", tables::PACKETS), ("bytes", tables::BYTES)] {
         let [admitted, full, rank, unranked] =
-            tables::COUNTERS.map(|name| format!("{name}[b\"$COUNTER_SPEC_{unit}\"]"));
+            tables::COUNTERS.map(|name| format!("{name}[b\"${unit}\"]"));
         script.say(format!(
             "    full, rank = {full}, {rank}
     report[\"{key}\"] = {{\"admitted\": {admitted}, \"dropped\": full + rank, \"dropped_full\": \

@@ -71,6 +71,8 @@ pub fn script(changes: &[Change]) -> String {
                 );
             }
             Change::Forget(register) => lines.push(format!("register_reset {register}")),
+            // These are for a Tofino's driver and its client.
+            Change::Set(_) => {}
         }
     }
     lines.join("\n") + "\n"

@@ -2,8 +2,9 @@
 
 use rifo_common::rule::{Arithmetic, Params, Registers};
 
-use super::tables::{self, Change, Entry};
+use super::tables::{self, Change, Entry, Setting};
 use super::{Switch, Target, route, score};
+use crate::settings::Share;
 
 /// The low seven bits of each pipe's recirculation port on Tofino 1.
 pub const WORKER_PORT: u16 = 68;
@@ -17,7 +18,7 @@ pub struct Rule {
 }
 
 impl Rule {
-    fn configure(self, bank: u32) -> Change {
+    pub fn configure(self, bank: u32) -> Change {
         let Params {
             tracking_range,
             buffer,
@@ -34,45 +35,60 @@ impl Rule {
         Change::Default(tables::SETTINGS, data)
     }
 
-    /// Starts the scheduler afresh on these ports.
-    pub fn install(self, ports: &[u16]) -> Vec<Change> {
-        // Nothing is ranked while the tables are incomplete: UDP has no port 0.
-        let idle = Self {
+    /// Ranks nothing, because UDP has no port 0. It is in force while the tables are incomplete.
+    pub const fn idle(self) -> Self {
+        Self {
             header_port: 0,
             enforce: false,
             ..self
-        };
-        let restart = |register, rank| Change::Restart {
-            register,
-            ports: ports.into(),
-            rank,
-        };
-        let mut changes = vec![idle.configure(0)];
+        }
+    }
+
+    /// Starts the scheduler afresh on these ports.
+    pub fn install(self, ports: &[u16]) -> Vec<Change> {
+        let mut changes = vec![self.idle().configure(0)];
         changes.extend(score::install(self.params.arithmetic, self.params.buffer));
-        changes.extend([
-            restart(tables::MIN, Registers::INITIAL.min),
-            restart(tables::MAX, Registers::INITIAL.max),
-            self.configure(0),
-        ]);
+        changes.extend(restart(ports));
+        changes.push(self.configure(0));
         changes
     }
 
-    /// Changes the settings under traffic: after each step, packets meet the old rule or the new.
-    ///
-    /// Going round through the second bank and back means that the steps do not depend on what the
-    /// switch holds now.
-    pub fn retune(self) -> Vec<Change> {
-        if self.params.arithmetic == Arithmetic::Pow2 {
-            return vec![self.configure(0)];
-        }
+    /// Fills a bank that no packet uses, and then turns to it. After each step, packets meet the
+    /// old rule or the new.
+    pub fn turn_to(self, bank: u32) -> Vec<Change> {
         let mut changes = Vec::new();
-        for bank in [1, 0] {
+        if self.params.arithmetic == Arithmetic::Exact {
             let products = score::bank(bank, self.params.buffer);
             changes.extend(products.map(|(lookup, entries)| Change::Modify(lookup, entries)));
-            changes.push(self.configure(bank));
         }
+        changes.push(self.configure(bank));
         changes
     }
+
+    /// Changes the settings of a switch that uses bank 0, and leaves it so.
+    pub fn retune(self) -> Vec<Change> {
+        let banks: &[u32] = match self.params.arithmetic {
+            Arithmetic::Exact => &[1, 0],
+            Arithmetic::Pow2 => &[0],
+        };
+        banks.iter().flat_map(|it| self.turn_to(*it)).collect()
+    }
+}
+
+/// Only while the rule is idle: a packet between the two would part the copies of `Counter`.
+pub fn restart(ports: &[u16]) -> [Change; 2] {
+    let Registers { min, max, .. } = Registers::INITIAL;
+    [(tables::MIN, min), (tables::MAX, max)].map(|(register, rank)| Change::Restart {
+        register,
+        ports: ports.into(),
+        rank,
+    })
+}
+
+/// See [`tables::NOTE`].
+pub fn note(share: Share) -> Change {
+    let parts = share.of(tables::NOTE_SCALE);
+    Change::Set(Setting::bound(tables::MAX, tables::NOTE, parts, 0))
 }
 
 pub fn setup(switch: &Switch) -> Vec<Change> {
@@ -112,7 +128,7 @@ pub const fn worker_port(pipe: u16) -> u16 {
 }
 
 /// Each worker's way: out through its port's pipe to be filled, and then round the other pipes.
-fn workers(switch: &Switch) -> Vec<Entry> {
+pub fn workers(switch: &Switch) -> Vec<Entry> {
     let mut entries = Vec::new();
     for (number, port) in (0..).zip(&switch.ports) {
         let stop = |hop: u16| u32::from(worker_port(((port >> 7) + hop) % switch.pipes));

@@ -1,7 +1,8 @@
 //! The control plane of the switch program in `p4/`.
 //!
 //! Settings become one list of table changes. The scripts for a switch are renderings of that list,
-//! and the model behind `replay --engine tofino` is driven by it.
+//! [`Remote`] writes what a running switch lacks of it, and the model behind `replay --engine
+//! tofino` is driven by it.
 //!
 //! ```
 //! use rifo_user::settings::Tuning;
@@ -16,18 +17,27 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 
+mod access;
 mod bfrt;
 mod bmv2;
+#[cfg(feature = "switch")]
+pub(crate) mod client;
+pub(crate) mod driver;
 mod entries;
 mod layout;
 pub(crate) mod model;
+mod reading;
+mod remote;
 mod route;
-mod score;
+pub(crate) mod score;
 mod switch;
-mod tables;
+pub(crate) mod tables;
 mod target;
 
+pub use self::access::{Access, Address};
 pub use self::layout::Layout;
+pub use self::reading::{Counts, InForce, PipeLengths, PipeRegisters, PortReading, Reading};
+pub use self::remote::{Remote, Written};
 pub use self::route::Route;
 pub use self::switch::Switch;
 pub use self::target::Target;

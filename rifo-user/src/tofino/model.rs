@@ -25,9 +25,9 @@ struct Contents {
 }
 
 #[derive(Clone, Copy, Debug, Default)]
-struct Bound {
-    counter: u32,
-    rank: u16,
+pub(crate) struct Bound {
+    pub counter: u32,
+    pub rank: u16,
 }
 
 impl Bound {
@@ -41,14 +41,22 @@ impl Bound {
     }
 }
 
+fn exact_key(entry: &Entry) -> Option<Vec<u128>> {
+    let exact = entry.key.iter().map(|part| match part {
+        Match::Exact(value) => Some(*value),
+        _ => None,
+    });
+    exact.collect()
+}
+
 /// A model of the switch program, for one port.
 #[derive(Debug)]
 pub struct Tofino {
     /// What the program was compiled for.
     arithmetic: Arithmetic,
     tables: HashMap<&'static str, Contents>,
-    min: Bound,
-    max: Bound,
+    pub(crate) min: Bound,
+    pub(crate) max: Bound,
 }
 
 impl Tofino {
@@ -60,12 +68,7 @@ impl Tofino {
     pub fn new(settings: &Settings) -> Result<Self> {
         let params = settings.rule();
         check_buffer(&params)?;
-        let mut model = Self {
-            arithmetic: params.arithmetic,
-            tables: HashMap::new(),
-            min: Bound::default(),
-            max: Bound::default(),
-        };
+        let mut model = Self::empty(params.arithmetic);
         let rule = Rule {
             params,
             header_port: DEFAULT_HEADER_PORT,
@@ -77,17 +80,35 @@ impl Tofino {
         Ok(model)
     }
 
-    fn apply(&mut self, change: Change) {
+    /// It decides nothing until it has settings.
+    pub(crate) fn empty(arithmetic: Arithmetic) -> Self {
+        Self {
+            arithmetic,
+            tables: HashMap::new(),
+            min: Bound::default(),
+            max: Bound::default(),
+        }
+    }
+
+    /// Takes out the entry with this one's key and priority.
+    pub(crate) fn remove(&mut self, table: Table, entry: &Entry) {
+        let contents = self.tables.entry(table.name).or_default();
+        if let Some(key) = exact_key(entry) {
+            contents.exact.remove(&key);
+        } else {
+            let other = |it: &Entry| (&it.key, it.priority) != (&entry.key, entry.priority);
+            contents.masked.retain(|(_, it)| other(it));
+        }
+    }
+
+    pub(crate) fn apply(&mut self, change: Change) {
         match change {
             Change::Clear(table) => drop(self.tables.remove(table.name)),
             Change::Add((table, action), entries) | Change::Modify((table, action), entries) => {
-                let contents = self.tables.entry(table.name).or_default();
                 for entry in entries {
-                    let exact = entry.key.iter().map(|part| match part {
-                        Match::Exact(value) => Some(*value),
-                        _ => None,
-                    });
-                    match exact.collect() {
+                    self.remove(table, &entry);
+                    let contents = self.tables.entry(table.name).or_default();
+                    match exact_key(&entry) {
                         Some(key) => drop(contents.exact.insert(key, entry.data)),
                         None => contents.masked.push((action, entry)),
                     }
@@ -104,8 +125,8 @@ impl Tofino {
                 };
                 *bound = Bound { counter: 0, rank };
             }
-            // The trace has the lengths.
-            Change::Forget(_) => {}
+            // The trace has the lengths, and no packet reads the rest.
+            Change::Forget(_) | Change::Set(_) => {}
         }
     }
 
@@ -154,12 +175,21 @@ impl Tofino {
 
     /// Whether the packet is forwarded.
     pub(crate) fn process(&mut self, rank: u16, length: u32) -> bool {
+        self.judge(rank, length).1
+    }
+
+    /// The counter that the packet goes to, and whether it is forwarded.
+    pub(crate) fn judge(&mut self, rank: u16, length: u32) -> (&'static str, bool) {
+        let [admitted, dropped_full, dropped_rank, unranked] = tables::COUNTERS;
         let length = length.min(LONGEST_QUEUE);
-        let [tracking_range, buffer, guaranteed, _, scale, enforce] =
+        let [tracking_range, buffer, guaranteed, port, scale, enforce] =
             self.tables[tables::SETTINGS.0.name].default[..]
         else {
             unreachable!("`Rule::configure` gives six parameters");
         };
+        if port == 0 {
+            return (unranked, true);
+        }
         let lowest = self.min.update(rank, rank < self.min.rank, tracking_range);
         let highest = self.max.update(rank, rank > self.max.rank, tracking_range);
 
@@ -204,7 +234,11 @@ impl Tofino {
                 self.search(tables::POW2_VERDICT, &fields)
             }
         };
-        hit.is_none_or(|(action, _)| action.name == tables::ADMIT.name) || enforce == 0
+        match hit.map(|(action, _)| action.name) {
+            Some(name) if name == tables::DROP_FULL.name => (dropped_full, enforce == 0),
+            Some(name) if name == tables::DROP_RANK.name => (dropped_rank, enforce == 0),
+            _ => (admitted, true),
+        }
     }
 }
 

@@ -24,6 +24,23 @@ pub const fn hallmark(arithmetic: Arithmetic) -> Table {
     }
 }
 
+/// Every table of the arithmetic, with each of its actions.
+#[cfg(feature = "switch")]
+pub fn lookups(arithmetic: Arithmetic) -> Vec<Lookup> {
+    let (mut all, verdict) = match arithmetic {
+        Arithmetic::Exact => (
+            [tables::LEFT.as_flattened(), &tables::RIGHT].concat(),
+            tables::EXACT_VERDICT,
+        ),
+        Arithmetic::Pow2 => (
+            vec![tables::POSITION_LOG, tables::SPAN_LOG, tables::ROOM_LOG],
+            tables::POW2_VERDICT,
+        ),
+    };
+    all.extend([tables::ADMIT, tables::DROP_FULL, tables::DROP_RANK].map(|it| (verdict, it)));
+    all
+}
+
 /// Empties every table of the arithmetic, and fills it.
 pub fn install(arithmetic: Arithmetic, buffer: u32) -> Vec<Change> {
     let (lookups, verdict, rules) = match arithmetic {

@@ -13,6 +13,8 @@ use crate::settings::{Buffer, Rank, Settings, Toggle, Tuning};
 use crate::text::Plain;
 use crate::{Error, Result};
 
+pub(super) const PROGRAM: &str = "rifo";
+
 /// Settings that a switch can honour.
 #[derive(Clone, Debug)]
 pub struct Switch {
@@ -23,7 +25,7 @@ pub struct Switch {
     pub(super) pipes: u16,
     pub(super) worker_period: u32,
     pub(super) program: String,
-    settings: Settings,
+    pub(super) settings: Settings,
     /// Whether `B` was given without a unit, and so may have been meant as packets.
     bare_buffer: bool,
 }
@@ -169,7 +171,7 @@ impl Switch {
         })?;
 
         // It becomes part of a script.
-        let program = layout.program.clone().unwrap_or_else(|| "rifo".into());
+        let program = layout.program.clone().unwrap_or_else(|| PROGRAM.into());
         let word = program
             .bytes()
             .all(|it| it.is_ascii_alphanumeric() || it == b'_');
@@ -231,7 +233,7 @@ impl Switch {
         warning.into_iter().collect()
     }
 
-    fn require_ports(&self) -> Result<()> {
+    pub(super) fn require_ports(&self) -> Result<()> {
         refuse_if(self.ports.is_empty(), || {
             "no port is named; give --route, or --port if the forwarding is your own".into()
         })
@@ -255,10 +257,9 @@ impl Switch {
     /// The script that puts these settings in force under traffic.
     #[must_use]
     pub fn tune_script(&self) -> String {
-        let changes = self.rule.retune();
         match self.target {
-            Target::Bmv2 => bmv2::script(&changes),
-            _ => bfrt::tune(self, &changes),
+            Target::Bmv2 => bmv2::script(&self.rule.retune()),
+            _ => bfrt::tune(self),
         }
     }
 

@@ -1,5 +1,5 @@
-//! The P4 program's tables, and changes to them. `cargo xtask p4` checks these names against the
-//! compiler's.
+//! The P4 program's tables, and changes to them: the one description that the scripts, the client
+//! and the model share. The tests hold it against the compiler's, in `p4/bfrt`.
 
 #[derive(Clone, Copy, Debug)]
 pub struct Table {
@@ -110,6 +110,10 @@ pub const WORKERS: Lookup = (
     ),
     action("send_worker", &["watched", "via"]),
 );
+pub const QUEUES: Lookup = (
+    table("rifo_queues", &[("pipe_id", 2), ("queue", 11)]),
+    action("watch_queue", &["watched"]),
+);
 pub const BMV2_PORTS: Lookup = (
     table("rifo_ports", &[("port", 9)]),
     action("watch_port", &[]),
@@ -118,6 +122,18 @@ pub const BMV2_PORTS: Lookup = (
 pub const MIN: &str = "rifo_min";
 pub const MAX: &str = "rifo_max";
 pub const LENGTHS: &str = "rifo_lengths";
+/// Tofino 2 has each length twice.
+pub const OTHER_LENGTHS: &str = "rifo_lengths_pong";
+pub const REGISTER_INDEX: &str = "REGISTER_INDEX";
+/// The fields of [`MIN`] and [`MAX`].
+pub const COUNTER: &str = "counter";
+pub const RANK: &str = "rank";
+/// The field of [`LENGTHS`].
+pub const LENGTH: &str = "f1";
+
+pub const COUNTER_INDEX: &str = "COUNTER_INDEX";
+pub const PACKETS: &str = "COUNTER_SPEC_PKTS";
+pub const BYTES: &str = "COUNTER_SPEC_BYTES";
 pub const COUNTERS: [&str; 4] = [
     "rifo_admitted",
     "rifo_dropped_full",
@@ -126,6 +142,11 @@ pub const COUNTERS: [&str; 4] = [
 ];
 /// The port whose counters are those of the packets that had no route.
 pub const NO_ROUTE: u16 = 511;
+/// No port has this number. Packets need only `G`, from which `k` cannot be had again, so this cell
+/// of [`MAX`] keeps `k` for the next change of `B`.
+pub const NOTE: u16 = 510;
+/// The note counts in parts of this.
+pub const NOTE_SCALE: u32 = 1_000_000_000;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Match {
@@ -157,8 +178,52 @@ impl Entry {
     }
 }
 
+#[derive(Clone, Copy, Debug)]
+pub enum Value {
+    Number(u32),
+    Flag(bool),
+    Word(&'static str),
+    /// A list of so many.
+    Zeros(usize),
+}
+
+/// Some fields of a row that always exists: a register's cell, or a setting of the driver's.
+#[derive(Clone, Debug)]
+pub struct Setting {
+    pub table: &'static str,
+    /// Empty for a table that has one row.
+    pub key: Vec<(&'static str, u32)>,
+    pub action: Option<&'static str>,
+    pub data: Vec<(&'static str, Value)>,
+}
+
+impl Setting {
+    pub fn new(
+        table: &'static str,
+        key: &[(&'static str, u32)],
+        data: &[(&'static str, Value)],
+    ) -> Self {
+        Self {
+            table,
+            key: key.into(),
+            action: None,
+            data: data.into(),
+        }
+    }
+
+    /// A cell of [`MIN`] or [`MAX`].
+    pub fn bound(register: &'static str, port: u16, counter: u32, rank: u16) -> Self {
+        let data = [
+            (COUNTER, Value::Number(counter)),
+            (RANK, Value::Number(rank.into())),
+        ];
+        Self::new(register, &[(REGISTER_INDEX, port.into())], &data)
+    }
+}
+
 #[derive(Clone, Debug)]
 pub enum Change {
+    Set(Setting),
     Clear(Table),
     Add(Lookup, Vec<Entry>),
     /// New data for entries that exist.

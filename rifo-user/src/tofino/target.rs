@@ -37,6 +37,15 @@ impl Target {
         }
     }
 
+    /// As `--target` takes it.
+    pub(super) const fn name(self) -> &'static str {
+        match self {
+            Self::Tofino1 => "tofino1",
+            Self::Tofino2 => "tofino2",
+            Self::Bmv2 => "bmv2",
+        }
+    }
+
     /// The length of a queue that holds one full packet.
     pub(super) fn full_packet(self) -> u32 {
         self.cell().map_or(1, |cell| 1518u32.div_ceil(cell))

@@ -82,6 +82,13 @@ pub fn repository(path: &str) -> PathBuf {
     [env!("CARGO_MANIFEST_DIR"), "..", path].iter().collect()
 }
 
+/// One of the compiled programs, such as `tofino1-pow2`, for the stand-in for a switch.
+#[cfg(feature = "switch")]
+pub fn load(variant: &str) -> rifo_user::lab::switch::Load {
+    let description = std::fs::read_to_string(repository(&format!("p4/bfrt/{variant}.json")));
+    rifo_user::lab::switch::Load::new(description.unwrap())
+}
+
 /// Each vector's first line has its flags, and the rest is what `replay` must print.
 pub fn reproduces_every_vector(engine: &str) {
     let mut files = 0;

@@ -185,7 +185,14 @@ fn promtool_accepts_the_metrics_the_alerts_and_the_dashboard() {
     let lab = congested();
     lab.sh(r#"ip link add 'a"\b}' type veth peer name lab2"#);
     lab.ok(r#"attach a"\b} --rate 1gbit --download 1gbit"#);
-    let _exporter = start(&lab);
+    let _switch = crate::switch::start(&lab);
+    lab.ok("tofino setup --switch 127.0.0.1:50052 --arithmetic pow2 --port 8");
+    let _exporter = serve(&lab, || {
+        Running::start(&lab, "export --switch 127.0.0.1:50052")
+    });
+    eventually("the switch is read", || {
+        scrape(&lab).contains("rifo_switch_info")
+    });
     let page = scrape(&lab);
     assert!(page.contains(r#"{interface="a\"\\b}"}"#));
 
@@ -207,7 +214,7 @@ fn promtool_accepts_the_metrics_the_alerts_and_the_dashboard() {
         .as_array()
         .unwrap()
         .iter()
-        .flat_map(|it| it["targets"].as_array().unwrap());
+        .flat_map(|it| it["targets"].as_array().into_iter().flatten());
     let rule = |(number, target): (_, &Value)| {
         let query = target["expr"]
             .as_str()

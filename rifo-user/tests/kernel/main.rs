@@ -23,6 +23,7 @@ mod ranks;
 mod readings;
 mod restore;
 mod support;
+mod switch;
 mod tools;
 mod top;
 mod traffic;

@@ -6,4 +6,6 @@ mod config;
 mod layers;
 mod replay;
 mod settings;
+#[cfg(feature = "switch")]
+mod switch;
 mod tofino;

@@ -53,6 +53,44 @@ fn settings_reach_the_script_in_the_switchs_unit() {
 }
 
 #[test]
+fn every_script_checks_the_chip_finds_the_pipeline_and_says_when_it_is_done() {
+    for (chip, table) in [("tofino1", "rifo_workers"), ("tofino2", "rifo_queues")] {
+        for command in ["setup", "tune", "stats"] {
+            let script = script(&format!("{command} --port 8 --target {chip}"));
+            let (head, _) = script.split_once("pipeline.").unwrap();
+            assert!(head.contains(&format!(
+                "if not hasattr(pipeline, \"{table}\"):\n    raise"
+            )));
+            assert!(head.contains("bfshell -b /") && !script.contains(".pipe.rifo"));
+            assert!(script.ends_with("\nprint(\"\\nRIFO: done\")\n"));
+        }
+    }
+}
+
+#[test]
+fn a_script_adds_entries_in_batches_and_rewrites_no_bank_that_is_in_use() {
+    let mut batched = false;
+    for line in script("setup --route 192.0.2.1=8").lines() {
+        // The shell's `clear` opens a batch of its own, and a batch cannot be waited for.
+        let alone = line.contains(".clear()") || line.contains("complete_operations");
+        assert!(
+            if batched {
+                !alone
+            } else {
+                !line.contains("add_with")
+            },
+            "{line}"
+        );
+        batched = line == "bfrt.batch_begin()" || (batched && line != "bfrt.batch_end()");
+    }
+    let script = script("tune -B 100");
+    let (_, rest) = script.split_once("\nif held[b\"scale\"] == 0:\n").unwrap();
+    let (guarded, rest) = rest.split_once("\nbfrt.").unwrap();
+    assert!(guarded.contains("(1, 255, 25500)") && guarded.contains("scale=1,"));
+    assert!(guarded.lines().all(|it| it.starts_with("    ")) && !rest.contains("(1, 255,"));
+}
+
+#[test]
 fn a_worker_visits_every_pipe_once() {
     let script = script("setup --arithmetic pow2 --target bmv2 --port 130 --pipes 3");
     let hops: Vec<_> = script

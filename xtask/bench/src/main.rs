@@ -18,6 +18,7 @@ mod rate;
 mod report;
 mod retune;
 mod sample;
+mod switch;
 mod tuning;
 
 use std::path::PathBuf;
@@ -35,6 +36,7 @@ enum Benchmark {
     Export,
     Leaks,
     Retune,
+    Switch,
     Tuning,
 }
 
@@ -120,6 +122,7 @@ fn main() -> Result<()> {
             Benchmark::Export => export::measure(&plan),
             Benchmark::Leaks => footprint::cycles(&plan),
             Benchmark::Retune => retune::measure(&plan),
+            Benchmark::Switch => switch::measure(&plan),
             Benchmark::Tuning => tuning::measure(&plan),
         },
         Step::Report {
@@ -138,6 +141,7 @@ fn main() -> Result<()> {
                 Benchmark::Export => export::report(&samples),
                 Benchmark::Leaks => footprint::report_cycles(&samples),
                 Benchmark::Retune => retune::report(&samples),
+                Benchmark::Switch => switch::report(&samples),
                 Benchmark::Tuning => tuning::report(&samples),
             };
             if let (Some(folder), Some(chart)) = (charts, &report.chart) {

@@ -8,13 +8,13 @@ use serde_json::Value;
 use crate::script::Call;
 
 /// Arguments that every method of the shell takes.
-const OF_THE_SHELL: [&str; 3] = ["pipe", "from_hw", "print_ents"];
+const OF_THE_SHELL: [&str; 4] = ["pipe", "from_hw", "print_ent", "print_ents"];
 
 /// Tables by their place below `bfrt`.
 #[derive(Default)]
 pub struct Schema(HashMap<String, Value>);
 
-fn list<'a>(value: &'a Value, key: &str) -> impl Iterator<Item = &'a Value> + use<'a> {
+fn list<'a>(value: &'a Value, key: &str) -> impl Iterator<Item = &'a Value> + Clone + use<'a> {
     value[key].as_array().into_iter().flatten()
 }
 
@@ -73,7 +73,7 @@ fn parameters(table: &Value, method: &str) -> Result<Vec<Parameter>> {
         .split_once("_with_")
         .map_or((method, None), |(verb, it)| (verb, Some(it)));
     let mut all = match verb {
-        "" | "clear" => return Ok(Vec::new()),
+        "" | "clear" | "get_default" => return Ok(Vec::new()),
         "get" => return Ok(key_parameters(table)),
         "add" | "mod" => key_parameters(table),
         "set_default" => Vec::new(),
@@ -142,6 +142,30 @@ impl Schema {
         Ok(bits)
     }
 
+    /// Whether each table of `part` that this has too is described alike, as far as `part` goes.
+    pub fn agrees_with(&self, part: &Value) -> Result<()> {
+        let facts = |table: &Value| {
+            let actions = list(table, "action_specs");
+            let fields = list(table, "key")
+                .chain(data_fields(table))
+                .chain(actions.clone());
+            let all = fields
+                .chain(actions.flat_map(|it| list(it, "data")))
+                .chain([table]);
+            let fact = |it: &Value| {
+                [&it["name"], &it["id"], &it["type"]["type"], &it["repeated"]].map(Value::to_string)
+            };
+            all.map(fact).collect::<Vec<_>>()
+        };
+        for table in list(part, "tables") {
+            let theirs = self.0.get(name(table)).map(facts);
+            let odd =
+                theirs.and_then(|theirs| facts(table).into_iter().find(|it| !theirs.contains(it)));
+            ensure!(odd.is_none(), "the driver's {} has no {odd:?}", name(table));
+        }
+        Ok(())
+    }
+
     fn check_call(&self, call: &Call) -> Result<u64> {
         let table = self.0.get(&call.table).context("there is no such table")?;
         let parameters = parameters(table, &call.method)?;
@@ -167,8 +191,11 @@ impl Schema {
             bail!("the argument {} is missing", missing.name);
         }
         for field in &call.fields {
+            let of_actions = list(table, "action_specs").flat_map(|it| list(it, "data"));
             ensure!(
-                data_fields(table).any(|it| name(it) == field),
+                data_fields(table)
+                    .chain(of_actions)
+                    .any(|it| name(it) == field),
                 "it returns no field {field}"
             );
         }

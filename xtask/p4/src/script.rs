@@ -13,7 +13,16 @@ static CALL: LazyLock<Regex> = LazyLock::new(|| pattern(r"\bbfrt\.([\w.]+)\.(\w+
 static ARGUMENT: LazyLock<Regex> = LazyLock::new(|| pattern(r"(\w+)=([^,]+)"));
 static TUPLE: LazyLock<Regex> = LazyLock::new(|| pattern(r"\(([^()]*)\)"));
 static FIELD: LazyLock<Regex> = LazyLock::new(|| pattern(r#"(\w+)\[b"([^"]+)"\]"#));
-static GUARD: LazyLock<Regex> = LazyLock::new(|| pattern(r#"hasattr\(bfrt\.([\w.]+), "(\w+)"\)"#));
+/// Where the compiler puts `p4/rifo.p4`'s tables. A script looks the place up.
+const PIPELINE: &str = "rifo.pipe";
+/// The lines that use the shell and no table.
+const OF_THE_SHELL: [&str; 4] = [
+    "program = getattr(bfrt, \"rifo\", None)",
+    "bfrt.complete_operations()",
+    "bfrt.batch_begin()",
+    "bfrt.batch_end()",
+];
+static GUARD: LazyLock<Regex> = LazyLock::new(|| pattern(r#"hasattr\(pipeline, "(\w+)"\)"#));
 
 /// One line's use of a table.
 #[derive(Debug, Default)]
@@ -49,16 +58,15 @@ pub fn calls(script: &str) -> Result<Vec<Call>> {
     let mut calls: Vec<Call> = Vec::new();
     // The variables of the loop over entries that is open, each with its largest value.
     let (mut columns, mut entries) = (Vec::<(&str, u128)>::new(), 0);
-    for line in script
-        .lines()
-        .filter(|line| !line.trim_start().starts_with('#'))
-    {
+    let script = script.replace("pipeline.", &format!("bfrt.{PIPELINE}."));
+    let lines = script.lines().map(str::trim_start);
+    for line in lines.filter(|it| !it.starts_with('#') && !OF_THE_SHELL.contains(it)) {
         if let Some(names) = line
             .strip_prefix("for (")
             .and_then(|it| it.strip_suffix(") in ("))
         {
             columns = items(names).map(|name| (name, 0)).collect();
-        } else if line.starts_with("    (") {
+        } else if line.starts_with('(') {
             for row in TUPLE.captures_iter(line) {
                 ensure!(
                     items(&row[1]).count() == columns.len(),
@@ -73,7 +81,7 @@ pub fn calls(script: &str) -> Result<Vec<Call>> {
             }
         } else if let Some(guard) = GUARD.captures(line) {
             calls.push(Call {
-                table: format!("{}.{}", &guard[1], &guard[2]),
+                table: format!("{PIPELINE}.{}", &guard[1]),
                 ..Call::default()
             });
         } else if let Some(call) = CALL.captures(line) {
@@ -96,10 +104,7 @@ pub fn calls(script: &str) -> Result<Vec<Call>> {
                 result: line.split_once(" = ").map(|(name, _)| name.trim().into()),
             });
         } else {
-            ensure!(
-                !line.contains("bfrt") || line == "bfrt.complete_operations()",
-                "cannot check this line: {line}"
-            );
+            ensure!(!line.contains("bfrt"), "cannot check this line: {line}");
             for read in FIELD.captures_iter(line) {
                 let source = calls
                     .iter_mut()

@@ -1,0 +1,112 @@
+//! `apply`.
+
+mod follow;
+mod switch;
+
+use std::io::{self, Read, Write};
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, bail};
+use clap::Args;
+use rifo_user::config::Config;
+use rifo_user::control::{self, Change, Effect, Mode};
+use rifo_user::text::Plain;
+
+use super::tofino::running;
+use super::{input, output, signals};
+
+#[derive(Args)]
+pub struct Apply {
+    /// The TOML file, such as /etc/rifo/rifo.toml, or - for standard input
+    file: PathBuf,
+    /// Check everything and say what would change, but change nothing
+    #[arg(long)]
+    dry_run: bool,
+    /// Keep running, and set up each interface when it appears, and the switch when it answers
+    #[arg(long)]
+    follow: bool,
+    /// With --follow: take up the file when it changes; a bad one is reported and left aside
+    #[arg(long, requires = "follow")]
+    reload: bool,
+}
+
+/// Reads a file that is valid as a whole, or reports all that is wrong with it.
+pub fn read(path: &Path) -> anyhow::Result<Config> {
+    let (name, input) = input::open(path)?;
+    parse(&name, input)
+}
+
+pub fn parse(name: &str, input: impl Read) -> anyhow::Result<Config> {
+    Config::read(input).or_else(|error| {
+        let lines: Vec<_> = error
+            .problems()
+            .iter()
+            .map(|it| format!("{name}: {it}"))
+            .collect();
+        bail!(lines.join("\n       "))
+    })
+}
+
+fn comment(config: &Config) {
+    output::warn(&config.warnings);
+    if config.switch.is_some() && config.remote().is_none() {
+        output::tell(
+            "[switch] is valid, and has no address; `rifo-user tofino setup --config FILE` writes \
+             its script",
+        );
+    } else if config.switch.is_none() && config.interfaces.is_empty() {
+        output::tell("the file names no interface; add a section such as [interfaces.eth0]");
+    }
+}
+
+impl Apply {
+    pub fn run(self) -> anyhow::Result<()> {
+        let mode = if self.dry_run {
+            Mode::DryRun
+        } else {
+            Mode::Change
+        };
+        if self.follow {
+            return signals::run(async |stop| follow::run(&self, mode, stop).await);
+        }
+        let config = read(&self.file)?;
+        comment(&config);
+        // The hosts first, so that a switch that is down does not delay them.
+        let changes = control::apply_with(&config.wishes(), mode)?;
+        changes.iter().try_for_each(|change| report(change, mode))?;
+        let Some(remote) = config.remote() else {
+            return Ok(());
+        };
+        signals::finish(async {
+            let (written, verb) = match mode {
+                Mode::Change => (remote.setup().await, "wrote"),
+                Mode::DryRun => (remote.plan().await, "would write"),
+            };
+            let written = written.context("the interfaces are as shown, but not the switch")?;
+            Ok(running::report(&remote, &written, verb)?)
+        })
+    }
+}
+
+fn report(change: &Change, mode: Mode) -> io::Result<()> {
+    let name = Plain(&change.interface);
+    for warning in &change.warnings {
+        output::tell(format_args!("warning: {name}: {warning}"));
+    }
+    let (done, pending) = match change.effect {
+        Effect::Attached => ("attached", "would attach"),
+        Effect::Changed => ("changed", "would change"),
+        Effect::Detached => ("detached", "would detach"),
+        _ => ("unchanged", "unchanged"),
+    };
+    let verb = if mode == Mode::DryRun { pending } else { done };
+    let settings = change
+        .applied
+        .as_ref()
+        .map(|it| format!(": {}", output::applied(it)));
+    writeln!(
+        io::stdout(),
+        "{name}: {verb}{}",
+        settings.unwrap_or_default()
+    )
+}

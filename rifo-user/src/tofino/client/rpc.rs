@@ -1,0 +1,191 @@
+//! The three calls, and what their failures mean.
+//!
+//! We open no stream and name the program in each request, which makes us a client that owns
+//! nothing. The service's own deadlines are not used: it compares their nanoseconds apart from
+//! their seconds, and so gives up early at random.
+
+use std::time::Duration;
+
+use prost::Message;
+use tonic::client::Grpc;
+use tonic::transport::{Channel, Endpoint};
+use tonic::{Code, Request, Status};
+use tonic_prost::ProstCodec;
+
+use super::wire::{self, Entity, Row, Update};
+use crate::text::Plain;
+use crate::tofino::Address;
+use crate::{Error, Result};
+
+/// The service keeps a driver session for each id whose call ended early, and the driver has few.
+/// So the ids are fixed. Reads have their own, so that they never join a write's transaction.
+const READER: u32 = 0x52_4946;
+const WRITER: u32 = READER + 1;
+/// A description comes with the program's binaries.
+const LARGEST_REPLY: usize = 512 << 20;
+/// A failure's details come in a header, with a sentence for each update.
+const LARGEST_HEADER: u32 = 8 << 20;
+const LONGEST_CONNECT: Duration = Duration::from_secs(5);
+
+/// The parts of a request that failed: each one's place, and the service's words.
+pub type Refusals = Vec<(usize, String)>;
+
+pub struct Connection {
+    grpc: Grpc<Channel>,
+    address: Address,
+    timeout: Duration,
+    /// The name that requests carry.
+    pub program: String,
+}
+
+/// An error's innermost cause, which is the one that says something.
+fn root(error: &(dyn std::error::Error + 'static)) -> String {
+    let causes = std::iter::successors(Some(error), |it| it.source());
+    Plain(&causes.last().unwrap_or(error).to_string()).to_string()
+}
+
+fn refusals(status: &Status) -> Refusals {
+    let details = wire::Details::decode(status.details()).unwrap_or_default();
+    let outcomes = details.outcomes.into_iter().enumerate();
+    outcomes
+        .filter_map(|(place, it)| Some((place, it.outcome.filter(|it| it.code != 0)?)))
+        .map(|(place, it)| (place, Plain(&it.message).to_string()))
+        .collect()
+}
+
+const fn target(pipe: u32) -> wire::Target {
+    wire::Target {
+        device: 0,
+        pipe,
+        direction: 0xff,
+        parser: 0xff,
+    }
+}
+
+impl Connection {
+    pub async fn open(address: &Address, timeout: Duration) -> Result<Self> {
+        let unreachable = |cause: String| {
+            Error::Refused(format!(
+                "cannot reach the switch at {address}: {cause}; check the address, and that \
+                 bf_switchd runs there"
+            ))
+        };
+        let endpoint = Endpoint::from_shared(format!("http://{address}"))
+            .map_err(|error| unreachable(root(&error)))?
+            .http2_max_header_list_size(LARGEST_HEADER);
+        let patience = timeout.min(LONGEST_CONNECT);
+        let channel = tokio::time::timeout(patience, endpoint.connect())
+            .await
+            .map_err(|_| unreachable(format!("no answer in {} s", patience.as_secs())))?
+            .map_err(|error| unreachable(root(&error)))?;
+        Ok(Self {
+            grpc: Grpc::new(channel).max_decoding_message_size(LARGEST_REPLY),
+            address: address.clone(),
+            timeout,
+            program: String::new(),
+        })
+    }
+
+    fn explain(&self, status: &Status) -> Error {
+        let (address, said) = (&self.address, Plain(status.message()));
+        Error::Refused(match (std::error::Error::source(status), status.code()) {
+            (Some(cause), _) => format!(
+                "lost the connection to the switch at {address}: {}; check that BF Runtime \
+                 listens there, and run the command again",
+                root(cause)
+            ),
+            (None, Code::Unavailable) => {
+                format!("the switch at {address} is busy: {said}; run the command again")
+            }
+            (None, Code::Unimplemented) => format!(
+                "what answers at {address} is not BF Runtime: {said}; check the port, which is \
+                 usually 50052"
+            ),
+            (None, _) => format!("the switch at {address} refused: {said}; see bf_switchd's log"),
+        })
+    }
+
+    /// Every part of the reply, and the parts of the request that failed. A call that has a single
+    /// reply is the same on the wire.
+    async fn call<Q, A>(&mut self, method: &str, request: Q) -> Result<(Vec<A>, Refusals)>
+    where
+        Q: Message + 'static,
+        A: Message + Default + 'static,
+    {
+        let mut parts = Vec::new();
+        let exchange = async {
+            let path = format!("{}/{method}", wire::SERVICE).try_into();
+            let path = path.map_err(|error| Status::from_error(Box::new(error)))?;
+            let ready = self.grpc.ready().await;
+            ready.map_err(|error| Status::from_error(Box::new(error)))?;
+            let call = (self.grpc).server_streaming(Request::new(request), path, ProstCodec::new());
+            let mut reply = call.await?.into_inner();
+            while let Some(part) = reply.message().await? {
+                parts.push(part);
+            }
+            Ok::<_, Status>(())
+        };
+        match tokio::time::timeout(self.timeout, exchange).await {
+            // The service answers every call, so silence is a connection that closed.
+            Ok(Ok(())) if parts.is_empty() => {
+                let cause = std::io::Error::from(std::io::ErrorKind::UnexpectedEof);
+                Err(self.explain(&Status::from_error(Box::new(cause))))
+            }
+            Ok(Ok(())) => Ok((parts, Vec::new())),
+            Ok(Err(status)) => match refusals(&status) {
+                none if none.is_empty() => Err(self.explain(&status)),
+                some => Ok((parts, some)),
+            },
+            // The service does not notice that we have gone, and carries on.
+            Err(_) => Err(Error::Refused(format!(
+                "the switch at {} gave no answer in {} s, and may still be at work; run the \
+                 command again, or raise --timeout",
+                self.address,
+                self.timeout.as_secs()
+            ))),
+        }
+    }
+
+    pub async fn describe(&mut self) -> Result<wire::DescribeResponse> {
+        let request = wire::DescribeRequest {
+            device: 0,
+            client: READER,
+        };
+        let (mut parts, _) = self.call("GetForwardingPipelineConfig", request).await?;
+        Ok(parts.pop().unwrap_or_default())
+    }
+
+    /// The rows that could be read, and those that could not.
+    pub async fn read(&mut self, pipe: u32, rows: Vec<Row>) -> Result<(Vec<Row>, Refusals)> {
+        let entity = |row| Entity { row: Some(row) };
+        let request = wire::ReadRequest {
+            target: Some(target(pipe)),
+            client: READER,
+            entities: rows.into_iter().map(entity).collect(),
+            program: self.program.clone(),
+        };
+        let (parts, refusals) = self.call("Read", request).await?;
+        let entities = (parts.into_iter()).flat_map(|it: wire::ReadResponse| it.entities);
+        Ok((entities.filter_map(|it| it.row).collect(), refusals))
+    }
+
+    /// It returns when the chip has the updates.
+    pub async fn write(
+        &mut self,
+        pipe: u32,
+        atomicity: i32,
+        updates: Vec<Update>,
+    ) -> Result<Refusals> {
+        let request = wire::WriteRequest {
+            target: Some(target(pipe)),
+            client: WRITER,
+            updates,
+            atomicity,
+            program: self.program.clone(),
+        };
+        Ok(self
+            .call::<_, wire::WriteResponse>("Write", request)
+            .await?
+            .1)
+    }
+}
