@@ -13,6 +13,8 @@
     reason = "the verifier loses track of constants and packet bounds across eBPF calls"
 )]
 
+#[doc(hidden)]
+pub mod census;
 pub mod config;
 pub mod flow;
 #[doc(hidden)]

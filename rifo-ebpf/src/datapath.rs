@@ -23,7 +23,7 @@ use crate::flows::{Ledger, Untracked, Visit};
 use crate::queue::Reading;
 use crate::shares::Passage;
 use crate::skb::Skb;
-use crate::{headers, maps, queue, trace, vital};
+use crate::{census, headers, maps, queue, trace, vital};
 
 pub type Fate = Result<Reason, Reason>;
 
@@ -228,6 +228,7 @@ fn judge<const TRACED: bool, const LANES: bool>(
     settle::<LANES>(skb, found, reason, (flow, is_vital), config, counters);
     if TRACED {
         trace::decision(rank, queue.length, registers, reason);
+        census::note(skb, rank.into(), reason);
     }
     reason
 }

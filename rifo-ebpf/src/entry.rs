@@ -6,15 +6,16 @@
 )]
 
 use aya_ebpf::bindings::TC_ACT_UNSPEC;
-use aya_ebpf::macros::classifier;
-use aya_ebpf::programs::TcContext;
+use aya_ebpf::macros::{classifier, raw_tracepoint};
+use aya_ebpf::programs::{RawTracePointContext, TcContext};
+use rifo_common::census::NO_RANK;
 use rifo_common::config::Source;
 use rifo_common::lane::URGENT_SIGN;
 
 use crate::datapath::{by_contents, by_field, by_history, by_lanes, by_share, conclude};
-use crate::gate;
 use crate::maps::{config, extension};
 use crate::skb::Skb;
+use crate::{census, gate};
 
 macro_rules! programs {
     ($($name:ident: $way:expr,)*) => {$(
@@ -39,7 +40,7 @@ programs! {
     rifo_lanes_fq: by_lanes::<false, true>,
 }
 
-/// Any of the above with logging, so that they pay for neither a test nor a ring buffer.
+/// Any of the above with logging and a count of flows, so that they pay for neither.
 #[classifier]
 fn rifo_traced(ctx: TcContext) -> i32 {
     let (skb, config, terms) = (Skb::new(&ctx), config(), &extension().terms);
@@ -54,7 +55,18 @@ fn rifo_traced(ctx: TcContext) -> i32 {
         (_, true, true) => by_lanes::<true, true>(skb, config),
         (_, true, false) => by_lanes::<true, false>(skb, config),
     };
-    conclude(skb, fate)
+    let verdict = conclude(skb, fate);
+    if let Err(reason) = fate {
+        census::note(skb, NO_RANK, reason);
+    }
+    verdict
+}
+
+/// Runs for every packet that the kernel discards, while someone watches flows.
+#[raw_tracepoint]
+fn witness_of_rifo(ctx: RawTracePointContext) -> i32 {
+    census::witness(ctx.arg(0));
+    0
 }
 
 /// The filter on the lanes' qdisc. It matches the packets that the hook sent to the urgent lane.

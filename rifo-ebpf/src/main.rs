@@ -16,6 +16,8 @@
 
 // One attribute each: rustfmt does not find modules that are declared inside a macro.
 #[cfg(target_arch = "bpf")]
+mod census;
+#[cfg(target_arch = "bpf")]
 mod datapath;
 #[cfg(target_arch = "bpf")]
 mod entry;

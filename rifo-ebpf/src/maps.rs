@@ -47,6 +47,7 @@ pub struct Scratch {
     /// See [`rifo_common::packet::vital::Budget::take`].
     pub paid: [u64; KINDS],
     pub sweep: crate::sum::Sweep,
+    pub sampler: rifo_common::census::Sampler,
 }
 
 /// The loader sets the size.

@@ -22,6 +22,8 @@ pub mod doctor;
 mod error;
 pub mod export;
 mod kernel;
+// Hidden, but released once, so the check against the first release must still see it.
+#[cfg_attr(not(compatibility_check), doc(hidden))]
 pub mod lab;
 pub mod replay;
 pub mod settings;
@@ -30,6 +32,8 @@ pub mod text;
 pub mod tofino;
 pub mod trace;
 pub mod warning;
+#[doc(hidden)]
+pub mod watch;
 
 pub use error::{Error, Result};
 pub use kernel::privileges;

@@ -106,6 +106,12 @@ codes! {
     QueueElsewhere "queue_elsewhere" false,
     /// Any other failure.
     Failed "failed" true,
+    /// A flow that does not slow down, such as a call, is losing packets.
+    SteadyFlowLoses "steady_flow_loses" false,
+    /// RIFO drops packets although the link has room.
+    IdleWhileDropping "idle_while_dropping" false,
+    /// Round trips have grown by more than the queue here explains.
+    DelayElsewhere "delay_elsewhere" false,
 }
 
 impl Serialize for Code {

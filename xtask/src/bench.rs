@@ -33,6 +33,8 @@ enum Benchmark {
     Retune,
     /// Setting up and tuning a stand-in for a switch, over gRPC
     Switch,
+    /// The waits that `top` and the exporter show, against those that a receiver measures
+    Top,
     /// Other settings beside the defaults, with the reasons why a link idles
     Tuning,
 }
@@ -86,7 +88,7 @@ pub fn run(options: &Options) -> Result<()> {
     }
     if matches!(
         options.benchmark,
-        Benchmark::Everyday | Benchmark::Instructions
+        Benchmark::Everyday | Benchmark::Instructions | Benchmark::Top
     ) {
         if options.no_vm {
             eprintln!("SKIPPED: the rows that need the virtual machine (--no-vm)");
@@ -98,6 +100,11 @@ pub fn run(options: &Options) -> Result<()> {
     let file = run::scratch("bench")?.join(format!("{name}.jsonl"));
     fs::write(&file, samples)?;
 
+    if options.charts && options.benchmark == Benchmark::Top {
+        setup::programs("a terminal for the picture", &[("tmux", "tmux")])?;
+        let picture = run::as_root(&bench).arg("picture").arg(&rifo).read()?;
+        fs::write(run::workspace().join("docs/charts/top.svg"), picture)?;
+    }
     let mut report = Command::new(bench);
     report
         .args(["report", &name])

@@ -108,6 +108,7 @@ fn describe(mut cargo: Command, library: &str, target: &Path) -> Result<PathBuf>
             "-Zunstable-options",
             "--output-format=json",
             "--cap-lints=allow",
+            "--cfg=compatibility_check",
         ])
         .args(["--document-private-items", "--document-hidden-items"])
         .env("RUSTDOC", rustdoc)

@@ -2,6 +2,7 @@
 //!
 //! Every loop has a small fixed bound and every read can fail, so any bytes at all are safe input.
 
+pub(crate) mod ends;
 mod link;
 #[doc(hidden)]
 pub mod vital;

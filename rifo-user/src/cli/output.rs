@@ -32,12 +32,6 @@ pub fn title(snapshot: &Snapshot, incoming: bool) -> String {
     format!("{}{direction}", Plain(&snapshot.interface))
 }
 
-/// What goes out, and what comes in if that is scheduled too.
-pub fn directions(snapshot: &Snapshot) -> impl Iterator<Item = (&Snapshot, bool)> {
-    let incoming = snapshot.download.iter().map(|it| (&it.snapshot, true));
-    [(snapshot, false)].into_iter().chain(incoming)
-}
-
 /// One object on one line.
 pub fn json(value: &impl Serialize) -> anyhow::Result<()> {
     Ok(writeln!(io::stdout(), "{}", serde_json::to_string(value)?)?)

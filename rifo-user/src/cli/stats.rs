@@ -36,7 +36,7 @@ impl Stats {
         } else if self.json {
             Ok(())
         } else {
-            Ok(output::directions(&snapshot).try_for_each(table)?)
+            Ok(snapshot.directions().try_for_each(table)?)
         }
     }
 
@@ -57,7 +57,7 @@ impl Stats {
             if self.json {
                 output::json(&now)?;
             } else {
-                let both = output::directions(&before).zip(output::directions(&now));
+                let both = before.directions().zip(now.directions());
                 for ((before, _), (now, incoming)) in both {
                     watch_line(now, &Rates::between(before, now, then.elapsed()), incoming)?;
                 }

@@ -9,7 +9,7 @@ use crate::Result;
 use crate::kernel::attached::Attached;
 use crate::kernel::bpf::{config, maps};
 use crate::kernel::record::{RELEASE, Record};
-use crate::kernel::{gate, process, shaper};
+use crate::kernel::{census, gate, process, shaper};
 use crate::settings::Rate;
 
 /// So many changes, each within so long of the last, are a tool that follows the link.
@@ -38,7 +38,9 @@ impl<'a> Step<'a> {
         };
         let (record, mut revision) = (&attached.record, attached.revision);
         // A tracer must learn of new settings, and one that was killed has left a buffer to free.
-        let plain = attached.maps.get(maps::LEASE).is_none() && attached.strays.is_empty();
+        let watched = census::is_taken(attached) && !attached.is_traced()?;
+        let plain =
+            (attached.maps.get(maps::LEASE).is_none() || watched) && attached.strays.is_empty();
         let ours = record.release == RELEASE && attached.maps.array::<Live>(maps::LIVE).is_ok();
         if !(plain && ours && link.frame() == record.link.frame) {
             return Ok(None);

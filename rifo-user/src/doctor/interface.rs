@@ -4,6 +4,7 @@ use std::os::fd::AsFd;
 use std::time::{Duration, Instant};
 
 use super::Finding;
+use super::harm::{Evidence, History};
 use crate::kernel::attached::Attached;
 use crate::kernel::bpf::{program, sys};
 use crate::kernel::netlink::Netlink;
@@ -14,36 +15,72 @@ use crate::settings::Handle;
 use crate::snapshot::{self, Snapshot};
 use crate::text::Plain;
 use crate::warning::{Code, Warning};
+use crate::watch::flows::Census;
+use crate::watch::meter::{Meter, Pace};
 use crate::{Error, Result};
 
-const BETWEEN_LOOKS: Duration = Duration::from_millis(10);
 /// Less than this many bits a second is chatter, and says nothing of where the bottleneck is.
 const IDLE: u128 = 100_000;
+/// Long enough to tell a link that carries something.
+const GLANCE: Duration = Duration::from_millis(250);
 
 pub struct Patient {
     link: Link,
     snapshot: Result<Snapshot>,
     incoming: bool,
-    looks: u32,
-    /// The looks at which more than a couple of full packets were waiting.
-    queued: u32,
-    watched: Duration,
+    meter: Meter,
+    since: Instant,
+    /// The bits a second that the device has sent since then.
+    bits: u128,
+    history: History,
+    harms: Vec<Warning>,
 }
 
-/// Looks at every patient's queue, again and again.
-pub fn watch(netlink: &Netlink, patients: &mut [Patient], duration: Duration) -> Result<()> {
-    let start = Instant::now();
-    while !patients.is_empty() && start.elapsed() < duration {
-        std::thread::sleep(BETWEEN_LOOKS);
-        let qdiscs = netlink.qdiscs()?;
+fn keep_looking(netlink: &Netlink, patients: &mut [Patient], duration: Duration) -> Result<()> {
+    let end = Instant::now() + duration;
+    loop {
+        let (now, qdiscs) = (Instant::now(), netlink.qdiscs()?);
         for it in &mut *patients {
-            let tree = Tree::without_classes(&qdiscs, &it.link);
-            let backlog = tree.watched(it.chosen()).map(|qdisc| qdisc.backlog);
-            it.queued += u32::from(
-                backlog.is_some_and(|queue| queue.buffers > 2 || queue.bytes > 2 * it.link.frame()),
-            );
-            it.looks += 1;
-            it.watched = start.elapsed();
+            it.meter.look(&qdiscs, now);
+        }
+        let Some(left) = end.checked_duration_since(now) else {
+            return patients.iter_mut().try_for_each(|it| it.weigh(netlink));
+        };
+        std::thread::sleep(Pace::CLOSE.pause(now.elapsed()).min(left));
+    }
+}
+
+/// Looks at every patient's queue again and again, and counts the flows of those that are busy.
+pub fn watch(netlink: &Netlink, patients: &mut [Patient], duration: Duration) -> Result<()> {
+    if patients.is_empty() {
+        return Ok(());
+    }
+    keep_looking(netlink, patients, GLANCE.min(duration))?;
+    let mut censuses: Vec<_> = patients.iter().map(Patient::census).collect();
+    // Swapping the programs in took a while, which belongs to no count.
+    let before: Vec<_> = patients.iter_mut().map(Patient::restart).collect();
+    for census in censuses.iter_mut().flatten() {
+        census.take()?;
+    }
+    // A flow is steady only if several counts agree.
+    let counts = u32::try_from(duration.as_secs()).unwrap_or(u32::MAX).max(2);
+    for _ in 0..counts {
+        keep_looking(netlink, patients, duration / counts)?;
+        for (it, census) in patients.iter_mut().zip(&mut censuses) {
+            let flows = census.as_mut().map(Census::take).transpose()?;
+            (it.history).add(flows.unwrap_or_default(), (duration / counts).as_secs_f64());
+        }
+    }
+    for (it, before) in patients.iter_mut().zip(before) {
+        if let Some((before, now)) = before.zip(it.again()) {
+            let evidence = Evidence {
+                before: &before,
+                now: &now,
+                incoming: it.incoming,
+                load: &it.meter.load,
+                history: &it.history,
+            };
+            it.harms = evidence.harms();
         }
     }
     Ok(())
@@ -53,13 +90,15 @@ impl Patient {
     /// One for each direction that RIFO works on.
     pub fn admit(netlink: &Netlink, name: &str) -> Result<Vec<Self>> {
         let (link, snapshot) = (netlink.link(name)?, Snapshot::take(name));
-        let patient = |link, snapshot, incoming| Self {
+        let patient = |link, snapshot: Result<Snapshot>, incoming| Self {
+            meter: Meter::new(&link, snapshot.as_ref().ok().and_then(|it| it.config.qdisc)),
             link,
             snapshot,
             incoming,
-            looks: 0,
-            queued: 0,
-            watched: Duration::ZERO,
+            since: Instant::now(),
+            bits: 0,
+            history: History::default(),
+            harms: Vec::new(),
         };
         let download = snapshot.as_ref().ok().and_then(|it| it.download.clone());
         let incoming = match download {
@@ -77,17 +116,46 @@ impl Patient {
         self.snapshot.as_ref().ok()?.config.qdisc
     }
 
-    pub fn findings(self, netlink: &Netlink) -> Result<Vec<Finding>> {
+    fn weigh(&mut self, netlink: &Netlink) -> Result<()> {
+        let sent = (netlink.refresh(&self.link)?.sent_bytes).saturating_sub(self.link.sent_bytes);
+        self.bits = u128::from(sent) * 8000 / self.since.elapsed().as_millis().max(1);
+        Ok(())
+    }
+
+    /// `None` too if the program cannot be swapped. The other checks still have their say.
+    fn census(&self) -> Option<Census> {
+        let snapshot = self.snapshot.as_ref().ok().filter(|_| self.bits >= IDLE)?;
+        Census::start(snapshot, self.incoming).ok()
+    }
+
+    fn again(&self) -> Option<Snapshot> {
+        let whole = Snapshot::take(&self.link.name).ok()?;
+        let ours = whole.directions().find(|it| it.1 == self.incoming)?;
+        Some(ours.0.clone())
+    }
+
+    fn restart(&mut self) -> Option<Snapshot> {
+        self.meter = Meter::new(&self.link, self.chosen());
+        self.again()
+    }
+
+    pub fn findings(mut self, netlink: &Netlink) -> Result<Vec<Finding>> {
+        let direction = if self.incoming { "for downloads, " } else { "" };
+        let harms = std::mem::take(&mut self.harms).into_iter().map(|it| {
+            let cause = format!("{direction}{}", it.cause);
+            Finding::warning("harm", Warning { cause, ..it })
+        });
         let interface = Some(self.link.name.clone());
         let mut findings = if self.incoming {
             // Its warnings are among those of the other direction.
             vec![Finding {
                 check: "download",
-                ..self.congestion(netlink)?
+                ..self.congestion()
             }]
         } else {
             self.outgoing(netlink)?
         };
+        findings.extend(harms);
         for finding in &mut findings {
             finding.interface.clone_from(&interface);
         }
@@ -110,7 +178,7 @@ impl Patient {
             ));
             let caveat = fitness::reading(&tree, self.chosen());
             findings.extend(caveat.map(|it| Finding::warning("qdisc", it)));
-            findings.push(self.congestion(netlink)?);
+            findings.push(self.congestion());
         } else if only_downloads && self.link.up {
             findings.push(Finding::ok(
                 "qdisc",
@@ -159,30 +227,21 @@ impl Patient {
         Ok(findings)
     }
 
-    fn congestion(&self, netlink: &Netlink) -> Result<Finding> {
-        let name = self.link.shown();
-        let sent = netlink
-            .refresh(&self.link)?
-            .sent_bytes
-            .saturating_sub(self.link.sent_bytes);
-        let bits = u128::from(sent) * 8000 / self.watched.as_millis().max(1);
+    fn congestion(&self) -> Finding {
+        let (name, bits) = (self.link.shown(), self.bits);
         let speed = format!("{}.{} Mbit/s", bits / 1_000_000, bits / 100_000 % 10);
         let snapshot = self.snapshot.as_ref().ok();
         let acted = snapshot.map_or(0, |it| {
             it.packets.dropped + it.packets.marked + it.reasons["spared"].packets
         });
         let past = format!("RIFO has found it congested {acted} times since it was attached");
-        let warning = if self.queued * 20 >= self.looks.max(1) {
-            let share = 100 * self.queued / self.looks;
-            return Ok(Finding::ok(
+        let warning = if let share @ 5.0.. = 100.0 * self.meter.load.standing_share() {
+            return Finding::ok(
                 "queue",
-                format!("packets waited here {share}% of the time, at {speed}"),
-            ));
+                format!("packets waited here {share:.0}% of the time, at {speed}"),
+            );
         } else if bits < IDLE && acted > 0 {
-            return Ok(Finding::ok(
-                "queue",
-                format!("the link is idle now, but {past}"),
-            ));
+            return Finding::ok("queue", format!("the link is idle now, but {past}"));
         } else if bits < IDLE {
             Code::LinkIdle.because(
                 "the link is idle, so there is no telling whether the queue ever fills",
@@ -206,7 +265,7 @@ impl Patient {
                  real bottleneck"
             ))
         };
-        Ok(Finding::warning("queue", warning))
+        Finding::warning("queue", warning)
     }
 
     fn neighbours(&self, netlink: &Netlink) -> Result<Finding> {

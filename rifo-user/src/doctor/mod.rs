@@ -1,5 +1,6 @@
-//! Finds out whether RIFO can work here, and whether it does. It changes nothing.
+//! Finds out whether RIFO can work here, and whether it does. It changes no setting.
 
+mod harm;
 mod host;
 mod interface;
 

@@ -4,20 +4,23 @@ mod host;
 mod page;
 mod server;
 mod switch;
+mod waits;
 
 pub use self::server::{serve, serve_with};
 pub use self::switch::SwitchFeed;
+use self::waits::Waits;
 use crate::snapshot::Survey;
 
 /// The interfaces' metrics, in Prometheus's text format.
 #[must_use]
 pub fn render(survey: &Survey) -> String {
-    render_with(survey, &SwitchFeed::default())
+    render_with(survey, &SwitchFeed::default(), &Waits::default())
 }
 
-fn render_with(survey: &Survey, switch: &SwitchFeed) -> String {
+fn render_with(survey: &Survey, switch: &SwitchFeed, waits: &Waits) -> String {
     let mut page = page::Page::default();
     host::add(&mut page, survey);
+    waits.add_to(&mut page, survey);
     switch.add_to(&mut page);
     page.text()
 }

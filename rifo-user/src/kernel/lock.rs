@@ -2,7 +2,7 @@
 
 use std::fs::{DirBuilder, File, OpenOptions};
 use std::io::ErrorKind;
-use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt};
+use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
 use std::time::{Duration, Instant};
 
 use nix::errno::Errno;
@@ -10,6 +10,7 @@ use nix::fcntl::{FcntlArg, fcntl};
 
 use crate::error::During;
 use crate::kernel::netlink::link::Link;
+use crate::kernel::process;
 use crate::{Error, Result};
 
 /// Only root can open the file, so no other user can hold RIFO up.
@@ -46,13 +47,11 @@ impl Lock {
             }
             file => file.during(ACTION)?,
         };
-        let namespace = std::fs::metadata("/proc/thread-self/ns/net")
-            .during(ACTION)?
-            .ino();
+        let namespace = u64::from(process::namespace()?);
         let byte = libc::flock {
             l_type: libc::F_WRLCK.try_into().unwrap_or_default(),
             l_whence: 0,
-            l_start: ((namespace & 0xffff_ffff) << 31 | u64::from(link.index)).cast_signed(),
+            l_start: (namespace << 31 | u64::from(link.index)).cast_signed(),
             l_len: 1,
             l_pid: 0,
         };

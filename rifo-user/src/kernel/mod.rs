@@ -2,6 +2,7 @@
 
 pub mod attached;
 pub mod bpf;
+pub mod census;
 pub mod fitness;
 pub mod gate;
 pub mod hook;

@@ -81,6 +81,9 @@ pub struct Snapshot {
     pub settings: Settings,
     #[serde(skip)]
     pub(crate) totals: Totals,
+    /// The device that has the queue, which for downloads is the ifb.
+    #[serde(skip)]
+    pub(crate) link: Link,
 }
 
 /// The settings as plain values.
@@ -311,6 +314,13 @@ impl Snapshot {
         Ok(survey)
     }
 
+    /// What goes out, and what comes in (`true`) if that is scheduled too.
+    #[doc(hidden)]
+    pub fn directions(&self) -> impl Iterator<Item = (&Self, bool)> {
+        let incoming = self.download.iter().map(|it| (&it.snapshot, true));
+        [(self, false)].into_iter().chain(incoming)
+    }
+
     pub(crate) fn read(netlink: &Netlink, link: &Link, tree: &Tree) -> Result<Option<Self>> {
         match Attached::find(netlink, link)? {
             Some(attached) => {
@@ -415,6 +425,7 @@ impl Snapshot {
             download: None,
             settings,
             totals,
+            link: link.clone(),
         })
     }
 }

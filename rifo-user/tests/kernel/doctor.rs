@@ -1,15 +1,13 @@
 //! `doctor`.
 
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::time::Duration;
-
+use rifo_user::lab::Pair;
 use serde_json::Value;
 
 use crate::common::{RIFO, Ran};
-use crate::support::Lab;
+use crate::support::{Lab, under_load};
 
 /// One check's findings, as `level: found -> remedy`.
-fn findings(ran: &Ran, check: &str) -> String {
+pub fn findings(ran: &Ran, check: &str) -> String {
     let report: Value = serde_json::from_str(&ran.out).unwrap();
     let all = report["findings"].as_array().unwrap();
     assert!(
@@ -26,7 +24,7 @@ fn findings(ran: &Ran, check: &str) -> String {
 }
 
 #[track_caller]
-fn says(ran: &Ran, check: &str, level: &str, text: &str) {
+pub fn says(ran: &Ran, check: &str, level: &str, text: &str) {
     let found = findings(ran, check);
     assert!(
         found
@@ -81,17 +79,8 @@ fn doctor_tells_a_queue_that_fills_from_a_bottleneck_elsewhere() {
     says(&ran, "neighbours", "ok", "RIFO, then a filter");
 
     lab.send(0, 100, 10);
-    let done = AtomicBool::new(false);
-    let ran = std::thread::scope(|scope| {
-        scope.spawn(|| {
-            for _ in (0..3000).take_while(|_| !done.load(Relaxed)) {
-                lab.send(0, 10, 1400);
-                std::thread::sleep(Duration::from_millis(20));
-            }
-        });
-        let ran = lab.rifo(EXAMINE);
-        done.store(true, Relaxed);
-        ran.ok()
+    let ran = under_load(&lab.0.sender, Pair::RECEIVER[0], &[(10, 1400)], || {
+        lab.ok(EXAMINE)
     });
     says(&ran, "queue", "warning", "`rifo-user set lab0 --rate RATE`");
     says(&ran, "ranks", "warning", "use --rank las");

@@ -2,12 +2,16 @@
 
 use std::io::Write;
 use std::net::{IpAddr, UdpSocket};
+use std::panic::AssertUnwindSafe;
 use std::process::Command;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
+use nix::sys::socket::setsockopt;
+use nix::sys::socket::sockopt::SndBufForce;
 use nix::unistd::Pid;
-use rifo_user::lab::Pair;
+use rifo_user::lab::{Host, Pair};
 use serde_json::Value;
 use socket2::SockRef;
 
@@ -225,8 +229,7 @@ impl Lab {
             .run(|| UdpSocket::bind(if to.is_ipv4() { "0.0.0.0:0" } else { "[::]:0" }));
         let socket = socket.unwrap();
         SockRef::from(&socket).set_mark(mark).unwrap();
-        nix::sys::socket::setsockopt(&socket, nix::sys::socket::sockopt::SndBufForce, &(16 << 20))
-            .unwrap();
+        setsockopt(&socket, SndBufForce, &(16 << 20)).unwrap();
         socket
     }
 
@@ -264,4 +267,37 @@ pub fn assert_freed(program: u64) {
             .any(|it| u64::from(it.id()) == program)
     };
     eventually("the program is freed", || !loaded());
+}
+
+/// Does `work` while UDP flows each send so many packets of such a size every 20 ms.
+pub fn under_load<T>(
+    from: &Host,
+    to: IpAddr,
+    flows: &[(u32, usize)],
+    work: impl FnOnce() -> T,
+) -> T {
+    let open = |_| {
+        let socket = from.run(|| UdpSocket::bind("0.0.0.0:0")).unwrap();
+        setsockopt(&socket, SndBufForce, &(16 << 20)).unwrap();
+        socket
+    };
+    let (sockets, done): (Vec<_>, _) = (flows.iter().map(open).collect(), AtomicBool::new(false));
+    std::thread::scope(|scope| {
+        scope.spawn(|| {
+            let start = Instant::now();
+            for round in (0..6000).take_while(|_| !done.load(Relaxed)) {
+                std::thread::sleep(
+                    (Duration::from_millis(20) * round).saturating_sub(start.elapsed()),
+                );
+                for (socket, (count, size)) in sockets.iter().zip(flows) {
+                    for _ in 0..*count {
+                        socket.send_to(&vec![0; *size], (to, 9)).unwrap();
+                    }
+                }
+            }
+        });
+        let outcome = std::panic::catch_unwind(AssertUnwindSafe(work));
+        done.store(true, Relaxed);
+        outcome.unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+    })
 }

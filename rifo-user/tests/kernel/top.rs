@@ -2,6 +2,8 @@
 
 use std::process::{Command, Stdio};
 
+use rifo_user::lab::Pair;
+
 use crate::common::{RIFO, Scratch};
 use crate::support::{Lab, eventually, in_vm, skip};
 
@@ -58,6 +60,8 @@ fn top_shows_the_queue_and_who_is_dropped_and_gives_the_terminal_back() {
     lab.send(50, 1, 1000);
     for (environment, coloured) in [("-u NO_COLOR", true), ("NO_COLOR=1", false)] {
         let terminal = Terminal::open(&lab, environment);
+        terminal.shows("r: the rule");
+        terminal.tmux("send-keys r");
         let screen = terminal.shows("Min 10 to Max 50; highest admitted now: 30");
         assert!(
             screen.contains("5 packets") && screen.contains("G 2   B 10"),
@@ -90,7 +94,7 @@ fn top_shows_the_queue_and_who_is_dropped_and_gives_the_terminal_back() {
     }
     // With its terminal gone it ends, also if no signal tells it to.
     let terminal = Terminal::open(&lab, "setsid --wait");
-    terminal.shows("highest admitted");
+    terminal.shows("Flows");
     let is_top = |process: &std::fs::DirEntry| {
         std::fs::read(process.path().join("cmdline"))
             .is_ok_and(|it| it == format!("{RIFO}\0top\0").as_bytes())
@@ -106,14 +110,33 @@ fn top_shows_the_queue_and_who_is_dropped_and_gives_the_terminal_back() {
 }
 
 #[test]
-fn top_shows_the_lanes_and_why_rifo_is_not_working() {
+fn top_shows_the_flows_and_why_rifo_is_not_working() {
     if in_vm() {
         return skip("the virtual machines have no terminals; top has run on the host");
     }
     let lab = Lab::new();
     lab.ok("attach lab0 --rate 20mbit");
     let terminal = Terminal::open(&lab, "NO_COLOR=1");
-    assert!(terminal.shows("Lanes").contains("urgent"));
+    let socket = lab.socket(0, Pair::RECEIVER[0]);
+    let from = format!("192.0.2.1:{}", socket.local_addr().unwrap().port());
+    for size in ["-x 130 -y 36", "-x 3 -y 2", "-x 40 -y 40", "-x 80 -y 24"] {
+        terminal.tmux(&format!("resize-window {size}"));
+        eventually("the flow shows", || {
+            socket.send_to(&[0; 100], (Pair::RECEIVER[0], 9)).unwrap();
+            let screen = terminal.tmux("capture-pane -p");
+            let row = |it: &str| {
+                [&from, "192.0.2.2:9", "udp", " 0 urgent"]
+                    .iter()
+                    .all(|part| it.contains(part))
+            };
+            let whole = screen.lines().any(row) && screen.contains("Link   not full");
+            match size {
+                "-x 130 -y 36" => whole && screen.contains("Ranks"),
+                "-x 80 -y 24" => whole && !screen.contains("Ranks"),
+                _ => screen.contains("lab") && !whole,
+            }
+        });
+    }
     lab.sh("tc qdisc replace dev lab0 root handle 5: pfifo");
     assert!(
         terminal

@@ -5,13 +5,14 @@ use std::path::Path;
 use crate::common::repository;
 
 /// From the bottom up. A module may use those in earlier groups, and no other.
-const ORDER: [&[&str]; 9] = [
+const ORDER: [&[&str]; 10] = [
     &["text", "warning"],
     &["error", "settings"],
     &["kernel", "tofino"],
     &["lab", "snapshot"],
-    &["control", "doctor", "export", "replay"],
-    &["config", "trace"],
+    &["control", "replay"],
+    &["config", "trace", "watch"],
+    &["doctor", "export"],
     &["lib"],
     &["cli"],
     &["main"],

@@ -14,11 +14,13 @@ mod footprint;
 mod instructions;
 mod modem;
 mod network;
+mod picture;
 mod rate;
 mod report;
 mod retune;
 mod sample;
 mod switch;
+mod top;
 mod tuning;
 
 use std::path::PathBuf;
@@ -37,6 +39,7 @@ enum Benchmark {
     Leaks,
     Retune,
     Switch,
+    Top,
     Tuning,
 }
 
@@ -101,6 +104,8 @@ enum Step {
         #[command(flatten)]
         plan: Plan,
     },
+    /// Print a picture of `top`
+    Picture { rifo: PathBuf },
     Report {
         benchmark: Benchmark,
         samples: PathBuf,
@@ -123,8 +128,10 @@ fn main() -> Result<()> {
             Benchmark::Leaks => footprint::cycles(&plan),
             Benchmark::Retune => retune::measure(&plan),
             Benchmark::Switch => switch::measure(&plan),
+            Benchmark::Top => top::measure(&plan),
             Benchmark::Tuning => tuning::measure(&plan),
         },
+        Step::Picture { rifo } => picture::print(&rifo),
         Step::Report {
             benchmark,
             samples,
@@ -142,6 +149,7 @@ fn main() -> Result<()> {
                 Benchmark::Leaks => footprint::report_cycles(&samples),
                 Benchmark::Retune => retune::report(&samples),
                 Benchmark::Switch => switch::report(&samples),
+                Benchmark::Top => top::report(&samples),
                 Benchmark::Tuning => tuning::report(&samples),
             };
             if let (Some(folder), Some(chart)) = (charts, &report.chart) {

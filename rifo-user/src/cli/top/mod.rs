@@ -1,9 +1,19 @@
 //! `top`: reads the interfaces and the keyboard.
 
+#![expect(
+    clippy::cast_possible_truncation,
+    clippy::cast_precision_loss,
+    clippy::cast_sign_loss,
+    reason = "shares become columns"
+)]
+
+mod rule;
+mod traffic;
 mod view;
 
 use std::collections::{HashMap, VecDeque};
 use std::io::{self, IsTerminal};
+use std::num::NonZeroU64;
 use std::sync::mpsc;
 use std::time::{Duration, Instant};
 
@@ -11,15 +21,13 @@ use anyhow::ensure;
 use clap::Args;
 use ratatui::DefaultTerminal;
 use ratatui::crossterm::event::{self, Event, KeyCode, KeyModifiers};
-use rifo_user::Error;
-use rifo_user::snapshot::{Rates, Snapshot};
-use rifo_user::text::Plain;
+use rifo_user::snapshot::Snapshot;
+use rifo_user::watch::{Subject, Watch};
 
 use self::view::View;
 use super::{output, signals};
 
 const REFRESH: Duration = Duration::from_secs(1);
-const KEYBOARD: Duration = Duration::from_millis(50);
 /// More than any terminal is wide.
 const HISTORY: usize = 500;
 
@@ -28,44 +36,41 @@ pub struct Top {
     /// The interface (default: every one that has RIFO)
     #[arg(value_name = "IFACE")]
     interface: Option<String>,
+    /// Print a JSON object each second, for each interface and direction
+    #[arg(long)]
+    json: bool,
+    /// With --json: stop after this many seconds
+    #[arg(long, value_name = "N", requires = "json")]
+    count: Option<NonZeroU64>,
+    /// Show at most this many flows; with 0, the program in the kernel is left as it is
+    #[arg(long, value_name = "N", default_value_t = 20)]
+    flows: usize,
 }
 
-/// One direction of an interface, as it has been seen so far.
-struct Watched {
-    title: String,
-    snapshot: Snapshot,
-    taken: Instant,
-    rates: Rates,
-    /// The queue's mean share of `B` in each second, newest first.
-    history: VecDeque<f64>,
+fn title(subject: &Subject) -> String {
+    output::title(&subject.snapshot, subject.incoming)
 }
 
-impl Watched {
-    fn after(before: Option<Self>, title: String, snapshot: Snapshot) -> Self {
-        let (rates, mut history) = before.map_or_else(Default::default, |it| {
-            (
-                Rates::between(&it.snapshot, &snapshot, it.taken.elapsed()),
-                it.history,
-            )
-        });
-        let now = f64::from(snapshot.queue.length) / f64::from(snapshot.config.buffer);
-        history.push_front(rates.fill.unwrap_or(now));
+/// The queue's mean share of `B` in each second, newest first, by title.
+type Histories = HashMap<String, VecDeque<f64>>;
+
+fn extend(mut before: Histories, watch: &Watch) -> Histories {
+    let next = |it: &Subject| {
+        let mut history = before.remove(&title(it)).unwrap_or_default();
+        let now = f64::from(it.snapshot.queue.length) / f64::from(it.snapshot.config.buffer);
+        history.push_front(it.rates.fill.unwrap_or(now));
         history.truncate(HISTORY);
-        Self {
-            title,
-            snapshot,
-            taken: Instant::now(),
-            rates,
-            history,
-        }
-    }
+        (title(it), history)
+    };
+    watch.subjects.iter().map(next).collect()
 }
 
 impl Top {
     pub fn run(self) -> anyhow::Result<()> {
+        let capable = std::env::var_os("TERM").is_none_or(|it| it != "dumb");
         ensure!(
-            io::stdout().is_terminal() && std::env::var_os("TERM").is_none_or(|it| it != "dumb"),
-            "top needs a terminal; `rifo-user stats IFACE --watch` prints the same figures as text"
+            self.json || io::stdout().is_terminal() && capable,
+            "top needs a terminal; add --json, or use `rifo-user stats IFACE --watch` for text"
         );
         // Errors are easier to read before the screen is taken over.
         match &self.interface {
@@ -73,10 +78,17 @@ impl Top {
             None => rifo_user::privileges::require_inspection()?,
         }
         signals::run(async |mut stop| {
+            let mut watch = Watch::start(self.interface.as_deref())?;
+            if self.json {
+                return tokio::select! {
+                    _ = stop.requested() => Ok(()),
+                    result = self.print(&mut watch) => result,
+                };
+            }
             let mut terminal = ratatui::try_init()?;
             let result = tokio::select! {
                 _ = stop.requested() => Ok(()),
-                result = self.show(&mut terminal) => result,
+                result = self.show(&mut watch, &mut terminal) => result,
             };
             // After a hang-up there is no terminal to restore, or to complain to.
             if ratatui::try_restore().is_err() {
@@ -86,65 +98,57 @@ impl Top {
         })
     }
 
-    fn look(
-        &self,
-        before: Vec<Watched>,
-        problem: &mut Option<String>,
-    ) -> Result<Vec<Watched>, Error> {
-        let snapshots = match self.interface.as_deref().map(Snapshot::take) {
-            None => {
-                let survey = Snapshot::survey()?;
-                *problem = survey
-                    .problems
-                    .first()
-                    .map(|(name, why)| format!("{}: {why}", Plain(name)));
-                survey.snapshots
+    async fn print(&self, watch: &mut Watch) -> anyhow::Result<()> {
+        if watch.subjects.is_empty() {
+            output::tell("RIFO is not attached; waiting for `rifo-user attach IFACE`");
+        }
+        for second in 0..self.count.map_or(u64::MAX, NonZeroU64::get) {
+            for subject in &mut watch.subjects {
+                subject.count_flows(self.flows > 0);
             }
-            Some(Err(Error::NotAttached(_) | Error::NoInterface(_))) => Vec::new(),
-            Some(snapshot) => vec![snapshot?],
-        };
-        let mut before: HashMap<_, _> = before
-            .into_iter()
-            .map(|it| (it.title.clone(), it))
-            .collect();
-        let next = |(it, incoming): (&Snapshot, _)| {
-            let title = output::title(it, incoming);
-            Watched::after(before.remove(&title), title, it.clone())
-        };
-        Ok(snapshots
-            .iter()
-            .flat_map(output::directions)
-            .map(next)
-            .collect())
+            if second == 0 {
+                // So that all figures of the first report cover the same time.
+                watch.refresh()?;
+            }
+            let due = Instant::now() + REFRESH;
+            while let Some(left) = due.checked_duration_since(Instant::now()) {
+                tokio::time::sleep(watch.look()?.min(left)).await;
+            }
+            watch.refresh()?;
+            for subject in (watch.subjects.iter_mut()).filter(|it| it.report.seconds > 0.0) {
+                subject.report.flows.truncate(self.flows);
+                output::json(&subject.report)?;
+            }
+        }
+        Ok(())
     }
 
-    async fn show(&self, terminal: &mut DefaultTerminal) -> anyhow::Result<()> {
+    async fn show(&self, watch: &mut Watch, terminal: &mut DefaultTerminal) -> anyhow::Result<()> {
         let colour = std::env::var_os("NO_COLOR").is_none_or(|it| it.is_empty());
-        let (mut all, mut chosen, mut due) = (Vec::<Watched>::new(), 0, Instant::now());
+        let (mut chosen, mut due, mut stale) = (0, Instant::now() + REFRESH, true);
+        let (mut histories, mut on_rule) = (extend(Histories::new(), watch), false);
         // On a thread of its own, because the read never returns once the terminal has hung up.
         let (sender, events) = mpsc::sync_channel(64);
         std::thread::spawn(move || while sender.send(event::read()).is_ok() {});
-        let mut problem = None;
         loop {
-            let mut stale = Instant::now() >= due;
-            if stale {
-                let name = all.get(chosen).map(|it| it.title.clone());
-                all = self.look(all, &mut problem)?;
-                chosen = all
-                    .iter()
-                    .position(|it| Some(&it.title) == name.as_ref())
-                    .unwrap_or(0);
-                due = Instant::now() + REFRESH;
+            if Instant::now() >= due {
+                let name = watch.subjects.get(chosen).map(title);
+                watch.refresh()?;
+                let is_it = |it: &Subject| Some(title(it)) == name;
+                chosen = watch.subjects.iter().position(is_it).unwrap_or(0);
+                histories = extend(histories, watch);
+                (due, stale) = (Instant::now() + REFRESH, true);
             }
             for event in events.try_iter() {
                 stale = true;
                 let Event::Key(key) = event? else {
                     continue;
                 };
-                let count = all.len().max(1);
+                let count = watch.subjects.len().max(1);
                 match key.code {
                     KeyCode::Char('q') | KeyCode::Esc => return Ok(()),
                     KeyCode::Char('c') if key.modifiers == KeyModifiers::CONTROL => return Ok(()),
+                    KeyCode::Char('r') => on_rule = !on_rule,
                     KeyCode::Right | KeyCode::Down | KeyCode::Tab => chosen = (chosen + 1) % count,
                     KeyCode::Left | KeyCode::Up | KeyCode::BackTab => {
                         chosen = (chosen + count - 1) % count;
@@ -152,18 +156,22 @@ impl Top {
                     _ => {}
                 }
             }
-            if stale {
-                terminal.draw(|frame| {
-                    View {
-                        all: &all,
-                        chosen,
-                        colour,
-                        problem: problem.as_deref(),
-                    }
-                    .draw(frame);
-                })?;
+            if std::mem::take(&mut stale) {
+                let view = View {
+                    watch,
+                    histories: &histories,
+                    chosen,
+                    on_rule,
+                    most_flows: self.flows,
+                    colour,
+                };
+                terminal.draw(|frame| view.draw(frame))?;
+                // Only the interface on the screen pays for its flows.
+                for (place, subject) in watch.subjects.iter_mut().enumerate() {
+                    subject.count_flows(place == chosen && self.flows > 0);
+                }
             }
-            tokio::time::sleep(KEYBOARD).await;
+            tokio::time::sleep(watch.look()?).await;
         }
     }
 }

@@ -1,9 +1,12 @@
 //! The layout of the running kernel's structures.
 
+use rifo_common::census::Witness;
 use rifo_common::config::{Layout, TbfLayout};
 use rifo_common::gate;
+use rifo_common::packet::Framing;
 
 use super::btf::{Btf, Type};
+use crate::kernel::netlink::link::Link;
 use crate::settings::Handle;
 use crate::{Error, Result};
 
@@ -104,6 +107,23 @@ impl Kernel {
             net_dev_index_head: net.offset("dev_index_head")?,
             qdisc_drops: qdisc.offset("qstats.drops")?,
             qdisc_bytes: qdisc.offset("bstats.bytes")?,
+        })
+    }
+
+    /// For this interface, in the namespace with this inode.
+    pub fn witness(&self, link: &Link, namespace: u32) -> Result<Witness> {
+        let (skb, dev) = (self.structure("sk_buff")?, self.structure("net_device")?);
+        Ok(Witness {
+            index: link.index,
+            namespace,
+            framing: link.framing().unwrap_or(Framing::Raw),
+            skb_dev: skb.offset("dev")?,
+            skb_data: skb.offset("data")?,
+            skb_len: skb.offset("len")?,
+            skb_cb: skb.offset("cb")? + self.structure("qdisc_skb_cb")?.offset("data")?,
+            dev_ifindex: dev.offset("ifindex")?,
+            dev_net: dev.offset("nd_net")?,
+            net_inum: self.structure("net")?.offset("ns.inum")?,
         })
     }
 

@@ -6,6 +6,7 @@ use std::os::fd::AsFd;
 
 use aya::Pod;
 use aya::maps::{Array, Map, MapData, PerCpuArray};
+use rifo_common::census::{Ends, Entry, Witness};
 use rifo_common::config::{Config, Extension};
 use rifo_common::gate::Gate;
 use rifo_common::live::{Live, Revision};
@@ -21,6 +22,8 @@ pub const FLOWS: &str = "rifo_flows";
 pub const COUNTERS: &str = "rifo_counters";
 pub const RECORD: &str = "rifo_record";
 pub const LEASE: &str = "rifo_lease";
+pub const CENSUS: &str = "rifo_census";
+pub const PERMIT: &str = "rifo_permit";
 pub const LIVE: &str = ".data.live";
 pub const GATE: &str = ".data.gate";
 
@@ -43,6 +46,12 @@ unsafe impl Pod for Raw<Extension> {}
 unsafe impl Pod for Raw<Gate> {}
 // SAFETY: as above.
 unsafe impl Pod for Raw<Revision> {}
+// SAFETY: as above.
+unsafe impl Pod for Raw<Ends> {}
+// SAFETY: as above.
+unsafe impl Pod for Raw<Entry> {}
+// SAFETY: as for `Config`.
+unsafe impl Pod for Raw<Witness> {}
 // SAFETY: as for `Config`.
 unsafe impl Pod for Raw<Live> {}
 

@@ -31,6 +31,7 @@ const REJECTED: [i32; 3] = [libc::EACCES, libc::EINVAL, libc::E2BIG];
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Build {
     Plain,
+    /// It can log its decisions and count flows.
     Traced,
     /// Returns at once.
     Empty,
@@ -141,6 +142,9 @@ impl Program {
             .override_global("RIFO_EXTENSION", &extension, true)
             .override_global("RIFO_LIVE", &live, true)
             .map_max_entries(maps::FLOWS, spec.config.flow_mask + 1);
+        if spec.build == Build::Traced {
+            loader.map_max_entries(maps::CENSUS, rifo_common::census::FLOWS);
+        }
         let mut ebpf = loader.load(&object).during("create the eBPF maps")?;
 
         // The instructions now name each map by its descriptor, so pointing that descriptor at the

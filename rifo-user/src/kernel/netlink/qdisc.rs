@@ -16,6 +16,7 @@ pub const ROOT: u32 = u32::MAX;
 /// The parent of the `ingress` and `clsact` qdiscs.
 pub const INGRESS: u32 = 0xffff_fff1;
 
+const TCA_STATS_BASIC: u16 = 1;
 const TCA_STATS_QUEUE: u16 = 3;
 const TCA_CHAIN: u16 = 11;
 
@@ -38,6 +39,9 @@ pub struct Node {
     /// Packets that the qdisc itself has dropped.
     #[serde(skip)]
     pub drops: u32,
+    /// The bytes and the packets that it has sent.
+    #[serde(skip)]
+    pub sent: (u64, u32),
     /// Whether it has a size table, which the kernel does not report in full.
     #[serde(skip)]
     pub size_table: bool,
@@ -67,6 +71,10 @@ impl Node {
             let queue = attribute(attribute(attributes, libc::TCA_STATS2)?, TCA_STATS_QUEUE)?;
             u32_at(queue, offset)
         };
+        let sent = || {
+            let basic = attribute(attribute(attributes, libc::TCA_STATS2)?, TCA_STATS_BASIC)?;
+            Some((u64::from_ne_bytes(*basic.first_chunk()?), u32_at(basic, 8)?))
+        };
         Some(Self {
             kind: string(attribute(attributes, libc::TCA_KIND)?),
             link: u32_at(message, 4)?,
@@ -81,6 +89,7 @@ impl Node {
                 bytes: statistic(4).unwrap_or(0),
             },
             drops: statistic(8).unwrap_or(0),
+            sent: sent().unwrap_or_default(),
             size_table: attribute(attributes, libc::TCA_STAB).is_some(),
             shrinks_by: 0,
             chained: u32_attribute(attributes, TCA_CHAIN).is_some_and(|it| it != 0),

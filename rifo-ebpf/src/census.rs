@@ -1,0 +1,132 @@
+//! Counts flows for someone who watches.
+//!
+//! The hook sees what each flow offers and what RIFO drops. A qdisc drops later and elsewhere, so a
+//! second program counts on the kernel's tracepoint for dropped packets, in a table of its own.
+
+use core::mem::MaybeUninit;
+
+use aya_ebpf::bindings::{__sk_buff, BPF_NOEXIST};
+use aya_ebpf::helpers::generated::{bpf_get_prandom_u32, bpf_ktime_get_ns};
+use aya_ebpf::macros::map;
+use aya_ebpf::maps::{Array, LruHashMap};
+use rifo_common::census::{Ends, Entry, Witness};
+use rifo_common::gate::BLANK_SIGN;
+use rifo_common::lane::URGENT_SIGN;
+use rifo_common::maps::Reason;
+use rifo_common::packet::Frame;
+
+use crate::kernel::{Memory, Probe};
+use crate::maps;
+use crate::skb::{LANE_WORD, Skb};
+
+/// The loader sets the size.
+#[map(name = "rifo_census")]
+static CENSUS: LruHashMap<Ends, Entry> = LruHashMap::with_max_entries(1, 0);
+
+/// When counting stops, in nanoseconds of the monotonic clock. Whoever watches keeps moving it.
+#[map(name = "rifo_permit")]
+static PERMIT: Array<u64> = Array::with_max_entries(1, 0);
+
+#[unsafe(no_mangle)]
+#[unsafe(link_section = ".data.witness")]
+static mut RIFO_WITNESS: MaybeUninit<Witness> = MaybeUninit::zeroed();
+
+/// The packets that this one stands for, or 0 if it is not to be counted.
+#[inline(always)]
+fn weight(expiry: u64) -> u64 {
+    // SAFETY: the helpers take no arguments.
+    let (now, random) = unsafe { (bpf_ktime_get_ns(), bpf_get_prandom_u32()) };
+    if now >= expiry {
+        return 0;
+    }
+    maps::scratch().sampler.weight(now, random)
+}
+
+#[inline(always)]
+fn entry(ends: &Ends) -> Option<&'static mut Entry> {
+    if CENSUS.get_ptr_mut(ends).is_none() {
+        // If another CPU was first, its entry serves as well.
+        let _ = CENSUS.insert(ends, Entry::default(), BPF_NOEXIST.into());
+    }
+    // SAFETY: an entry's memory stays an `Entry` even if it is given to another flow meanwhile.
+    CENSUS.get_ptr_mut(ends).map(|it| unsafe { &mut *it })
+}
+
+/// Counts a packet whose fate is settled.
+#[inline(always)]
+pub fn note(skb: Skb, rank: u32, reason: Reason) {
+    rifo_count(skb.raw(), rank, reason.discards().into());
+}
+
+/// Exported, so that the verifier checks it once.
+#[inline(never)]
+#[unsafe(no_mangle)]
+extern "C" fn rifo_count(context: *mut __sk_buff, rank: u32, dropped: u32) -> u64 {
+    let skb = Skb::from_raw(context);
+    let weight = weight(PERMIT.get(0).copied().unwrap_or(0));
+    if weight != 0 {
+        let mut ends = Ends::default();
+        ends.read(&skb, maps::config().framing);
+        if let Some(entry) = entry(&ends) {
+            let (packets, bytes) = skb.size();
+            let bytes = bytes.wrapping_mul(weight);
+            maps::add(&mut entry.packets, packets.wrapping_mul(weight));
+            maps::add(&mut entry.bytes, bytes);
+            if dropped != 0 {
+                maps::add(&mut entry.dropped_bytes, bytes);
+            } else if skb.lane_sign() == URGENT_SIGN {
+                maps::add(&mut entry.urgent_bytes, bytes);
+            }
+            (entry.rank, entry.excess) = (rank, skb.excess_round_trip());
+        }
+    }
+    maps::opaque(0) as u64
+}
+
+/// The address of a packet's first byte. Past its head this reads nonsense, which makes up a flow
+/// that the hook has not seen, and which is therefore never shown.
+struct Data(usize);
+
+#[expect(clippy::cast_possible_truncation, reason = "headers are short")]
+impl Frame for Data {
+    #[inline(always)]
+    fn be16(&self, offset: usize) -> Option<u16> {
+        Some(u16::from_be(Probe::read(self.0, offset as u32)))
+    }
+
+    #[inline(always)]
+    fn be32(&self, offset: usize) -> Option<u32> {
+        Some(u32::from_be(Probe::read(self.0, offset as u32)))
+    }
+
+    #[inline(always)]
+    fn be64(&self, offset: usize) -> Option<u64> {
+        Some(u64::from_be(Probe::read(self.0, offset as u32)))
+    }
+}
+
+/// Counts a packet that the kernel is discarding, if it is the watched interface's.
+#[inline(always)]
+pub fn witness(skb: usize) {
+    // SAFETY: the loader writes a valid `Witness` here, and it lives as long as the program.
+    let it: &Witness = unsafe { &*(&raw const RIFO_WITNESS).cast() };
+    let device = Probe::read(skb, it.skb_dev);
+    if Probe::read::<u32>(device, it.dev_ifindex) != it.index
+        || Probe::read::<u32>(Probe::read(device, it.dev_net), it.net_inum) != it.namespace
+        || Probe::read::<u32>(skb + 4 * LANE_WORD, it.skb_cb) == BLANK_SIGN
+    {
+        return;
+    }
+    let (weight, mut ends) = (weight(u64::MAX), Ends::default());
+    if weight == 0 {
+        return;
+    }
+    ends.read(&Data(Probe::read(skb, it.skb_data)), it.framing);
+    let bytes = u64::from(Probe::read::<u32>(skb, it.skb_len));
+    // Packets that came in are discarded with the same device, and look like no IP at all.
+    if ends.version != 0
+        && let Some(entry) = entry(&ends)
+    {
+        maps::add(&mut entry.dropped_bytes, bytes.wrapping_mul(weight));
+    }
+}

@@ -1,0 +1,191 @@
+//! Whether traffic is worse off than it need be, and which flag would help.
+
+#![expect(clippy::cast_precision_loss, reason = "these figures are for reading")]
+
+use std::collections::HashMap;
+
+use crate::settings::Rank;
+use crate::snapshot::Snapshot;
+use crate::text::Plain;
+use crate::warning::{Code, Warning};
+use crate::watch::meter::Load;
+use crate::watch::{Flow, Usage};
+
+/// A call is audibly worse from this share of loss on.
+const LOSS: f64 = 0.03;
+/// Fewer drops than this are chance.
+const FEWEST_DROPS: f64 = 5.0;
+/// Jitter and delayed acknowledgements explain less than this many seconds.
+const DELAY: f64 = 0.03;
+/// The rank of CS1, from which on a sender has asked to come last.
+const SCAVENGER: u16 = 90;
+
+/// A flow that was there each time that the flows were counted.
+struct Lasting {
+    latest: Flow,
+    /// The least and the most bits a second that it offered.
+    offered: [f64; 2],
+    packets: f64,
+    drops: f64,
+    least_excess: f64,
+}
+
+/// The flows over several counts.
+#[derive(Default)]
+pub struct History {
+    flows: Vec<Lasting>,
+    counts: u32,
+}
+
+impl History {
+    pub fn add(&mut self, flows: Vec<Flow>, seconds: f64) {
+        if self.counts == 0 {
+            let start = |flow: &Flow| Lasting {
+                latest: flow.clone(),
+                offered: [f64::MAX, 0.0],
+                packets: 0.0,
+                drops: 0.0,
+                least_excess: f64::MAX,
+            };
+            self.flows = flows.iter().map(start).collect();
+        }
+        self.counts += 1;
+        let mut flows: HashMap<_, _> = flows.into_iter().map(|it| (it.ends, it)).collect();
+        self.flows.retain_mut(|it| {
+            let Some(flow) = flows.remove(&it.latest.ends) else {
+                return false;
+            };
+            let bits = flow.offered_bits_per_second;
+            it.offered = [it.offered[0].min(bits), it.offered[1].max(bits)];
+            it.packets += flow.packets_per_second * seconds;
+            it.drops += flow.drops_per_second * seconds;
+            it.least_excess = it.least_excess.min(flow.excess_seconds);
+            it.latest = flow;
+            true
+        });
+    }
+}
+
+/// What was seen of one direction of an interface.
+pub struct Evidence<'a> {
+    pub before: &'a Snapshot,
+    pub now: &'a Snapshot,
+    pub incoming: bool,
+    pub load: &'a Load,
+    pub history: &'a History,
+}
+
+fn megabits(bits: f64) -> String {
+    format!("{:.1} Mbit/s", bits / 1e6)
+}
+
+impl Evidence<'_> {
+    pub fn harms(&self) -> Vec<Warning> {
+        let all = [self.steady_loss(), self.idle_link(), self.delay_elsewhere()];
+        all.into_iter().flatten().collect()
+    }
+
+    fn set(&self, flags: &str) -> String {
+        format!("`rifo-user set {} {flags}`", Plain(&self.now.interface))
+    }
+
+    /// TCP needs its drops, and a flood deserves them. A call has no use for them.
+    fn steady_loss(&self) -> Option<Warning> {
+        let config = &self.now.config;
+        let is_meant = |rank: Option<u16>| match config.rank {
+            Rank::Las | Rank::Stfq => false,
+            Rank::Dscp => rank.is_some_and(|it| it >= SCAVENGER),
+            _ => rank.is_some_and(|it| it > self.now.registers.min),
+        };
+        let suffers = |it: &&Lasting| {
+            let [least, most] = it.offered;
+            it.latest.protocol != "tcp"
+                && most <= (1.5 * least).min(config.link_rate as f64 / 2.0)
+                && it.drops >= FEWEST_DROPS.max(LOSS * it.packets)
+                && !is_meant(it.latest.rank)
+        };
+        let sufferers = self.history.flows.iter().filter(suffers);
+        let worst = sufferers.max_by(|a, b| a.drops.total_cmp(&b.drops))?;
+        let remedy = match config.rank {
+            Rank::Las | Rank::Stfq if !config.spare => format!("run {}", self.set("--spare on")),
+            Rank::Las | Rank::Stfq => format!(
+                "it sends more than its fair share; if it is a call, have it marked EF or AF41, \
+                 and run {}",
+                self.set("--rank dscp --lanes 2")
+            ),
+            Rank::Dscp if worst.latest.lane == Some("bulk") => {
+                "if it is a call, have it marked EF or AF41, which --rank dscp puts first".into()
+            }
+            _ if config.lanes < 2 => format!("run {}", self.set("--lanes 2")),
+            _ => {
+                "the most urgent traffic alone overfills the queue; rank less of it as urgent, or \
+                  raise -B"
+                    .into()
+            }
+        };
+        let [from, to] = worst.latest.named_ends();
+        let cause = format!(
+            "a steady {} flow of {}, from {from} to {to}, loses {:.0}% of its packets",
+            worst.latest.protocol,
+            megabits(worst.latest.offered_bits_per_second),
+            100.0 * worst.drops / worst.packets
+        );
+        Some(Code::SteadyFlowLoses.because(cause, remedy))
+    }
+
+    fn idle_link(&self) -> Option<Warning> {
+        let (usage, config) = (
+            Usage::new(self.before, self.now, self.load),
+            &self.now.config,
+        );
+        let drops = usage.drops_per_second;
+        let harmful = drops * self.load.seconds >= FEWEST_DROPS
+            && drops >= 0.01 * self.load.packets_a_second()
+            && self.load.empty_share() >= 0.2
+            && usage.used.is_none_or(|it| it < 0.8);
+        let remedy = if !config.spare && config.lanes < 2 {
+            format!(
+                "run {}; if bursts overflow the buffer, raise -B too, or attach again without it",
+                self.set("--spare on")
+            )
+        } else if config.lanes < 2 {
+            format!("run {}, or raise -k", self.set("--lanes 2"))
+        } else {
+            "raise -B and -k, or attach again without them".into()
+        };
+        let cause = format!(
+            "RIFO drops {drops:.0} packets a second, although the queue is empty {:.0}% of the \
+             time and the link carries only {}",
+            100.0 * self.load.empty_share(),
+            megabits(usage.bits_per_second)
+        );
+        harmful.then(|| Code::IdleWhileDropping.because(cause, remedy))
+    }
+
+    /// A local socket knows its round trip. What our queue does not explain of it is another's.
+    fn delay_elsewhere(&self) -> Option<Warning> {
+        let waits = self.load.waits(self.now.config.lanes);
+        let here = waits.iter().filter_map(|it| it.1).fold(0.0, f64::max);
+        let delayed = |it: &&Lasting| it.packets >= 100.0 && it.least_excess > DELAY + 2.0 * here;
+        let delayed: Vec<_> = self.history.flows.iter().filter(delayed).collect();
+        let bits: f64 = delayed.iter().map(|it| it.latest.bits_per_second).sum();
+        let sent = self.load.bits_a_second();
+        if self.incoming || bits < sent / 2.0 {
+            return None;
+        }
+        let excess = delayed.iter().map(|it| it.least_excess).reduce(f64::min)?;
+        let cause = format!(
+            "round trips are {:.0} ms above their shortest, and packets wait only {:.1} ms here, so \
+             a queue builds somewhere else",
+            1000.0 * excess,
+            1000.0 * here
+        );
+        let remedy = format!(
+            "if {} is all that the line carries, run {} to bring the queue here; if downloads fill \
+             the line, use --download",
+            megabits(sent),
+            self.set(&format!("--rate {:.0}kbit", 0.95 * sent / 1000.0))
+        );
+        Some(Code::DelayElsewhere.because(cause, remedy))
+    }
+}

@@ -1,0 +1,113 @@
+//! The kernel's side of the count of flows: its tables, and the program that sees a qdisc's drops.
+
+use std::collections::HashMap;
+use std::time::Duration;
+
+use aya::maps::{self, Array, MapData};
+use aya::programs::RawTracePoint;
+use aya::{Ebpf, EbpfLoader};
+use rifo_common::census::{Ends, Entry, FLOWS};
+use rifo_common::config::Layout;
+
+use crate::Result;
+use crate::error::During;
+use crate::kernel::attached::Attached;
+use crate::kernel::bpf::layout::Kernel;
+use crate::kernel::bpf::maps::{CENSUS, PERMIT, Raw};
+use crate::kernel::bpf::object;
+use crate::kernel::netlink::link::Link;
+use crate::kernel::process;
+
+/// How long a watcher that was killed goes on costing anything.
+const PERMISSION: Duration = Duration::from_secs(3);
+
+/// The flows that one program has counted since it was loaded.
+pub struct Table {
+    map: maps::HashMap<MapData, Raw<Ends>, Raw<Entry>>,
+    before: HashMap<Ends, Entry>,
+}
+
+impl Table {
+    fn new(map: maps::Map) -> Result<Self> {
+        let mut table = Self {
+            map: map.try_into().during("open the table of flows")?,
+            before: HashMap::new(),
+        };
+        table.growth();
+        Ok(table)
+    }
+
+    pub fn of(attached: &Attached) -> Result<Self> {
+        Self::new(attached.maps.open(CENSUS)?)
+    }
+
+    /// What each flow has added since the last call.
+    pub fn growth(&mut self) -> HashMap<Ends, Entry> {
+        // The walk starts again when the entry in hand is displaced, so it needs a bound.
+        let entries = self.map.iter().take(2 * FLOWS as usize).flatten();
+        let now: HashMap<_, _> = entries.map(|(Raw(ends), Raw(it))| (ends, it)).collect();
+        let since = |(ends, it): (&Ends, &Entry)| {
+            let counts = |it: &Entry| [it.packets, it.bytes, it.urgent_bytes, it.dropped_bytes];
+            // A flow that was displaced in between has started from nothing.
+            let goes_on = |was: &[u64; 4]| was.iter().zip(counts(it)).all(|(a, b)| *a <= b);
+            let was = self.before.get(ends).map(counts).filter(goes_on);
+            let [packets, bytes, urgent, dropped] = was.unwrap_or_default();
+            let growth = Entry {
+                packets: it.packets - packets,
+                bytes: it.bytes - bytes,
+                urgent_bytes: it.urgent_bytes - urgent,
+                dropped_bytes: it.dropped_bytes - dropped,
+                ..*it
+            };
+            (*ends, growth)
+        };
+        let growth = now.iter().map(since).collect();
+        self.before = now;
+        growth
+    }
+}
+
+fn permit(attached: &Attached) -> Result<Array<MapData, u64>> {
+    (attached.maps.open(PERMIT)?.try_into()).during("open a map")
+}
+
+/// Lets a program that can count flows do so for a little longer.
+pub fn renew(attached: &Attached) -> Result<()> {
+    let expiry = (process::now()? + PERMISSION).as_nanos();
+    let written = permit(attached)?.set(0, u64::try_from(expiry).unwrap_or(u64::MAX), 0);
+    written.during("renew the count of flows")
+}
+
+/// Whether someone is counting this program's flows.
+pub fn is_taken(attached: &Attached) -> bool {
+    let expiry = permit(attached).ok().and_then(|it| it.get(&0, 0).ok());
+    let now = process::now().ok();
+    (expiry.zip(now)).is_some_and(|(expiry, now)| u128::from(expiry) > now.as_nanos())
+}
+
+/// Counts every drop on one interface by its flow. It ends with this process, however that ends.
+pub struct Witness {
+    _ebpf: Ebpf,
+    pub table: Table,
+}
+
+impl Witness {
+    pub fn start(link: &Link) -> Result<Self> {
+        const ACTION: &str = "watch the kernel's drops";
+        const BUILT_IN: &str = "the object has the witness and its table";
+        let facts = Raw(Kernel::open()?.witness(link, process::namespace()?)?);
+        let mut ebpf = EbpfLoader::new()
+            .override_global("RIFO_WITNESS", &facts, true)
+            .map_max_entries(CENSUS, FLOWS)
+            .load(&object::linked(None, &Layout::default())?)
+            .during(ACTION)?;
+        let program = ebpf.program_mut("witness_of_rifo").expect(BUILT_IN);
+        let program: &mut RawTracePoint = program.try_into().during(ACTION)?;
+        program.load().during(ACTION)?;
+        program.attach("kfree_skb").during(ACTION)?;
+        Ok(Self {
+            table: Table::new(ebpf.take_map(CENSUS).expect(BUILT_IN))?,
+            _ebpf: ebpf,
+        })
+    }
+}

@@ -1,0 +1,184 @@
+//! Who sends what.
+//!
+//! The plain program knows a flow only by its hash. So a watcher swaps in the build that `trace`
+//! uses, which also counts flows by their addresses, and swaps it out again.
+
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::time::Instant;
+
+use rifo_common::census::{Ends, Entry};
+use serde::Serialize;
+
+use crate::kernel::attached::Attached;
+use crate::kernel::bpf::maps::CENSUS;
+use crate::kernel::bpf::program::Build;
+use crate::kernel::census::{self, Table, Witness};
+use crate::kernel::record::RELEASE;
+use crate::snapshot::Snapshot;
+use crate::text::Plain;
+use crate::{Error, Result, control};
+
+/// One flow over a second or so.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct Flow {
+    /// Such as `tcp`, or else the protocol's number; `other` for frames without IP.
+    pub protocol: String,
+    /// The sender.
+    pub source: Option<IpAddr>,
+    /// Its port, unless the protocol has none or these are fragments.
+    pub source_port: Option<u16>,
+    /// The receiver.
+    pub destination: Option<IpAddr>,
+    /// Its port.
+    pub destination_port: Option<u16>,
+    /// What got through.
+    pub bits_per_second: f64,
+    /// What was sent, drops included.
+    pub offered_bits_per_second: f64,
+    /// The packets of that.
+    pub packets_per_second: f64,
+    /// The packets that RIFO or a qdisc dropped.
+    pub drops_per_second: f64,
+    /// Its latest packet's rank.
+    pub rank: Option<u16>,
+    /// With two lanes, the one that most of it took.
+    pub lane: Option<&'static str>,
+    /// For a local TCP socket, how far its round trip is above its shortest.
+    #[serde(skip)]
+    pub(crate) excess_seconds: f64,
+    #[serde(skip)]
+    pub(crate) ends: Ends,
+}
+
+impl Flow {
+    fn new(ends: Ends, entry: Entry, lost: u64, seconds: f64, lanes: u8) -> Self {
+        let address = |[upper, lower]: [u64; 2]| match ends.version {
+            4 => Some(Ipv4Addr::from(u32::try_from(lower).ok()?).into()),
+            6 => Some(Ipv6Addr::from(u128::from(upper) << 64 | u128::from(lower)).into()),
+            _ => None,
+        };
+        let port = |port: u32| u16::try_from(port).ok().filter(|_| ends.ports != 0);
+        // The tracepoint sees RIFO's own drops too.
+        let dropped = lost.max(entry.dropped_bytes).min(entry.bytes);
+        let packets = entry.packets as f64 / seconds;
+        let urgent = 2 * entry.urgent_bytes > entry.bytes.saturating_sub(entry.dropped_bytes);
+        Self {
+            protocol: match (ends.version, ends.protocol) {
+                (0, _) => "other".into(),
+                (4, 1) | (6, 0 | 58) => "icmp".into(),
+                (_, 6) => "tcp".into(),
+                (_, 17) => "udp".into(),
+                (_, 47) => "gre".into(),
+                (_, 50) => "esp".into(),
+                (_, 132) => "sctp".into(),
+                (_, number) => number.to_string(),
+            },
+            source: address(ends.source),
+            source_port: port(ends.ports >> 16),
+            destination: address(ends.destination),
+            destination_port: port(ends.ports & 0xffff),
+            bits_per_second: 8.0 * (entry.bytes - dropped) as f64 / seconds,
+            offered_bits_per_second: 8.0 * entry.bytes as f64 / seconds,
+            packets_per_second: packets,
+            drops_per_second: packets * dropped as f64 / entry.bytes as f64,
+            rank: entry.rank.try_into().ok(),
+            lane: (lanes > 1).then_some(if urgent { "urgent" } else { "bulk" }),
+            excess_seconds: f64::from(entry.excess) / 1e6,
+            ends,
+        }
+    }
+
+    /// The sender and the receiver, as people write them.
+    #[must_use]
+    pub fn named_ends(&self) -> [String; 2] {
+        let both = [
+            (self.source, self.source_port),
+            (self.destination, self.destination_port),
+        ];
+        both.map(|end| match end {
+            (Some(address), Some(port)) => SocketAddr::new(address, port).to_string(),
+            (Some(address), None) => address.to_string(),
+            (None, _) => "-".into(),
+        })
+    }
+}
+
+/// Counts the flows of one direction of an interface until it is dropped. Several can share one.
+pub struct Census {
+    interface: String,
+    incoming: bool,
+    lanes: u8,
+    attached: Attached,
+    table: Table,
+    /// `None` on a kernel without the tracepoint.
+    witness: Option<Witness>,
+    taken: Instant,
+}
+
+impl Census {
+    pub fn start(snapshot: &Snapshot, incoming: bool) -> Result<Self> {
+        let interface = snapshot.interface.clone();
+        let needs_a_swap = |old: &Attached| {
+            if old.record.release == RELEASE {
+                return Ok(old.maps.get(CENSUS).is_none());
+            }
+            // Looking must not be what upgrades a host.
+            Err(Error::Refused(format!(
+                "release {} attached the program; run `rifo-user set {}` to bring in this one's",
+                Plain(&old.record.release),
+                Plain(&interface)
+            )))
+        };
+        let place = (&*interface, incoming);
+        let attached = control::swap_tracing(place, Build::Traced, needs_a_swap, census::renew)?;
+        let witness = Witness::start(&snapshot.link).ok();
+        let mut census = Self {
+            table: Table::of(&attached)?,
+            interface,
+            incoming,
+            lanes: snapshot.config.lanes,
+            attached,
+            witness,
+            taken: Instant::now(),
+        };
+        census.take()?;
+        Ok(census)
+    }
+
+    /// The program that it reads. A change of settings puts another in its place.
+    pub const fn program(&self) -> u32 {
+        self.attached.id
+    }
+
+    pub const fn sees_every_drop(&self) -> bool {
+        self.witness.is_some()
+    }
+
+    /// The flows since the last call, the heaviest first. Counting stops unless it is called about
+    /// once a second.
+    pub fn take(&mut self) -> Result<Vec<Flow>> {
+        census::renew(&self.attached)?;
+        let then = std::mem::replace(&mut self.taken, Instant::now());
+        let seconds = (self.taken - then).as_secs_f64();
+        let lost = self.witness.as_mut().map(|it| it.table.growth());
+        let flow = |(ends, entry)| {
+            let lost = lost.as_ref().and_then(|it| it.get(&ends));
+            let lost = lost.map_or(0, |it| it.dropped_bytes);
+            Flow::new(ends, entry, lost, seconds, self.lanes)
+        };
+        let active = self.table.growth().into_iter().filter(|it| it.1.bytes > 0);
+        let mut flows: Vec<_> = active.map(flow).collect();
+        flows.sort_by(|a, b| (b.offered_bits_per_second).total_cmp(&a.offered_bits_per_second));
+        Ok(flows)
+    }
+}
+
+impl Drop for Census {
+    fn drop(&mut self) {
+        let idle = |now: &Attached| Ok(now.id == self.attached.id && !now.is_traced()?);
+        // If this fails, the permit still runs out. Another watcher swaps its program in again.
+        let place = (&*self.interface, self.incoming);
+        let _ = control::swap_tracing(place, Build::Plain, idle, |_| Ok(()));
+    }
+}
