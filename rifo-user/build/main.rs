@@ -8,7 +8,7 @@ use std::{env, fs};
 
 use toolchain::{Compiler, TARGET, find_program};
 
-const REMEDY: &str = "On Debian 12, `cargo xtask setup` installs it. Elsewhere, run \
+const REMEDY: &str = "On Debian 12 and 13, `cargo xtask setup` installs it. Elsewhere, run \
     `rustup toolchain install nightly --component rust-src` and `cargo install bpf-linker`.";
 
 fn main() -> ExitCode {

@@ -9,6 +9,7 @@ use std::process::Command;
 use anyhow::Result;
 use clap::ValueEnum;
 
+use crate::cross::Arch;
 use crate::run::{self, Run};
 use crate::{setup, vm};
 
@@ -122,8 +123,8 @@ pub fn run(options: &Options) -> Result<()> {
 /// cannot disturb each other.
 fn in_machines(command: &[String]) -> Result<Vec<u8>> {
     let shards = std::thread::available_parallelism()?.get().min(8);
-    let machines =
-        (0..shards).map(|_| vm::Machine::prepare(vm::Kernel::Linux6_12, vm::Clock::Counted));
+    let machines = (0..shards)
+        .map(|_| vm::Machine::prepare(vm::Kernel::Linux6_12, Arch::HERE, vm::Clock::Counted));
     let machines = machines.collect::<Result<Vec<_>>>()?;
     let measure = |shard, machine: vm::Machine| {
         let flags = [

@@ -116,14 +116,15 @@ fn describe(mut cargo: Command, library: &str, target: &Path) -> Result<PathBuf>
     Ok(target.join(format!("doc/{}.json", library.replace('-', "_"))))
 }
 
-fn semver_checks() -> Result<PathBuf> {
+pub fn semver_checks() -> Result<PathBuf> {
     let root = run::scratch("tools")?.join(SEMVER_CHECKS);
     let program = root.join("bin/cargo-semver-checks");
     if !program.exists() {
         eprintln!("Installing {SEMVER_CHECKS} with cargo; this takes a few minutes.");
         // It runs for seconds, and optimising it would take many minutes.
-        run::cargo()
-            .args(["install", "--locked", SEMVER_CHECKS, "--root"])
+        // With only the time that nothing else wants, it can be built beside the tests.
+        run::cargo_under(&["chrt", "--idle", "0"])
+            .args(["install", "--quiet", "--locked", SEMVER_CHECKS, "--root"])
             .arg(root)
             .env("CARGO_PROFILE_RELEASE_OPT_LEVEL", "0")
             .env("CARGO_PROFILE_RELEASE_LTO", "off")

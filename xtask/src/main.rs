@@ -2,6 +2,8 @@
 
 mod bench;
 mod compat;
+mod cross;
+mod debian;
 mod p4;
 mod package;
 mod run;
@@ -17,6 +19,7 @@ use std::process::{Command, ExitCode};
 use anyhow::Result;
 use clap::Parser;
 
+use crate::cross::Arch;
 use crate::run::Run;
 
 /// Builds, tests and measures RIFO. Each command first installs what it lacks.
@@ -41,8 +44,8 @@ enum Task {
         #[arg(trailing_var_arg = true, allow_hyphen_values = true)]
         arguments: Vec<std::ffi::OsString>,
     },
-    /// Build a Debian package, and print its path
-    Package,
+    /// Build a Debian package, a static tarball and a container image, and print their paths
+    Package(package::Options),
     /// Compile and check the switch program, and run it on BMv2, with the tools that you have
     P4,
     /// Run a command as root on one of Debian's kernels, with this machine's files read-only
@@ -50,6 +53,9 @@ enum Task {
         /// Count time in instructions, as the benchmarks do
         #[arg(long)]
         counted: bool,
+        /// The guest's architecture; for another than this machine's it has a root of its own
+        #[arg(long, default_value_t = Arch::HERE)]
+        arch: Arch,
         kernel: vm::Kernel,
         #[arg(required = true, trailing_var_arg = true, allow_hyphen_values = true)]
         command: Vec<String>,
@@ -70,11 +76,7 @@ fn perform(task: Task) -> Result<()> {
             compat::FirstRelease::unpack()?.map_or(Ok(()), |it| it.check_interface())
         }
         Task::Bench(options) => bench::run(&options),
-        Task::Package => {
-            setup::toolchain()?;
-            println!("{}", package::build(&run::build("rifo-user")?)?.display());
-            Ok(())
-        }
+        Task::Package(options) => package::run(&options),
         Task::Sim { arguments } => {
             setup::toolchain()?;
             let mut simulator = Command::new(run::build("rifo-sim")?);
@@ -88,6 +90,7 @@ fn perform(task: Task) -> Result<()> {
         Task::Vm {
             kernel,
             counted,
+            arch,
             command,
         } => {
             let clock = if counted {
@@ -95,7 +98,7 @@ fn perform(task: Task) -> Result<()> {
             } else {
                 vm::Clock::Real(2)
             };
-            vm::Machine::prepare(kernel, clock)?.run(&command)
+            vm::Machine::prepare(kernel, arch, clock)?.run(&command)
         }
     }
 }

@@ -9,6 +9,8 @@ use std::{env, fs};
 use anyhow::{Context, Result, ensure};
 use serde_json::Value;
 
+pub const AS_JSON: &str = "--message-format=json-render-diagnostics";
+
 pub fn workspace() -> &'static Path {
     Path::new(env!("CARGO_MANIFEST_DIR"))
         .parent()
@@ -26,8 +28,25 @@ pub fn scratch(name: &str) -> Result<PathBuf> {
     Ok(path)
 }
 
+/// Makes the folder anew.
+pub fn emptied(folder: &Path) -> Result<PathBuf> {
+    if folder.exists() {
+        fs::remove_dir_all(folder)?;
+    }
+    fs::create_dir_all(folder)?;
+    Ok(folder.into())
+}
+
 pub fn cargo() -> Command {
-    let mut command = Command::new(env::var_os("CARGO").unwrap_or_else(|| "cargo".into()));
+    cargo_under(&[])
+}
+
+/// cargo as the last argument of another command.
+pub fn cargo_under(wrapper: &[&str]) -> Command {
+    let cargo = env::var_os("CARGO").unwrap_or_else(|| "cargo".into());
+    let mut words = wrapper.iter().map(Into::into).chain([cargo]);
+    let mut command = Command::new(words.next().unwrap_or_default());
+    command.args(words);
     command.current_dir(workspace());
     // `cargo run` describes xtask in these. Build scripts that watch them would start again.
     for (name, _) in env::vars_os() {
@@ -53,9 +72,9 @@ pub fn as_root(program: impl AsRef<OsStr>) -> Command {
 
 /// Runs a cargo build, and returns its report of each executable.
 pub fn executables(command: &mut Command) -> Result<Vec<Value>> {
-    let reports = command
-        .arg("--message-format=json-render-diagnostics")
-        .read()?;
+    // It must come before `--`, so a caller that has one gives it itself.
+    let given = command.get_args().any(|it| it == AS_JSON);
+    let reports = command.args((!given).then_some(AS_JSON)).read()?;
     let reports = reports
         .lines()
         .filter_map(|line| serde_json::from_str::<Value>(line).ok());
@@ -64,15 +83,18 @@ pub fn executables(command: &mut Command) -> Result<Vec<Value>> {
         .collect())
 }
 
-/// Builds a package's program for release.
-pub fn build(package: &str) -> Result<PathBuf> {
-    let built = executables(cargo().args(["build", "--release", "--package", package]))?;
+/// As [`executables`], for the one that was asked for.
+pub fn executable(command: &mut Command) -> Result<PathBuf> {
+    let built = executables(command)?;
     let path = built
         .last()
         .and_then(|report| report["executable"].as_str());
-    Ok(path
-        .with_context(|| format!("{package} has no program"))?
-        .into())
+    Ok(path.context("cargo built no program")?.into())
+}
+
+/// Builds a package's program for release.
+pub fn build(package: &str) -> Result<PathBuf> {
+    executable(cargo().args(["build", "--release", "--package", package]))
 }
 
 pub trait Run {

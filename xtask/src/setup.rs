@@ -1,14 +1,15 @@
-//! Installs what is missing on Debian 12, and says what to install elsewhere.
+//! Installs what is missing on Debian 12 and 13, and says what to install elsewhere.
 //!
 //! Its output goes to standard error, so that a benchmark's JSON stays clean.
 
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::sync::Once;
-use std::{env, fs, io};
+use std::{env, io};
 
 use anyhow::{Context, Result, bail, ensure};
 
+use crate::debian;
 use crate::run::{self, Run};
 use crate::toolchain::{Compiler, find_program, line};
 
@@ -16,11 +17,33 @@ use crate::toolchain::{Compiler, find_program, line};
 const LLVM: &str = "22";
 const BPF_LINKER: &str = "^0.13";
 
-pub fn is_debian_12() -> bool {
-    let release = fs::read_to_string("/etc/os-release").unwrap_or_default();
-    ["ID=debian", "VERSION_ID=\"12\""]
-        .iter()
-        .all(|wanted| release.lines().any(|it| it == *wanted))
+/// What other distributions call the packages that we ask for: Debian's name, Fedora's and Arch's.
+/// The rest have one name everywhere.
+const NAMES: [[&str; 3]; 7] = [
+    ["iproute2", "iproute iproute-tc", "iproute2"],
+    ["xz-utils", "xz", "xz"],
+    ["promtool", "golang-github-prometheus", "prometheus"],
+    ["python3-venv", "python3", "python"],
+    ["llvm-dev", "llvm-devel", "llvm"],
+    ["g++", "gcc-c++", "gcc"],
+    ["libc6-dev", "glibc-static", "glibc"],
+];
+
+/// What to type for these packages where we do not install them ourselves.
+fn advice(packages: &[&str]) -> String {
+    let systems = [
+        "Ubuntu: sudo apt install",
+        "Fedora: sudo dnf install",
+        "Arch:   sudo pacman -S",
+    ];
+    let command = |(column, system): (usize, &str)| {
+        let known = |name| NAMES.iter().find(|it| it[0] == name);
+        let names = packages
+            .iter()
+            .map(|name| known(*name).map_or(*name, |it| it[column]));
+        format!("\n  {system} {}", names.collect::<Vec<_>>().join(" "))
+    };
+    systems.into_iter().enumerate().map(command).collect()
 }
 
 pub fn toolchain() -> Result<()> {
@@ -28,25 +51,20 @@ pub fn toolchain() -> Result<()> {
         Compiler::find().is_some(),
         find_program("bpf-linker").is_some(),
     );
-    if !is_debian_12() {
-        let missing = [
-            (
-                compiler,
-                "\n  rustup toolchain install nightly --component rust-src,clippy",
-            ),
-            (
-                linker,
-                "\n  cargo install bpf-linker    (its README says which LLVM it needs)",
-            ),
-        ];
-        let steps: String = missing
-            .iter()
-            .filter(|(have, _)| !have)
-            .map(|(_, it)| *it)
-            .collect();
+    if debian::here().is_none() {
+        let for_linker = format!(
+            "\n\nThese packages, with LLVM {LLVM} or whichever bpf-linker's README asks for:{}\n\
+             And then:\n  cargo install bpf-linker",
+            advice(&["llvm-dev", "g++", "libc6-dev"])
+        );
+        let for_compiler =
+            "\n\nA compiler:\n  rustup toolchain install nightly --component rust-src,clippy";
         ensure!(
-            steps.is_empty(),
-            "the eBPF toolchain is incomplete. Install it with:{steps}"
+            compiler && linker,
+            "the eBPF toolchain is incomplete, and only Debian 12 and 13 are set up for you. It \
+             lacks:{}{}",
+            if compiler { "" } else { for_compiler },
+            if linker { "" } else { &for_linker }
         );
         return Ok(());
     }
@@ -87,12 +105,20 @@ pub fn toolchain() -> Result<()> {
 
 /// rustfmt, and clippy for both compilers. Returns the eBPF compiler's clippy.
 pub fn linters(compiler: &Compiler) -> Result<PathBuf> {
-    for (subcommand, component) in [("fmt", "rustfmt"), ("clippy", "clippy")] {
-        if line(run::cargo().args([subcommand, "--version"])).is_none() {
+    for (subcommand, component, package) in [
+        ("fmt", "rustfmt", "rustfmt-web"),
+        ("clippy", "clippy", "rust-web-clippy"),
+    ] {
+        if line(run::cargo().args([subcommand, "--version"])).is_some() {
+            continue;
+        }
+        if find_program("rustup").is_some() {
             eprintln!("Installing {component} with rustup.");
             Command::new("rustup")
                 .args(["component", "add", component])
                 .run()?;
+        } else {
+            install(component, &[package])?;
         }
     }
     let driver = compiler.rustc.with_file_name("clippy-driver");
@@ -120,19 +146,20 @@ pub fn programs(purpose: &str, wanted: &[(&str, &str)]) -> Result<()> {
     }
 }
 
-/// Debian has it only with the server, which installing would start.
+/// Debian 12 has it only with the server, which installing would start.
 pub fn promtool() -> Result<PathBuf> {
     if let Some(found) = find_program("promtool") {
         return Ok(found);
     }
     let folder = run::scratch("tools")?.join("prometheus");
     if !folder.exists() {
-        ensure!(
-            is_debian_12(),
-            "the tests need promtool; install your system's package of Prometheus"
-        );
+        let package = match debian::here() {
+            Some(debian::DEBIAN_12) => "prometheus",
+            Some(_) => "promtool",
+            None => bail!("the tests need promtool:{}", advice(&["promtool"])),
+        };
         update();
-        unpack(&["prometheus"], &folder, |_| Ok(()))?;
+        debian::unpack(Command::new("apt-get"), &[package], &folder, |_| Ok(()))?;
     }
     Ok(folder.join("usr/bin/promtool"))
 }
@@ -140,8 +167,8 @@ pub fn promtool() -> Result<PathBuf> {
 /// Never at the price of a package that is already there.
 pub fn install(purpose: &str, packages: &[&str]) -> Result<()> {
     let list = packages.join(" ");
-    if !is_debian_12() {
-        bail!("{purpose}: install your system's packages for these Debian ones: {list}");
+    if debian::here().is_none() {
+        bail!("install {purpose}, and run this again:{}", advice(packages));
     }
     eprintln!("Installing {purpose}: {list}");
     update();
@@ -171,36 +198,12 @@ pub fn update() {
     });
 }
 
-/// Unpacks packages into a new folder without installing them. The folder appears only when whole.
-pub fn unpack(
-    packages: &[&str],
-    folder: &Path,
-    finish: impl FnOnce(&Path) -> Result<()>,
-) -> Result<()> {
-    eprintln!(
-        "Downloading into {}: {}",
-        folder.display(),
-        packages.join(" ")
+#[test]
+fn other_distributions_are_given_their_own_names() {
+    let advice = advice(&["iproute2", "tmux"]);
+    assert!(advice.contains("apt install iproute2 tmux\n"), "{advice}");
+    assert!(
+        advice.contains("dnf install iproute iproute-tc tmux\n"),
+        "{advice}"
     );
-    let partial = folder.with_added_extension("partial");
-    if partial.exists() {
-        fs::remove_dir_all(&partial)?;
-    }
-    let archives = partial.join("archives");
-    fs::create_dir_all(&archives)?;
-    let mut download = Command::new("apt-get");
-    download
-        .args(["download", "--quiet", "-oAPT::Sandbox::User=root"])
-        .args(packages);
-    download.current_dir(&archives).read()?;
-    for archive in fs::read_dir(&archives)? {
-        Command::new("dpkg-deb")
-            .arg("--extract")
-            .arg(archive?.path())
-            .arg(&partial)
-            .run()?;
-    }
-    fs::remove_dir_all(&archives)?;
-    finish(&partial)?;
-    Ok(fs::rename(&partial, folder)?)
 }

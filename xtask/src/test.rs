@@ -1,12 +1,15 @@
 //! `cargo xtask test`.
 
+use std::fs;
 use std::path::PathBuf;
 use std::process::Command;
 
 use anyhow::{Context, Result};
 use clap::ValueEnum;
+use serde_json::Value;
 
-use crate::compat::FirstRelease;
+use crate::compat::{self, FirstRelease};
+use crate::cross::Arch;
 use crate::run::{self, Run};
 use crate::toolchain::{Compiler, find_program};
 use crate::{package, setup, vm};
@@ -24,6 +27,9 @@ pub struct Options {
     /// Run only the kernel tests, on this kernel
     #[arg(long, value_name = "KERNEL", conflicts_with = "no_vm")]
     vm: Option<vm::Kernel>,
+    /// For another architecture than this machine's, run only the kernel tests, under qemu
+    #[arg(long, default_value_t = Arch::HERE, conflicts_with = "no_vm")]
+    arch: Arch,
     /// The length of the sequence of random operations (default: a short one)
     #[arg(long, value_name = "N")]
     steps: Option<u32>,
@@ -52,6 +58,16 @@ pub fn lint() -> Result<()> {
     run::cargo()
         .args(["clippy", "--workspace", "--all-targets", "--", "-Dwarnings"])
         .run()?;
+    run::cargo()
+        .args([
+            "clippy",
+            "--workspace",
+            "--exclude=rifo-bench",
+            "--exclude=rifo-p4",
+            "--exclude=rifo-sim",
+        ])
+        .args(["--no-default-features", "--", "-Dwarnings"])
+        .run()?;
     compiler
         .cargo("check", &linker, std::env::consts::ARCH)
         .arg("--target-dir")
@@ -62,8 +78,7 @@ pub fn lint() -> Result<()> {
         .run()
 }
 
-pub fn all(options: &Options) -> Result<()> {
-    setup::toolchain()?;
+pub fn tools() -> Result<()> {
     setup::programs(
         "the tools that the tests use",
         &[
@@ -77,111 +92,123 @@ pub fn all(options: &Options) -> Result<()> {
             ("tmux", "tmux"),
             ("systemd-analyze", "systemd"),
         ],
-    )?;
-    let here = options.vm.is_none();
-    if here && options.filter.is_none() {
+    )
+}
+
+pub fn build_kernel_tests(arch: Arch) -> Result<String> {
+    let mut cargo = arch.cargo("test")?;
+    let built = run::executables(cargo.args(["--no-run", "--test", KERNEL_TESTS]))?;
+    named(&built, KERNEL_TESTS, true)
+}
+
+/// The path of one of the programs that were built, or of its tests.
+fn named(built: &[Value], name: &str, tests: bool) -> Result<String> {
+    let is_it = |it: &&Value| it["target"]["name"] == name && it["profile"]["test"] == tests;
+    let path = built
+        .iter()
+        .find(is_it)
+        .and_then(|it| it["executable"].as_str());
+    Ok(path
+        .with_context(|| format!("{name} was not built"))?
+        .into())
+}
+
+/// The release build: it is what ships, and emulation is slow enough without debug code.
+fn cargo_test() -> Command {
+    let mut command = run::cargo();
+    command.args(["test", "--release", "--workspace"]);
+    command
+}
+
+/// `old` is the first release's program.
+fn on_this_machine(built: &[Value], old: Option<PathBuf>, options: &Options) -> Result<()> {
+    let kernel_tests = named(built, KERNEL_TESTS, true)?;
+    let tests = built.iter().filter(|it| it["profile"]["test"] == true);
+    for path in tests.filter_map(|it| it["executable"].as_str()) {
+        if path != kernel_tests {
+            Command::new(path).args(&options.filter).run()?;
+        }
+    }
+    cargo_test().arg("--doc").args(&options.filter).run()?;
+    eprintln!("\nThe kernel tests, on this machine's kernel");
+    // One at a time: some of them measure shares of a link, and need the CPUs to fill it.
+    run::as_root("env")
+        .arg(format!("RIFO_PROMTOOL={}", setup::promtool()?.display()))
+        .args(old.map(|it| format!("RIFO_FIRST_RELEASE={}", it.display())))
+        .args(options.environment())
+        .args([&kernel_tests, "--test-threads=1"])
+        .args(&options.filter)
+        .run()
+}
+
+pub fn all(options: &Options) -> Result<()> {
+    setup::toolchain()?;
+    if options.arch != Arch::HERE {
+        return in_machines(&build_kernel_tests(options.arch)?, options);
+    }
+    tools()?;
+    let whole = options.vm.is_none() && options.filter.is_none();
+    let upgrades = (options.filter.as_ref()).is_none_or(|it| it.contains("upgrade"));
+    let first = (options.vm.is_none() && upgrades).then(FirstRelease::unpack);
+    let first = first.transpose()?.flatten();
+    if whole {
         lint()?;
     }
-    let upgrades = (options.filter.as_ref()).is_none_or(|it| it.contains("upgrade"));
-    let first = (here && upgrades)
-        .then(FirstRelease::unpack)
-        .transpose()?
-        .flatten();
-    if let (Some(first), None) = (&first, &options.filter) {
-        first.check_interface()?;
+    let built = run::executables(cargo_test().arg("--no-run"))?;
+    let kernel_tests = named(&built, KERNEL_TESTS, true)?;
+    if options.vm.is_none() {
+        let old = first.as_ref().map(FirstRelease::program).transpose()?;
+        let compared = first.filter(|_| whole);
+        std::thread::scope(|scope| {
+            // The kernel tests mostly wait. If this fails, so will the comparison.
+            if compared.is_some() {
+                scope.spawn(compat::semver_checks);
+            }
+            on_this_machine(&built, old, options)
+        })?;
+        compared.map_or(Ok(()), |it| it.check_interface())?;
     }
-    let first = first.map(|it| it.program()).transpose()?;
-
-    // The release build: it is what ships, and emulation is slow enough without debug code.
-    let cargo_test = || {
-        let mut command = run::cargo();
-        command.args(["test", "--release", "--workspace"]);
-        command
-    };
-    let (mut kernel_tests, mut rifo) = (None, None);
-    for report in run::executables(cargo_test().arg("--no-run"))? {
-        let path = report["executable"].as_str().unwrap_or_default().to_owned();
-        if report["target"]["name"] == KERNEL_TESTS {
-            kernel_tests = Some(path);
-        } else if here && report["profile"]["test"] == true {
-            Command::new(path).args(&options.filter).run()?;
-        } else if report["target"]["name"] == "rifo-user" && report["profile"]["test"] == false {
-            rifo = Some(PathBuf::from(path));
-        }
-    }
-    let kernel_tests = kernel_tests.context("the kernel tests were not built")?;
-    if here {
-        cargo_test().arg("--doc").args(&options.filter).run()?;
-        eprintln!("\nThe kernel tests, on this machine's kernel");
-        // One at a time: some of them measure shares of a link, and need the CPUs to fill it.
-        run::as_root("env")
-            .arg(format!("RIFO_PROMTOOL={}", setup::promtool()?.display()))
-            .args(first.map(|it| format!("RIFO_FIRST_RELEASE={}", it.display())))
-            .args(options.environment())
-            .arg(&kernel_tests)
-            .arg("--test-threads=1")
-            .args(&options.filter)
-            .run()?;
-    }
-
-    if here && options.filter.is_none() {
-        if find_program("dpkg-deb").is_some() {
-            eprintln!("\nThe Debian package");
-            package::check(&rifo.context("rifo-user was not built")?)?;
-        } else {
-            eprintln!("\nSKIPPED: the Debian package, for want of dpkg-deb");
-        }
+    if whole && find_program("dpkg-deb").is_some() {
+        eprintln!("\nThe Debian package");
+        package::deb::check(named(&built, "rifo-user", false)?.as_ref())?;
+    } else if whole {
+        eprintln!("\nSKIPPED: the Debian package, for want of dpkg-deb");
     }
 
     if options.no_vm {
         eprintln!("\nSKIPPED: the kernel tests on Debian's kernels (--no-vm)");
         return Ok(());
     }
-    let kernels = options
-        .vm
-        .as_ref()
-        .map_or(vm::Kernel::value_variants(), std::slice::from_ref);
-    in_machines(kernels, &kernel_tests, options)
+    in_machines(&kernel_tests, options)
 }
 
 /// A second emulated CPU halves the speed of the first, so only the tests that need it get one.
-fn in_machines(kernels: &[vm::Kernel], program: &str, options: &Options) -> Result<()> {
-    let listed = Command::new(program)
-        .args(["--list", "--format=terse"])
-        .args(&options.filter)
-        .read()?;
-    let names = listed
-        .lines()
-        .filter_map(|line| line.strip_suffix(": test"));
-    let (parallel, serial): (Vec<_>, Vec<_>) = names.partition(|name| name.contains("two_cpus"));
-    for (cpus, names) in [(1, serial), (2, parallel)]
-        .into_iter()
-        .filter(|it| !it.1.is_empty())
-    {
-        let start = [
-            "RIFO_TEST_VM=1",
-            program,
-            "--test-threads=1",
-            "--color=never",
-            "--exact",
-        ];
-        let command: &Vec<_> = &(["env".into()].into_iter().chain(options.environment()))
-            .chain(start.into_iter().chain(names).map(String::from))
-            .collect();
-        let mut jobs = Vec::new();
+fn in_machines(program: &str, options: &Options) -> Result<()> {
+    let kernels = (options.vm.as_ref()).map_or(vm::Kernel::value_variants(), std::slice::from_ref);
+    // The guest sorts the tests, since this machine may not be able to run their program.
+    let script = r#"cpus=$1 program=$2; shift 2
+        names=$("$program" --list --format=terse "$@" | sed -n "s/: test$//p")
+        [ -n "$names" ] || [ $# != 0 ] || exit 1
+        names=$(echo "$names" | grep $([ "$cpus" = 1 ] && echo -v) two_cpus)
+        [ -z "$names" ] || exec "$program" --test-threads=1 --color=never --exact $names"#;
+    for cpus in [1, 2] {
+        let mut command = vec!["env".into(), "RIFO_TEST_VM=1".into()];
+        command.extend(options.environment());
+        command.extend(["sh", "-c", script, "sh", &cpus.to_string(), program].map(String::from));
+        command.extend(options.filter.clone());
+        let (mut jobs, command, arch) = (Vec::new(), &command, options.arch);
         for kernel in kernels {
-            let machine = vm::Machine::prepare(*kernel, vm::Clock::Real(cpus))?;
+            let machine = vm::Machine::prepare(*kernel, arch, vm::Clock::Real(cpus))?;
+            let name = format!("Linux {kernel} on {arch}, {cpus} CPU(s)");
+            let log = run::scratch("vm")?.join(format!("tests-{kernel}-{arch}.log"));
             eprintln!(
-                "\nStarting the kernel tests on Linux {kernel}, {cpus} CPU(s); this takes minutes"
+                "\nStarting the kernel tests of {name}; {} shows how far they are",
+                log.display()
             );
             jobs.push(move || {
-                let mut output = Vec::new();
-                let result = machine.run_into(command, &mut output);
-                println!(
-                    "\nLinux {kernel}, {cpus} CPU(s):{}",
-                    String::from_utf8_lossy(&output)
-                );
-                result.with_context(|| format!("the tests failed on Linux {kernel}"))
+                let result = machine.run_into(command, &mut fs::File::create(&log)?);
+                println!("\n{name}:{}", fs::read_to_string(&log)?);
+                result.with_context(|| format!("the tests failed on {name}"))
             });
         }
         vm::together(jobs)?;

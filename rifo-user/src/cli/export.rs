@@ -1,12 +1,12 @@
 //! `export`.
 
-use std::net::{Ipv4Addr, SocketAddr, ToSocketAddrs};
+use std::net::{Ipv4Addr, SocketAddr, SocketAddrV4, ToSocketAddrs};
 use std::path::PathBuf;
 
 use anyhow::Context;
 use clap::Args;
 use rifo_user::config::Config;
-use rifo_user::export::{SwitchFeed, serve_with};
+use rifo_user::export::{Feeds, serve_with};
 use rifo_user::settings::Tuning;
 use rifo_user::snapshot::Snapshot;
 use rifo_user::tofino::{Access, Layout, Remote};
@@ -30,13 +30,29 @@ pub struct Export {
     access: Access,
 }
 
-fn address(text: &str) -> Result<SocketAddr, &'static str> {
+pub fn address(text: &str) -> Result<SocketAddr, &'static str> {
     let on =
         |host: Ipv4Addr, port: &str| port.parse().ok().map(|port| SocketAddr::from((host, port)));
     on(Ipv4Addr::LOCALHOST, text)
         .or_else(|| on(Ipv4Addr::UNSPECIFIED, text.strip_prefix(':')?))
+        // A template cannot know whether its address will need brackets.
+        .or_else(|| {
+            text.replace(['[', ']'], "")
+                .parse::<SocketAddrV4>()
+                .ok()
+                .map(Into::into)
+        })
         .or_else(|| text.to_socket_addrs().ok()?.next())
         .ok_or("give an address and a port, such as 127.0.0.1:9743 or [::]:9743")
+}
+
+pub async fn listen(address: SocketAddr) -> anyhow::Result<TcpListener> {
+    let listener = TcpListener::bind(address).await.with_context(|| {
+        format!("cannot listen on {address}; choose another address with --listen")
+    })?;
+    let address = listener.local_addr()?;
+    output::tell(format_args!("serving http://{address}/metrics"));
+    Ok(listener)
 }
 
 /// The switch of a file, or the one from before if the file is bad.
@@ -52,22 +68,14 @@ impl Export {
         Snapshot::survey()?;
         signals::run(async |mut stop| {
             let (mut remote, mut file) = self.switch()?;
-            let listener = TcpListener::bind(self.listen).await.with_context(|| {
-                format!(
-                    "cannot listen on {}; choose another address with --listen",
-                    self.listen
-                )
-            })?;
-            output::tell(format_args!(
-                "serving http://{}/metrics",
-                listener.local_addr()?
-            ));
-            let feed = SwitchFeed::default();
+            let (listener, feeds) = (listen(self.listen).await?, Feeds::default());
             let read = async {
                 loop {
                     let (current, forever) = (remote.clone(), std::future::pending::<()>());
                     let follow = async {
-                        feed.follow(current.as_ref(), |news| output::tell(news))
+                        feeds
+                            .switch
+                            .follow(current.as_ref(), |news| output::tell(news))
                             .await;
                         forever.await;
                     };
@@ -84,7 +92,7 @@ impl Export {
             };
             tokio::select! {
                 _ = stop.requested() => Ok(()),
-                never = serve_with(listener, feed.clone()) => match never {},
+                never = serve_with(listener, feeds.clone()) => match never {},
                 () = read => Ok(()),
             }
         })

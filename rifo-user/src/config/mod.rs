@@ -12,17 +12,18 @@ use std::collections::HashMap;
 use std::io::Read;
 
 use clap::Args;
+use glob::Pattern;
 use toml::de::{DeTable, DeValue};
 
 use self::section::{Document, Item};
-use crate::control::{Request, Wish};
+use crate::control::{Request, Roster, Wish};
 use crate::settings::{Options, Rank, Toggle, Tuning};
 use crate::text::{self, Plain};
 use crate::tofino::{Access, Layout, Remote, Switch, Target};
 use crate::warning::Warning;
 
-/// The version of the format.
-pub const VERSION: u32 = 1;
+/// The newest version of the format. Version 1 has no patterns and no `[default_route]`.
+pub const VERSION: u32 = 2;
 const LARGEST_FILE: u64 = 4 << 20;
 
 /// What is wrong with a file: one problem a line, each with its place and its remedy.
@@ -46,7 +47,7 @@ impl ConfigError {
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct Config {
-    /// The interfaces, with `[defaults]` filled in.
+    /// The interfaces that it names in full, with `[defaults]` filled in.
     pub interfaces: Vec<Wish>,
     /// The section `[switch]`, with those of `[defaults]` that a switch has.
     pub switch: Option<(Layout, Tuning)>,
@@ -54,6 +55,8 @@ pub struct Config {
     pub warnings: Vec<Warning>,
     /// By the names of [`Self::interfaces`].
     options: HashMap<String, Options>,
+    /// All but the named interfaces.
+    others: Roster,
     access: Access,
 }
 
@@ -63,6 +66,21 @@ struct Defaults {
     options: Options,
     #[command(flatten)]
     tuning: Tuning,
+}
+
+impl Defaults {
+    fn fill(&self, (mut wish, options): (Wish, Options)) -> (Wish, Options) {
+        if let Some(request) = &mut wish.request {
+            request.tuning = request.tuning.over(self.tuning);
+        }
+        let rate = wish.request.and_then(|it| it.rate);
+        // A line in the defaults is for the interfaces that have a shaper.
+        let defaults = match rate.or(options.over(self.options).download_rate()) {
+            Some(_) => self.options,
+            None => self.options.without_line(),
+        };
+        (wish, options.over(defaults))
+    }
 }
 
 #[derive(Args)]
@@ -92,6 +110,14 @@ impl Config {
         let options = |wish: &Wish| self.options.get(&wish.interface).copied();
         let complete = |wish: &Wish| (wish.clone(), options(wish).unwrap_or_default());
         self.interfaces.iter().map(complete).collect()
+    }
+
+    /// [`Self::wishes`], and those for patterns and for the default route.
+    #[must_use]
+    pub fn roster(&self) -> Roster {
+        let mut roster = self.others.clone();
+        roster.named = self.wishes();
+        roster
     }
 
     /// The switch, if [`Self::switch`] has an address.
@@ -130,44 +156,44 @@ impl Config {
             Ok(top) => top.into_inner(),
             Err(error) => return Err(ConfigError::one(document.syntax(&error))),
         };
-        check_version(&top)?;
+        let for_fleets = version(&top)? >= 2;
 
         let (mut config, mut defaults) = (Self::default(), Defaults::default());
-        let mut for_switch = None;
+        let (mut for_switch, mut uplink, mut sections) = (None, None, Vec::new());
         for item in &top {
             match item.0.get_ref().as_ref() {
                 "version" => {}
                 "defaults" => defaults = document.section(item).unwrap_or_default(),
                 "interfaces" => {
-                    let sections = document.table(item).into_iter().flatten();
-                    for (wish, options) in sections.filter_map(|it| interface(&mut document, it)) {
-                        config.options.insert(wish.interface.clone(), options);
-                        config.interfaces.push(wish);
+                    for item in document.table(item).into_iter().flatten() {
+                        let pattern = for_fleets.then(|| pattern(&mut document, item)).flatten();
+                        sections.extend(interface(&mut document, item).map(|it| (pattern, it)));
                     }
                 }
+                "default_route" if for_fleets => uplink = interface(&mut document, item),
+                "default_route" => document.complain(item, "[default_route] needs `version = 2`"),
                 "switch" => for_switch = Some(item),
-                _ => document.unknown(item, ["version", "defaults", "interfaces", "switch"]),
+                _ => document.unknown(
+                    item,
+                    [
+                        "version",
+                        "defaults",
+                        "interfaces",
+                        "default_route",
+                        "switch",
+                    ],
+                ),
             }
         }
-        for request in config
-            .interfaces
-            .iter_mut()
-            .filter_map(|it| it.request.as_mut())
-        {
-            request.tuning = request.tuning.over(defaults.tuning);
-        }
-        for wish in &config.interfaces {
-            let Some(options) = config.options.get_mut(&wish.interface) else {
-                continue;
-            };
-            let rate = wish.request.and_then(|it| it.rate);
-            // A line in the defaults is for the interfaces that have a shaper.
-            *options = options.over(
-                match rate.or(options.over(defaults.options).download_rate()) {
-                    Some(_) => defaults.options,
-                    None => defaults.options.without_line(),
-                },
-            );
+        config.others.default_route = uplink.map(|it| defaults.fill(it));
+        for (pattern, section) in sections {
+            let (wish, options) = defaults.fill(section);
+            if let Some(pattern) = pattern {
+                config.others.add_pattern(pattern, (wish, options));
+            } else {
+                config.options.insert(wish.interface.clone(), options);
+                config.interfaces.push(wish);
+            }
         }
         if let Some(it) = for_switch.and_then(|item| switch(&mut document, item, defaults.tuning)) {
             (config.switch, config.access) = (Some((it.layout, it.tuning)), it.access);
@@ -178,17 +204,17 @@ impl Config {
 }
 
 /// First, because a newer format's keys would only be reported as unknown.
-fn check_version(top: &DeTable<'_>) -> Result<(), ConfigError> {
+fn version(top: &DeTable<'_>) -> Result<u32, ConfigError> {
     let version = top
         .get("version")
         .and_then(|it| section::text(it.get_ref()));
     match version.map(|it| it.parse::<u32>()) {
-        Some(Ok(VERSION)) => Ok(()),
-        Some(Ok(newer @ 2..)) => Err(ConfigError::one(format!(
+        Some(Ok(known @ 1..=VERSION)) => Ok(known),
+        Some(Ok(newer @ 1..)) => Err(ConfigError::one(format!(
             "it has version {newer}, and this release reads up to {VERSION}; use a newer release"
         ))),
         _ => Err(ConfigError::one(format!(
-            "it must start with the line `version = {VERSION}`"
+            "it must start with the line `version = {VERSION}`, or `version = 1`"
         ))),
     }
 }
@@ -224,6 +250,20 @@ fn interface(document: &mut Document<'_>, item: Item<'_>) -> Option<(Wish, Optio
         request: (enabled != Some(Toggle::Off)).then_some(request),
     };
     Some((wish, options))
+}
+
+/// `None` for a plain name, and for a pattern that is wrong, which is noted.
+fn pattern(document: &mut Document<'_>, item: Item<'_>) -> Option<Pattern> {
+    let text: &str = item.0.get_ref();
+    let parsed = text.contains(['*', '?', '[']).then(|| Pattern::new(text))?;
+    let remedy = "use * for any characters, ? for one, and [0-3] for one of a set";
+    let complain = |_| {
+        document.complain(
+            item,
+            format_args!("'{}' is no pattern; {remedy}", Plain(text)),
+        );
+    };
+    parsed.map_err(complain).ok()
 }
 
 fn switch(document: &mut Document<'_>, item: Item<'_>, defaults: Tuning) -> Option<SwitchSection> {

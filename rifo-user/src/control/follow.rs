@@ -4,7 +4,8 @@ use std::collections::VecDeque;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::time::{Duration, Instant};
 
-use super::{Change, Effect, Mode, Wish, apply_with};
+use super::roster::NO_ROUTE;
+use super::{Change, Effect, Mode, Roster, Wish, apply_with};
 use crate::kernel::netlink::Netlink;
 use crate::kernel::netlink::events::LinkEvents;
 use crate::kernel::netlink::link::Link;
@@ -49,14 +50,21 @@ struct Round {
     qdiscs: Vec<Node>,
     mode: Mode,
     waited: bool,
+    /// Whether an interface was set up, and so has not been examined yet.
+    settled: bool,
 }
 
 impl Round {
     /// The first thing that is wrong with an attachment, and whether it is ours to mend.
     fn trouble(&self, link: &Link) -> Result<Option<(Warning, bool)>> {
         let tree = Tree::without_classes(&self.qdiscs, link);
-        let notices = Snapshot::read(&self.netlink, link, &tree)?.map(|it| it.notices);
-        let notices = notices.unwrap_or_default();
+        let Some(Snapshot { notices, .. }) = Snapshot::read(&self.netlink, link, &tree)? else {
+            let remedy = "attach it, or restart the service";
+            return Ok(Some((
+                Code::NotAttached.because("it has been detached", remedy),
+                false,
+            )));
+        };
         let find = |codes: &[Code]| notices.iter().find(|it| codes.contains(&it.code)).cloned();
         // Mending our own qdiscs must not undo what someone has done to them on purpose.
         let untouched = !shaper::is_shared(&tree, link) && find(&[Code::ShaperChanged]).is_none();
@@ -73,7 +81,8 @@ impl Round {
             .or(downloads.map(|it| (it, find(&[Code::ShaperChanged]).is_none())))
             .or(idle.map(|it| (it, false)))
             .or(stale.map(|it| (it, true)));
-        Ok(trouble.or(find(&[Code::Bypassed, Code::DownloadBypassed]).map(|it| (it, false))))
+        let ineffective = find(&[Code::Bypassed, Code::DownloadBypassed, Code::OnlyCounting]);
+        Ok(trouble.or(ineffective.map(|it| (it, false))))
     }
 
     /// A command that was under way at the first look has ended by the second.
@@ -114,6 +123,7 @@ impl Watched {
             }
             self.failure = None;
             self.settled = Some((link.index, link.carrier));
+            round.settled = true;
             return Ok(changes
                 .into_iter()
                 .next()
@@ -153,7 +163,11 @@ impl Watched {
 /// Keeps a list of interfaces under watch. It is readable when [`Self::catch_up`] may have work.
 pub struct Follower {
     events: LinkEvents,
+    roster: Roster,
     watched: Vec<Watched>,
+    /// The interfaces that the default route chose last.
+    uplinks: Vec<String>,
+    lacks_a_route: bool,
 }
 
 impl Follower {
@@ -173,17 +187,49 @@ impl Follower {
     ///
     /// As [`Self::new`].
     pub fn with_options(wishes: Vec<(Wish, Options)>) -> Result<Self> {
-        let mut follower = Self {
+        let mut roster = Roster::default();
+        roster.named = wishes;
+        Ok(Self {
             events: LinkEvents::open()?,
+            roster,
             watched: Vec::new(),
-        };
-        follower.wish(wishes);
-        Ok(follower)
+            uplinks: Vec::new(),
+            lacks_a_route: false,
+        })
     }
 
     /// Replaces the wishes. An interface whose wish is the same keeps what an operator has set
     /// since, and one that is no longer named is left as it is.
-    pub fn wish(&mut self, wishes: Vec<(Wish, Options)>) {
+    ///
+    /// # Errors
+    ///
+    /// If the kernel gives no news of routes.
+    pub fn follow(&mut self, roster: Roster) -> Result<()> {
+        if roster.default_route.is_some() {
+            self.events.follow_routes()?;
+        } else {
+            self.uplinks.clear();
+        }
+        self.roster = roster;
+        Ok(())
+    }
+
+    /// Finds out which interfaces are meant now. Returns whether the default route has just gone.
+    fn call_the_roll(&mut self) -> Result<bool> {
+        let mut roll = self.roster.call_after(&self.uplinks)?;
+        // The uplink's settings move with the route.
+        for interface in std::mem::replace(&mut self.uplinks, roll.uplinks) {
+            if roll.wishes.iter().all(|it| it.0.interface != interface) {
+                let request = None;
+                roll.wishes
+                    .push((Wish { interface, request }, Options::default()));
+            }
+        }
+        self.wish(roll.wishes);
+        Ok(!std::mem::replace(&mut self.lacks_a_route, roll.lacks_a_route) && self.lacks_a_route)
+    }
+
+    fn wish(&mut self, wishes: Vec<(Wish, Options)>) {
         let mut before = std::mem::take(&mut self.watched);
         for (wish, options) in wishes {
             let same = |it: &Watched| it.wish == wish && it.options == options;
@@ -209,6 +255,16 @@ impl Follower {
     ///
     /// Only for what no waiting will cure, such as a lack of privileges.
     pub fn catch_up(&mut self, mode: Mode) -> Result<Vec<Result<Change, String>>> {
+        let mut news = Vec::new();
+        // Setting up need not cause any news, and its outcome must be known before the next does.
+        if self.go_round(mode, &mut news)? && mode == Mode::Change {
+            self.go_round(mode, &mut news)?;
+        }
+        Ok(news)
+    }
+
+    /// Returns whether it set an interface up.
+    fn go_round(&mut self, mode: Mode, news: &mut Vec<Result<Change, String>>) -> Result<bool> {
         let gone = self.events.drain();
         let netlink = Netlink::open()?;
         if mode == Mode::Change {
@@ -219,8 +275,9 @@ impl Follower {
             netlink,
             mode,
             waited: false,
+            settled: false,
         };
-        let mut news = Vec::new();
+        news.extend(self.call_the_roll()?.then(|| Err(NO_ROUTE.into())));
         for it in &mut self.watched {
             it.settled.take_if(|(index, _)| gone.contains(index));
             let obstacle = match it.tend(&mut round) {
@@ -245,13 +302,13 @@ impl Follower {
                 news.push(Err(obstacle));
             }
         }
-        Ok(news)
+        Ok(round.settled)
     }
 
     /// What keeps interfaces from being as wished, as of the last [`Self::catch_up`].
     pub fn obstacles(&self) -> impl Iterator<Item = &str> {
         let said = self.watched.iter().filter_map(|it| it.said.as_deref());
-        said.filter(|it| !it.is_empty())
+        (said.filter(|it| !it.is_empty())).chain(self.lacks_a_route.then_some(NO_ROUTE))
     }
 }
 

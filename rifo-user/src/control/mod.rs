@@ -12,10 +12,12 @@ mod download;
 mod follow;
 mod plan;
 mod retune;
+mod roster;
 
 pub use self::batch::{Change, Effect, Mode, Wish, apply, apply_with};
 pub use self::follow::Follower;
 use self::plan::Plan;
+pub use self::roster::{Roll, Roster};
 use crate::kernel::attached::Attached;
 use crate::kernel::bpf::program::Build;
 use crate::kernel::lock::Lock;

@@ -6,7 +6,7 @@ mod server;
 mod switch;
 mod waits;
 
-pub use self::server::{serve, serve_with};
+pub use self::server::{Feeds, serve, serve_with};
 pub use self::switch::SwitchFeed;
 use self::waits::Waits;
 use crate::snapshot::Survey;

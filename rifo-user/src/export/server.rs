@@ -15,9 +15,11 @@ use hyper::{Method, Request, Response, StatusCode};
 use hyper_util::rt::TokioIo;
 use prometheus_client::encoding::prometheus_text;
 use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::watch;
 use tokio::task::JoinHandle;
 
 use super::SwitchFeed;
+use super::waits::Waits;
 use crate::snapshot::Snapshot;
 
 /// One more pushes the oldest out.
@@ -36,16 +38,30 @@ impl AsRef<[u8]> for Page {
     }
 }
 
-struct Latest(Mutex<Option<(Instant, Weak<String>)>>, SwitchFeed);
+/// What a server shows beside the interfaces.
+#[derive(Clone, Default)]
+#[non_exhaustive]
+pub struct Feeds {
+    /// The latest reading of a switch.
+    pub switch: SwitchFeed,
+    /// What keeps the host from being as wished, for `/readyz`.
+    pub obstacles: Option<watch::Receiver<Vec<String>>>,
+}
+
+struct Latest {
+    page: Mutex<Option<(Instant, Weak<String>)>>,
+    feeds: Feeds,
+    waits: Waits,
+}
 
 impl Latest {
     fn page(&self) -> crate::Result<Page> {
-        let mut latest = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut latest = self.page.lock().unwrap_or_else(PoisonError::into_inner);
         let recent = latest.as_ref().filter(|(made, _)| made.elapsed() < SHARING);
         if let Some(page) = recent.and_then(|(_, page)| page.upgrade()) {
             return Ok(Page(page));
         }
-        let mut text = super::render_with(&Snapshot::survey()?, &self.1);
+        let mut text = super::render_with(&Snapshot::survey()?, &self.feeds.switch, &self.waits);
         text.shrink_to_fit();
         let page = Arc::new(text);
         *latest = Some((Instant::now(), Arc::downgrade(&page)));
@@ -66,6 +82,15 @@ fn respond<Body>(request: &Request<Body>, latest: &Latest) -> Response<Full<Byte
                 let text = error.explained() + "\n";
                 (StatusCode::INTERNAL_SERVER_ERROR, text.into())
             }
+        },
+        "/healthz" => (StatusCode::OK, "Running.\n".into()),
+        "/readyz" if let Some(obstacles) = &latest.feeds.obstacles => match &obstacles.borrow()[..]
+        {
+            [] => (StatusCode::OK, "Every interface is set up.\n".into()),
+            some => (
+                StatusCode::SERVICE_UNAVAILABLE,
+                (some.join("\n") + "\n").into(),
+            ),
         },
         "/" => (StatusCode::OK, "RIFO's metrics are at /metrics.\n".into()),
         _ => (
@@ -100,12 +125,23 @@ async fn converse(stream: TcpStream, latest: Arc<Latest>) {
 /// Serves `/metrics` for ever. Each scrape looks at the interfaces anew, on the runtime's thread,
 /// so that thread's namespace is the one that is shown.
 pub async fn serve(listener: TcpListener) -> Infallible {
-    serve_with(listener, SwitchFeed::default()).await
+    serve_with(listener, Feeds::default()).await
 }
 
-/// As [`serve`], with the latest reading of a switch on the same page.
-pub async fn serve_with(listener: TcpListener, switch: SwitchFeed) -> Infallible {
-    let latest = Arc::new(Latest(Mutex::default(), switch));
+/// As [`serve`], with more to show.
+pub async fn serve_with(listener: TcpListener, feeds: Feeds) -> Infallible {
+    let latest = Arc::new(Latest {
+        page: Mutex::default(),
+        feeds,
+        waits: Waits::default(),
+    });
+    tokio::select! {
+        never = accept(listener, &latest) => never,
+        never = latest.waits.keep_looking() => never,
+    }
+}
+
+async fn accept(listener: TcpListener, latest: &Arc<Latest>) -> Infallible {
     let mut open = VecDeque::<JoinHandle<()>>::new();
     loop {
         let Ok((stream, _)) = listener.accept().await else {

@@ -58,8 +58,9 @@ impl Waits {
                 load += meter.load;
                 let mut samples = page.start(name, HELP, &subject);
                 for (lane, wait) in load.waits(it.config.lanes) {
-                    wait.into_iter()
-                        .for_each(|it| samples.add(&[("lane", lane)], it));
+                    if let Some(wait) = wait {
+                        samples.add(&[("lane", lane)], wait);
+                    }
                 }
                 state.meters.push((meter, period));
             }

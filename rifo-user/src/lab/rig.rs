@@ -63,7 +63,6 @@ fn spec(build: Build, settings: &Settings) -> Result<Spec<'static>> {
 }
 
 /// Each constructor fails if the kernel does not load the program.
-#[expect(clippy::missing_errors_doc, reason = "stated once, above")]
 impl Rig {
     /// The program, told the queue's length with each packet. `adjust` may change its constants.
     pub fn with_given_lengths(

@@ -108,12 +108,7 @@ impl Load {
         self.each_second(self.standing)
     }
 
-    /// The mean wait in seconds, if anything was sent.
-    pub fn wait(&self) -> Option<f64> {
-        self.queues[0].wait()
-    }
-
-    /// Each lane's name and mean wait. One lane is `all`.
+    /// Each lane's name, and its mean wait in seconds if it sent anything. One lane is `all`.
     pub fn waits(&self, lanes: u8) -> Vec<(&'static str, Option<f64>)> {
         let [whole, urgent, bulk] = &self.queues;
         if lanes < 2 {

@@ -28,7 +28,7 @@ pub fn start(lab: &Lab) -> Running {
     serve(lab, || Running::start(lab, "export"))
 }
 
-fn ask(lab: &Lab, request: &[u8]) -> String {
+pub fn ask(lab: &Lab, request: &[u8]) -> String {
     let (mut stream, mut answer) = (connect(lab).unwrap(), Vec::new());
     // The server may hang up on a bad request before it is all sent.
     let _ = stream.write_all(request);

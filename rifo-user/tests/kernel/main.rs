@@ -5,12 +5,14 @@ mod apply;
 mod changes;
 #[path = "../common/mod.rs"]
 mod common;
+mod container;
 mod datapath;
 mod doctor;
 mod download;
 mod errors;
 mod export;
 mod faults;
+mod fleet;
 mod harm;
 mod lanes;
 mod lifecycle;

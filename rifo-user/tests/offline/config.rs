@@ -123,7 +123,11 @@ fn each_mistake_is_named_with_its_line_and_remedy() {
         rifo("apply - --dry-run", file.as_bytes()).fails(1, &[complaint]);
     }
     rifo("apply - --dry-run", b"").fails(1, &["`version = 1`"]);
-    rifo("apply - --dry-run", b"version = 2\nnew = 1").fails(1, &["newer release"]);
+    rifo("apply - --dry-run", b"version = 3\nnew = 1").fails(1, &["newer release"]);
+    rifo("apply - --dry-run", b"version = 1\n[default_route]")
+        .fails(1, &["line 2: [default_route] needs `version = 2`"]);
+    rifo("apply - --dry-run", b"version = 2\n[interfaces.'en[0']")
+        .fails(1, &["line 2: 'en[0' is no pattern; use *"]);
     rifo("tofino setup --config -", b"version = 1").fails(1, &["no section [switch]"]);
 }
 

@@ -9,6 +9,7 @@ use std::time::Instant;
 use anyhow::{Result, ensure};
 use rifo_user::lab::Pair;
 use rifo_user::snapshot::Snapshot;
+use rifo_user::watch::Watch;
 use socket2::SockRef;
 
 use crate::Plan;
@@ -20,21 +21,23 @@ const ROW: &str = "instructions";
 const PACKETS: u32 = 20_000;
 const FIFO: &str = "tbf and FIFO";
 const HTB: &str = "htb and fq_codel";
+const WATCHED: &str = "RIFO under top";
 /// The contender that one is held against, and the ratio that it must keep.
 type Target = Option<(&'static str, f64)>;
 #[rustfmt::skip]
-const CONTENDERS: [(&str, Queue<'static>, Target); 8] = [
+const CONTENDERS: [(&str, Queue<'static>, Target); 9] = [
     (FIFO, Queue::Fifo, None),
     ("tbf and fq_codel", Queue::Base(Base::FqCodel), None),
     (HTB, Queue::Base(Base::HtbOverFqCodel), None),
     ("cake", Queue::Base(Base::Cake), None),
     ("RIFO", Queue::Rifo(""), Some((HTB, 1.05))),
+    (WATCHED, Queue::Rifo(""), None),
     ("RIFO at 1 Gbit/s", Queue::Rifo("--rate 1gbit"), None),
     ("RIFO, one lane", Queue::Rifo("--lanes 1"), None),
     ("RIFO, mark", Queue::Rifo("--rank mark"), Some((FIFO, 1.06))),
 ];
 
-fn count(queue: Queue<'_>) -> Result<f64> {
+fn count(queue: Queue<'_>, watched: bool) -> Result<f64> {
     let network = Network::new(Setup::new(Path::Local, 10_000, 0), queue)?;
     let sender = &network.pair.sender;
     let source = sender.run(|| UdpSocket::bind((Pair::SENDER[0], 0)))?;
@@ -46,10 +49,25 @@ fn count(queue: Queue<'_>) -> Result<f64> {
     source.connect((to, 9))?;
     SockRef::from(&source).set_mark(7)?;
     let send = || (0..PACKETS).try_for_each(|_| source.send(&[0; 18]).map(drop));
+    // In this process, where it does not look at the queue, so only the packets' work is counted.
+    let watch = || {
+        let mut watch = Watch::start(Some(link))?;
+        watch.subjects[0].count_flows(true);
+        anyhow::Ok(watch)
+    };
+    let watch = watched.then(|| sender.run(watch)).transpose()?;
     send()?;
     let start = Instant::now();
     send()?;
     let each = start.elapsed().as_nanos() as f64 / f64::from(PACKETS);
+    if let Some(mut watch) = watch {
+        let seen = sender.run(move || {
+            watch
+                .refresh()
+                .map(|()| watch.subjects[0].report.flow_count)
+        });
+        ensure!(seen? > 0, "no flow was counted");
+    }
     if matches!(queue, Queue::Rifo(_)) {
         // A drop is cheap, and must not flatter the count.
         let admitted = sender.run(|| Snapshot::take(Pair::LINK))?.packets.admitted;
@@ -64,7 +82,12 @@ fn count(queue: Queue<'_>) -> Result<f64> {
 pub fn measure(plan: &Plan) -> Result<()> {
     for run in plan.runs(4).filter(|_| plan.takes(ROW)) {
         for (contender, queue, _) in CONTENDERS {
-            emit(ROW, contender, run, [(ROW, count(queue)?)]);
+            emit(
+                ROW,
+                contender,
+                run,
+                [(ROW, count(queue, contender == WATCHED)?)],
+            );
         }
     }
     Ok(())

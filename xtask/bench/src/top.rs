@@ -119,11 +119,11 @@ fn run(plan: &Plan, (name, flags, uploads, streams): &Row, number: u32) -> Resul
         if delays.is_empty() {
             continue;
         }
-        let lanes = reports
+        let all = reports
             .iter()
             .filter_map(|it| it["lanes"].as_array())
             .flatten();
-        let shown = lanes.filter(|it| it["name"] == lane);
+        let shown = all.filter(|it| it["name"] == lane);
         let shown: Vec<_> = shown.filter_map(|it| it["wait_ms"].as_f64()).collect();
         let sample = format!("rifo_wait_seconds{{interface=\"lab0\",lane=\"{lane}\"}} ");
         let exported = page.lines().find_map(|it| it.strip_prefix(&sample));
@@ -150,7 +150,7 @@ pub fn measure(plan: &Plan) -> Result<()> {
 
 pub fn report(samples: &Samples) -> Report {
     let mut lines = Vec::new();
-    for row in samples.rows() {
+    for row in samples.rows("top") {
         for lane in samples.contenders(row) {
             let [truth, top, exporter] =
                 ["receiver", "top", "exporter"].map(|it| samples.spread(row, lane, it));

@@ -9,44 +9,88 @@ use std::process::Command;
 use anyhow::{Context, Result};
 
 use super::{ERROR_MARK, EXIT_MARK, Kernel};
-use crate::run::Run;
+use crate::cross::Arch;
+use crate::debian::{self, Archive, DEBIAN_12, DEBIAN_13};
+use crate::run::{self, Run};
 use crate::setup;
 use crate::toolchain::find_program;
+
+/// What the kernel tests run, for a guest that cannot run this machine's programs.
+const USERLAND: [&str; 15] = [
+    "coreutils",
+    "dash",
+    "ethtool",
+    "findutils",
+    "grep",
+    "iproute2",
+    "kmod",
+    "libgcc-s1",
+    "mount",
+    "nftables",
+    "procps",
+    "sed",
+    "strace",
+    "util-linux",
+    "wireguard-tools",
+];
 
 /// A kernel package and busybox, unpacked.
 pub struct Image {
     root: PathBuf,
     release: String,
+    /// The guest's root, unless that is this machine's.
+    userland: Option<PathBuf>,
+}
+
+/// The release of Debian that has a kernel, and its meta-package there.
+fn source(kernel: Kernel, arch: Arch) -> (&'static str, String) {
+    match (kernel, arch) {
+        (Kernel::Linux6_1, _) => (DEBIAN_12, format!("linux-image-{arch}")),
+        (_, Arch::Arm64) => (DEBIAN_13, "linux-image-arm64-16k".into()),
+        _ if debian::here() == Some(DEBIAN_12) => (DEBIAN_12, "linux-image-6.12-amd64".into()),
+        _ => (DEBIAN_13, "linux-image-amd64".into()),
+    }
+}
+
+/// It is of this machine's release, whose C library the programs were linked with.
+fn userland(arch: Arch, folder: &Path) -> Result<PathBuf> {
+    let root = folder.join(format!("root-{arch}"));
+    if !root.is_dir() {
+        let archive = Archive::open(debian::here().unwrap_or(DEBIAN_12), arch)?;
+        archive.unpack(&archive.closure(&USERLAND)?, &root, |root| {
+            for name in ["dev", "proc", "run", "sys"] {
+                fs::create_dir_all(root.join(name))?;
+            }
+            ["bin", "sbin", "lib", "lib64"]
+                .into_iter()
+                .try_for_each(|it| link_to_usr(root, it))
+        })?;
+    }
+    Ok(root)
+}
+
+/// Debian 13 keeps everything under `/usr`.
+fn link_to_usr(root: &Path, name: &str) -> Result<()> {
+    if !root.join(name).exists() && root.join("usr").join(name).exists() {
+        std::os::unix::fs::symlink(Path::new("usr").join(name), root.join(name))?;
+    }
+    Ok(())
 }
 
 impl Image {
-    pub fn fetch(kernel: Kernel, folder: &Path) -> Result<Self> {
+    pub fn fetch(kernel: Kernel, arch: Arch, folder: &Path) -> Result<Self> {
         setup::programs(
             "tools for kernel modules",
-            &[("depmod", "kmod"), ("xz", "xz-utils")],
+            &[("depmod", "kmod"), ("xz", "xz-utils"), ("cpio", "cpio")],
         )?;
-        let root = folder.join(format!("linux-{kernel}"));
+        let root = folder.join(format!("linux-{kernel}-{arch}"));
         if !root.is_dir() {
-            setup::update();
-            let series = match kernel {
-                Kernel::Linux6_1 => "linux-image-amd64",
-                Kernel::Linux6_12 => "linux-image-6.12-amd64",
-            };
-            let depends = Command::new("apt-cache")
-                .args(["depends", series])
-                .env("LC_ALL", "C")
-                .read()?;
-            let package = depends
-                .lines()
-                .find_map(|line| line.trim().strip_prefix("Depends: "));
-            let package = package.with_context(|| {
-                format!("apt does not know {series}; enable Debian's security updates")
-            })?;
-            setup::unpack(&[package, "busybox-static"], &root, |root| {
-                if !root.join("lib/modules").exists() {
-                    fs::create_dir_all(root.join("lib"))?;
-                    std::os::unix::fs::symlink("../usr/lib/modules", root.join("lib/modules"))?;
-                }
+            let (release_name, series) = source(kernel, arch);
+            let archive = Archive::open(release_name, arch)?;
+            let package = archive.behind(&series)?;
+            archive.unpack(&[&package, "busybox-static"], &root, |root| {
+                link_to_usr(root, "bin")?;
+                link_to_usr(root, "lib")?;
                 kmod("depmod")?
                     .arg("--basedir")
                     .arg(root)
@@ -57,6 +101,9 @@ impl Image {
         Ok(Self {
             release: release(&root)?,
             root,
+            userland: (arch != Arch::HERE)
+                .then(|| userland(arch, folder))
+                .transpose()?,
         })
     }
 
@@ -64,8 +111,22 @@ impl Image {
         self.root.join(format!("boot/vmlinuz-{}", self.release))
     }
 
+    /// The lines that make the guest's root out of this machine's files.
+    fn mounts(&self, directory: &Path) -> Result<String> {
+        let Some(root) = &self.userland else {
+            return Ok("mount --bind /shared /host".into());
+        };
+        let text = |path: &Path| quote(&path.to_string_lossy());
+        let mut lines = format!("mount --bind /shared{} /host", text(root));
+        for shown in [directory, run::workspace(), &run::scratch("")?] {
+            fs::create_dir_all(root.join(shown.strip_prefix("/")?))?;
+            write!(lines, "\nmount --bind /shared{0} /host{0}", text(shown))?;
+        }
+        Ok(lines)
+    }
+
     /// Builds, in `work`, an initramfs that mounts the host's files and runs `command` on them.
-    pub fn initramfs(&self, command: &[String], work: &Path) -> Result<PathBuf> {
+    pub fn initramfs(&self, command: &[String], port: &str, work: &Path) -> Result<PathBuf> {
         let tree = work.join("tree");
         fs::create_dir_all(&tree)?;
         fs::copy(self.root.join("bin/busybox"), tree.join("busybox"))?;
@@ -110,7 +171,9 @@ impl Image {
             command.join(" ")
         );
         let init = include_str!("init.sh")
+            .replace("@PORT@", port)
             .replace("@INSERT@", &insert)
+            .replace("@MOUNT@", &self.mounts(&directory)?)
             .replace("@ERROR_MARK@", ERROR_MARK)
             .replace("@EXIT_MARK@", EXIT_MARK)
             .replace("@COMMAND@", &quote(&command));
@@ -123,7 +186,7 @@ impl Image {
             fs::write(tree.join(name), script)?;
             fs::set_permissions(tree.join(name), fs::Permissions::from_mode(0o755))?;
         }
-        let archive = "./busybox find . | ./busybox cpio -o -H newc > ../initramfs 2> /dev/null";
+        let archive = "find . | cpio --quiet -o -H newc > ../initramfs";
         Command::new("sh")
             .args(["-c", archive])
             .current_dir(&tree)

@@ -1,14 +1,15 @@
 #!/busybox sh
 # The guest's first process. image.rs fills in the words between at-signs.
-/busybox mkdir -p /bin /dev /host /proc
+/busybox mkdir -p /bin /dev /host /proc /shared
 /busybox --install -s /bin
 export PATH=/bin
 mount -t devtmpfs dev /dev
 mount -t proc proc /proc
-exec < /dev/null > /dev/ttyS1 2>&1
+exec < /dev/null > /dev/@PORT@ 2>&1
 
 @INSERT@
-mount -t 9p -o trans=virtio,version=9p2000.L,ro,cache=loose,msize=512000 host /host
+mount -t 9p -o trans=virtio,version=9p2000.L,ro,cache=loose,msize=512000 host /shared
+@MOUNT@
 mount -t proc proc /host/proc
 mount -t sysfs sys /host/sys
 mount -t devtmpfs dev /host/dev

@@ -2,6 +2,7 @@
 //! files read-only, and runs one command in it.
 
 mod image;
+mod qemu;
 
 use std::fmt::{self, Display};
 use std::io::{self, BufRead, BufReader, Write};
@@ -14,14 +15,9 @@ use anyhow::{Context, Result, bail, ensure};
 use clap::ValueEnum;
 
 use self::image::Image;
-use crate::run::{self, Run};
-use crate::setup;
-use crate::toolchain::find_program;
+use crate::cross::Arch;
+use crate::{debian, run};
 
-const QEMU: &str = "qemu-system-x86_64";
-const QEMU_PACKAGE: &str = "qemu-system-x86";
-/// A guest that hangs is ended after this long.
-const TIME_LIMIT: &str = "2h";
 /// What the guest writes before a line of standard error, and before the exit status. All three
 /// share one serial port.
 const ERROR_MARK: &str = "@stderr ";
@@ -55,21 +51,23 @@ pub struct Machine {
     clock: Clock,
     image: Image,
     qemu: Command,
+    board: (String, [&'static str; 2]),
     folder: PathBuf,
 }
 
 impl Machine {
-    pub fn prepare(kernel: Kernel, clock: Clock) -> Result<Self> {
+    pub fn prepare(kernel: Kernel, arch: Arch, clock: Clock) -> Result<Self> {
         ensure!(
-            setup::is_debian_12() && cfg!(target_arch = "x86_64"),
-            "the virtual machines are made from the packages of Debian 12 on x86-64; elsewhere, \
+            debian::here().is_some(),
+            "the virtual machines are made from the packages of Debian 12 or 13; elsewhere, \
              run `cargo xtask test --no-vm`"
         );
         let folder = run::scratch("vm")?;
         Ok(Self {
             clock,
-            image: Image::fetch(kernel, &folder)?,
-            qemu: qemu(&folder)?,
+            image: Image::fetch(kernel, arch, &folder)?,
+            qemu: qemu::find(arch, &folder)?,
+            board: qemu::board(kernel, arch),
             folder,
         })
     }
@@ -83,7 +81,8 @@ impl Machine {
         static BOOTS: AtomicU32 = AtomicU32::new(0);
         let boot = BOOTS.fetch_add(1, Relaxed);
         let work = self.folder.join(format!("run-{}-{boot}", process::id()));
-        let initramfs = self.image.initramfs(command, &work)?;
+        let (board, [console_port, port]) = &self.board;
+        let initramfs = self.image.initramfs(command, port, &work)?;
         let cpus = match self.clock {
             Clock::Real(count) => format!("-accel tcg,thread=multi -smp {count}"),
             Clock::Counted => "-accel tcg -icount shift=0,sleep=off".into(),
@@ -101,12 +100,8 @@ impl Machine {
                 "none",
                 "-no-reboot",
             ])
-            .args([
-                "-serial",
-                &format!("file:{}", console.display()),
-                "-serial",
-                "stdio",
-            ])
+            .args(["-serial", &format!("file:{}", console.display())])
+            .args(board.split(' '))
             .args([
                 "-virtfs",
                 "local,path=/,mount_tag=host,security_model=none,readonly=on,multidevs=remap",
@@ -115,8 +110,10 @@ impl Machine {
             // translate every program anew each time that it runs.
             .args([
                 "-append",
-                "console=ttyS0 quiet panic=-1 oops=panic mitigations=off tsc=reliable \
-                 norandmaps init_on_alloc=0",
+                &format!(
+                    "console={console_port} quiet panic=-1 oops=panic mitigations=off \
+                 tsc=reliable norandmaps init_on_alloc=0"
+                ),
             ])
             .arg("-kernel")
             .arg(self.image.kernel())
@@ -164,44 +161,4 @@ pub fn together<T: Send>(jobs: Vec<impl FnOnce() -> Result<T> + Send>) -> Result
             .map(|it| it.join().expect("a machine's thread panicked"))
             .collect()
     })
-}
-
-/// The system's qemu. Where installing it would remove a package, as it does when another part of
-/// qemu comes from backports, a private copy is unpacked.
-fn qemu(folder: &std::path::Path) -> Result<Command> {
-    let private = folder.join("qemu");
-    if find_program(QEMU).is_none() && !private.is_dir() {
-        setup::update();
-        let mut simulation = Command::new("apt-get");
-        simulation.args([
-            "install",
-            "--simulate",
-            "--no-install-recommends",
-            QEMU_PACKAGE,
-        ]);
-        let plan = simulation.read()?;
-        if plan.lines().any(|line| line.starts_with("Remv ")) {
-            let packages = plan
-                .lines()
-                .filter_map(|line| line.strip_prefix("Inst ")?.split(' ').next());
-            setup::unpack(&packages.collect::<Vec<_>>(), &private, |_| Ok(()))?;
-        } else {
-            setup::install("qemu", &[QEMU_PACKAGE])?;
-        }
-    }
-    let mut command = Command::new("timeout");
-    command.args(["--foreground", TIME_LIMIT]);
-    if let Some(system) = find_program(QEMU) {
-        command.arg(system);
-        return Ok(command);
-    }
-    let libraries = ["usr/lib/x86_64-linux-gnu", "lib/x86_64-linux-gnu"].map(|it| private.join(it));
-    command
-        .arg(private.join("usr/bin").join(QEMU))
-        .env("QEMU_MODULE_DIR", libraries[0].join("qemu"))
-        .env("LD_LIBRARY_PATH", std::env::join_paths(libraries)?);
-    for firmware in ["usr/share/qemu", "usr/share/seabios"] {
-        command.arg("-L").arg(private.join(firmware));
-    }
-    Ok(command)
 }

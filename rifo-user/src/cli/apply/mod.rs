@@ -4,6 +4,7 @@ mod follow;
 mod switch;
 
 use std::io::{self, Read, Write};
+use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, bail};
@@ -13,7 +14,7 @@ use rifo_user::control::{self, Change, Effect, Mode};
 use rifo_user::text::Plain;
 
 use super::tofino::running;
-use super::{input, output, signals};
+use super::{export, input, output, signals};
 
 #[derive(Args)]
 pub struct Apply {
@@ -28,6 +29,9 @@ pub struct Apply {
     /// With --follow: take up the file when it changes; a bad one is reported and left aside
     #[arg(long, requires = "follow")]
     reload: bool,
+    /// With --follow: serve /metrics as export does, /readyz and /healthz on this address
+    #[arg(long, value_name = "ADDR", requires = "follow", value_parser = export::address)]
+    listen: Option<SocketAddr>,
 }
 
 /// Reads a file that is valid as a whole, or reports all that is wrong with it.
@@ -54,7 +58,7 @@ fn comment(config: &Config) {
             "[switch] is valid, and has no address; `rifo-user tofino setup --config FILE` writes \
              its script",
         );
-    } else if config.switch.is_none() && config.interfaces.is_empty() {
+    } else if config.switch.is_none() && config.roster().is_empty() {
         output::tell("the file names no interface; add a section such as [interfaces.eth0]");
     }
 }
@@ -72,7 +76,9 @@ impl Apply {
         let config = read(&self.file)?;
         comment(&config);
         // The hosts first, so that a switch that is down does not delay them.
-        let changes = control::apply_with(&config.wishes(), mode)?;
+        let roll = config.roster().call()?;
+        roll.idle.iter().for_each(output::tell);
+        let changes = control::apply_with(&roll.wishes, mode)?;
         changes.iter().try_for_each(|change| report(change, mode))?;
         let Some(remote) = config.remote() else {
             return Ok(());

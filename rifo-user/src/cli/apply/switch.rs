@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use rifo_user::export::SwitchFeed;
 use rifo_user::tofino::Remote;
 use tokio::sync::watch;
 use tokio::task::JoinHandle;
@@ -51,11 +52,21 @@ async fn keep(remote: Remote, obstacle: watch::Sender<Option<String>>) {
 }
 
 impl Keeper {
-    pub fn start(remote: Remote) -> Self {
+    /// With a `feed`, it reads the switch's statistics too.
+    pub fn start(remote: Remote, feed: Option<SwitchFeed>) -> Self {
         let first = format!("switch {}: not set up yet", remote.address());
         let (sender, obstacle) = watch::channel(Some(first));
+        let own = remote.clone();
+        let task = async move {
+            let read = async {
+                if let Some(feed) = feed {
+                    feed.follow(Some(&own), |_| ()).await;
+                }
+            };
+            tokio::join!(keep(own.clone(), sender), read);
+        };
         Self {
-            task: tokio::spawn(keep(remote.clone(), sender)),
+            task: tokio::spawn(task),
             remote,
             obstacle,
         }

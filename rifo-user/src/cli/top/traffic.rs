@@ -117,7 +117,7 @@ impl View<'_> {
         ];
         let all = report.link.bits_per_second.max(1.0);
         for (flow, [from, to]) in flows.iter().zip(&ends) {
-            let loss = 100.0 * flow.drops_per_second / flow.packets_per_second;
+            let percent = 100.0 * flow.drops_per_second / flow.packets_per_second;
             let cells = [
                 flow.protocol.clone(),
                 amount(flow.bits_per_second),
@@ -125,9 +125,9 @@ impl View<'_> {
                 flow.lane.unwrap_or("-").into(),
                 amount(flow.drops_per_second),
                 amount(flow.packets_per_second),
-                format!("{loss:.0}%"),
+                format!("{percent:.0}%"),
             ];
-            let share = (flow.bits_per_second / all).min(1.0) * spare.unwrap_or(0) as f64;
+            let bar = (flow.bits_per_second / all).min(1.0) * spare.unwrap_or(0) as f64;
             let is_urgent = flow.lane == Some("urgent");
             let colour = if is_urgent {
                 Color::Green
@@ -139,7 +139,7 @@ impl View<'_> {
                     row([from, to], cells.each_ref().map(String::as_str)),
                     self.tint(colour),
                 ),
-                Span::styled("█".repeat(share.round() as usize), self.tint(Color::Cyan)),
+                Span::styled("█".repeat(bar.round() as usize), self.tint(Color::Cyan)),
             ]));
         }
         lines.extend(notes.map(|it| Line::styled(it.clone(), self.tint(Color::Yellow))));

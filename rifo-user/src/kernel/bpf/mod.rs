@@ -4,6 +4,6 @@ mod btf;
 pub mod config;
 pub mod layout;
 pub mod maps;
-mod object;
+pub mod object;
 pub mod program;
 pub mod sys;

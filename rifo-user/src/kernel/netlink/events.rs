@@ -5,6 +5,7 @@ use std::os::fd::{AsFd, BorrowedFd};
 
 use netlink_sys::protocols::NETLINK_ROUTE;
 use netlink_sys::{Socket, SocketAddr};
+use socket2::{SockFilter, SockRef};
 
 use crate::Result;
 use crate::error::During;
@@ -24,6 +25,36 @@ impl LinkEvents {
             io::Result::Ok(Self(socket))
         };
         open().during("listen for new interfaces")
+    }
+
+    /// Adds the news of default routes, and of addresses, with which IPv4 routes go silently.
+    pub fn follow_routes(&self) -> Result<()> {
+        const LOAD_BYTE: u16 = 0x30;
+        const JUMP_IF_EQUAL: u16 = 0x15;
+        const KEEP_BYTES: u16 = 0x06;
+        // A router may hear of a thousand other routes a second. Byte 4 is the message's type, and
+        // byte 17 the length of a route's prefix.
+        let only_defaults = [
+            SockFilter::new(LOAD_BYTE, 0, 0, 4),
+            SockFilter::new(JUMP_IF_EQUAL, 1, 0, libc::RTM_NEWROUTE.into()),
+            SockFilter::new(JUMP_IF_EQUAL, 0, 2, libc::RTM_DELROUTE.into()),
+            SockFilter::new(LOAD_BYTE, 0, 0, 17),
+            SockFilter::new(JUMP_IF_EQUAL, 0, 1, 0),
+            SockFilter::new(KEEP_BYTES, 0, 0, u32::MAX),
+            SockFilter::new(KEEP_BYTES, 0, 0, 0),
+        ];
+        let groups = [
+            libc::RTNLGRP_IPV4_ROUTE,
+            libc::RTNLGRP_IPV6_ROUTE,
+            libc::RTNLGRP_IPV4_IFADDR,
+        ];
+        (SockRef::from(&self.0).attach_filter(&only_defaults))
+            .and_then(|()| {
+                groups
+                    .into_iter()
+                    .try_for_each(|it| self.0.add_membership(it))
+            })
+            .during("listen for new routes")
     }
 
     /// Takes the news, and returns the numbers of the interfaces that have gone. Of the rest it is

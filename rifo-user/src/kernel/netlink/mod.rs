@@ -7,6 +7,7 @@ pub mod events;
 pub mod filter;
 pub mod link;
 pub mod qdisc;
+mod route;
 
 use std::io;
 
@@ -46,6 +47,9 @@ impl From<io::Error> for Refusal {
 /// A request and its flags.
 pub type Request = (RouteNetlinkMessage, u16);
 
+/// Says whether a reply is wanted.
+type Keep<'a> = &'a dyn Fn(&[u8]) -> bool;
+
 /// A socket, tied to the namespace of the thread that opened it.
 pub struct Netlink(Socket);
 
@@ -67,15 +71,27 @@ impl Netlink {
         action: &'static str,
         requests: impl IntoIterator<Item = Request>,
     ) -> Result<Vec<Vec<u8>>> {
-        let (replies, _) = self.exchange(requests, NLM_F_ACK).during(action)?;
+        let (replies, _) = self
+            .exchange(requests, NLM_F_ACK, &|_| true)
+            .during(action)?;
         Ok(replies)
     }
 
     pub fn dump(&self, action: &'static str, what: &RouteNetlinkMessage) -> Result<Vec<Vec<u8>>> {
+        self.dump_some(action, what, &|_| true)
+    }
+
+    /// For a list that may be too long to hold.
+    fn dump_some(
+        &self,
+        action: &'static str,
+        what: &RouteNetlinkMessage,
+        keep: Keep<'_>,
+    ) -> Result<Vec<Vec<u8>>> {
         let mut attempts = 0;
         loop {
             let (replies, interrupted) = self
-                .exchange([(what.clone(), 0)], NLM_F_DUMP)
+                .exchange([(what.clone(), 0)], NLM_F_DUMP, keep)
                 .during(action)?;
             attempts += 1;
             // On a host that never stops changing, a slightly stale list beats none.
@@ -89,6 +105,7 @@ impl Netlink {
         &self,
         requests: impl IntoIterator<Item = Request>,
         common_flags: u16,
+        keep: Keep<'_>,
     ) -> Result<(Vec<Vec<u8>>, bool), Refusal> {
         let mut bytes = Vec::new();
         let mut pending = 0;
@@ -121,7 +138,7 @@ impl Netlink {
                 if matches!(message.message_type(), NLMSG_ERROR | NLMSG_DONE) {
                     pending -= 1;
                     refusal = refusal.or_else(|| parse_refusal(body));
-                } else {
+                } else if keep(body) {
                     replies.push(body.to_vec());
                 }
                 let length = (message.length() as usize).next_multiple_of(4);

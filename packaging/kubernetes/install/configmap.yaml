@@ -1,0 +1,13 @@
+# Its name has no hash, so that the pods take up a change without restarting.
+apiVersion: v1
+kind: ConfigMap
+metadata:
+  name: rifo
+  namespace: rifo
+data:
+  rifo.toml: |
+    version = 2
+
+    [default_route]
+    lanes = 2
+    # rate = "950mbit"    # where the bottleneck is beyond the node, a little below that
