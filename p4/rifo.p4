@@ -62,7 +62,7 @@ control Ingress(
 #else
     apply {
         forward.apply(headers.frame, PORT, DROP);
-        queue.apply(ghost, PORT, length);
+        queue.apply(ghost, from_parser.global_tstamp, PORT, length);
 #endif
         rifo.apply(headers.frame.rifo, headers.frame.udp.destination_port, PORT, length, DROP);
     }

@@ -2,6 +2,8 @@
 
 use std::io::{self, Write};
 use std::process::ExitCode;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use clap::{Args, value_parser};
@@ -10,7 +12,7 @@ use rifo_user::snapshot::SCHEMA;
 use rifo_user::text::Plain;
 use serde_json::json;
 
-use super::output;
+use super::{output, signals};
 
 #[derive(Args)]
 #[command(
@@ -30,8 +32,26 @@ pub struct Doctor {
 
 impl Doctor {
     pub fn run(self) -> anyhow::Result<ExitCode> {
-        let findings =
-            doctor::examine(self.interface.as_deref(), Duration::from_secs(self.seconds))?;
+        let (stop, watch) = (
+            Arc::<AtomicBool>::default(),
+            Duration::from_secs(self.seconds),
+        );
+        let (interface, stopped) = (self.interface, stop.clone());
+        let examine = move || doctor::examine_unless(interface.as_deref(), watch, &stopped);
+        let outcome = signals::run(async |mut signals| {
+            let mut work = tokio::task::spawn_blocking(examine);
+            tokio::select! {
+                findings = &mut work => Ok(Ok(findings??)),
+                signal = signals.requested() => {
+                    stop.store(true, Relaxed);
+                    work.await.map(|_| Err(signal)).map_err(Into::into)
+                }
+            }
+        })?;
+        let findings = match outcome {
+            Ok(findings) => findings,
+            Err(signal) => return Ok(ExitCode::from(128 + signal)),
+        };
         if self.json {
             output::json(&json!({"schema": SCHEMA, "findings": findings}))?;
         } else {

@@ -1,6 +1,7 @@
 //! Whether RIFO has anything to work with on an interface.
 
 use std::os::fd::AsFd;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use super::Finding;
@@ -51,7 +52,12 @@ fn keep_looking(netlink: &Netlink, patients: &mut [Patient], duration: Duration)
 }
 
 /// Looks at every patient's queue again and again, and counts the flows of those that are busy.
-pub fn watch(netlink: &Netlink, patients: &mut [Patient], duration: Duration) -> Result<()> {
+pub fn watch(
+    netlink: &Netlink,
+    patients: &mut [Patient],
+    duration: Duration,
+    stop: &AtomicBool,
+) -> Result<()> {
     if patients.is_empty() {
         return Ok(());
     }
@@ -65,6 +71,9 @@ pub fn watch(netlink: &Netlink, patients: &mut [Patient], duration: Duration) ->
     // A flow is steady only if several counts agree.
     let counts = u32::try_from(duration.as_secs()).unwrap_or(u32::MAX).max(2);
     for _ in 0..counts {
+        if stop.load(Relaxed) {
+            return Err(Error::Refused("interrupted".into()));
+        }
         keep_looking(netlink, patients, duration / counts)?;
         for (it, census) in patients.iter_mut().zip(&mut censuses) {
             let flows = census.as_mut().map(Census::take).transpose()?;

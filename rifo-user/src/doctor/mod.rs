@@ -4,6 +4,7 @@ mod harm;
 mod host;
 mod interface;
 
+use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
 use serde::Serialize;
@@ -81,6 +82,16 @@ impl Finding {
 ///
 /// If the interface is missing. Whatever else is wrong is a finding.
 pub fn examine(interface: Option<&str>, watch: Duration) -> Result<Vec<Finding>> {
+    examine_unless(interface, watch, &AtomicBool::new(false))
+}
+
+/// As [`examine`], but once `stop` is set it puts back the programs that it swapped, and fails.
+#[doc(hidden)]
+pub fn examine_unless(
+    interface: Option<&str>,
+    watch: Duration,
+    stop: &AtomicBool,
+) -> Result<Vec<Finding>> {
     let netlink = Netlink::open()?;
     let names = if let Some(name) = interface {
         vec![netlink.link(name)?.name]
@@ -97,7 +108,7 @@ pub fn examine(interface: Option<&str>, watch: Duration) -> Result<Vec<Finding>>
     for name in names {
         patients.extend(Patient::admit(&netlink, &name)?);
     }
-    interface::watch(&netlink, &mut patients, watch)?;
+    interface::watch(&netlink, &mut patients, watch, stop)?;
     for patient in patients {
         findings.extend(patient.findings(&netlink)?);
     }

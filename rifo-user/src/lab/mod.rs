@@ -2,6 +2,7 @@
 //!
 //! Nothing here touches the machine's own interfaces.
 
+pub(crate) mod arrival;
 pub mod frame;
 mod host;
 #[doc(hidden)]

@@ -23,26 +23,9 @@ use rifo_common::rule::{Params, Registers, Verdict};
 pub use self::kernel::Kernel;
 pub use self::reader::{Trace, TraceError};
 use crate::Result;
+pub use crate::lab::arrival::{Arrival, Step};
 use crate::settings::Settings;
 pub use crate::tofino::model::Tofino;
-
-/// One row of a trace.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Arrival {
-    /// The packet's rank, saturated.
-    pub rank: u16,
-    /// The queue length that it finds.
-    pub length: u32,
-}
-
-/// What an engine made of a packet.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Step {
-    /// The registers after it.
-    pub registers: Registers,
-    /// The verdict.
-    pub admitted: bool,
-}
 
 /// An implementation of the rule.
 pub trait Engine {

@@ -81,7 +81,7 @@ impl Flow {
             bits_per_second: 8.0 * (entry.bytes - dropped) as f64 / seconds,
             offered_bits_per_second: 8.0 * entry.bytes as f64 / seconds,
             packets_per_second: packets,
-            drops_per_second: packets * dropped as f64 / entry.bytes as f64,
+            drops_per_second: packets * (dropped as f64 / entry.bytes as f64),
             rank: entry.rank.try_into().ok(),
             lane: (lanes > 1).then_some(if urgent { "urgent" } else { "bulk" }),
             excess_seconds: f64::from(entry.excess) / 1e6,

@@ -82,6 +82,21 @@ pub fn repository(path: &str) -> PathBuf {
     [env!("CARGO_MANIFEST_DIR"), "..", path].iter().collect()
 }
 
+/// The README and the pages of the manual, each with its text.
+pub fn pages() -> impl Iterator<Item = (PathBuf, String)> {
+    let manual = repository("docs").read_dir().unwrap();
+    let all = manual
+        .map(|it| it.unwrap().path())
+        .chain([repository("README.md")]);
+    all.filter_map(|path| Some((path.clone(), std::fs::read_to_string(path).ok()?)))
+}
+
+/// A page's blocks of code in one language.
+pub fn blocks<'a>(page: &'a str, language: &'a str) -> impl Iterator<Item = &'a str> {
+    let fenced = page.split("```").skip(1).step_by(2);
+    fenced.filter_map(move |it| it.strip_prefix(language)?.strip_prefix('\n'))
+}
+
 /// One of the compiled programs, such as `tofino1-pow2`, for the stand-in for a switch.
 #[cfg(feature = "switch")]
 pub fn load(variant: &str) -> rifo_user::lab::switch::Load {

@@ -75,7 +75,9 @@ fn start(lab: &Lab, volume: &Volume) -> Pod {
     let (program, arguments) = if let Ok(image) = std::env::var("RIFO_IMAGE") {
         fs::create_dir_all("/run/rifo").unwrap();
         let run = format!(
-            "run --rm --network=host --cgroups=disabled --read-only --read-only-tmpfs=false \
+            "--runtime=runc --cgroup-manager=cgroupfs run --rm --network=host \
+             --read-only --read-only-tmpfs=false \
+             --ulimit=nofile=4096 --ulimit=nproc=4096 \
              --security-opt=no-new-privileges --cap-drop=ALL --cap-add={} \
              --volume={folder}:/etc/rifo:ro --volume=/run/rifo:/run/rifo {image} {arguments}",
             capabilities.join(",")
@@ -104,7 +106,8 @@ fn probe(lab: &Lab, path: &str, status: u16, text: &str) {
 #[test]
 fn the_container_attaches_serves_reloads_is_replaced_with_no_gap_and_removes_itself() {
     let (lab, volume) = (Lab::new(), Volume::new());
-    let before = lab.tc();
+    lab.sh("ip link set lo up");
+    let (before, earlier) = (lab.tc(), lab.delivered());
     let wanted = settings("install/configmap.yaml") + "\nrank = 'mark'\n";
     volume.write(&format!("{wanted}rate = '100mbit'"));
     let mut pod = start(&lab, &volume);
@@ -144,7 +147,10 @@ fn the_container_attaches_serves_reloads_is_replaced_with_no_gap_and_removes_its
     let stats = lab.stats();
     assert_ne!(stats["program"]["id"], old);
     assert_eq!(
-        (number(&stats["packets"]["admitted"]), lab.delivered()),
+        (
+            number(&stats["packets"]["admitted"]),
+            lab.delivered() - earlier
+        ),
         (sent, sent)
     );
 

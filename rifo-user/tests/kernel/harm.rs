@@ -56,8 +56,8 @@ fn beside_uploads<T>(pair: &Pair, (count, to): (usize, &str), work: impl FnOnce(
 fn a_steady_flow_that_loses_packets_is_named() {
     let lab = Lab::new();
     lab.ok("attach lab0 --rate 2mbit --lanes 1");
-    // Each of the two that matter offers 0.8 Mbit/s, so that its fair share is too little.
-    let flows = [(2, 1000), (2, 1000), (10, 1400), (10, 1400), (10, 1400)];
+    // Each offers 0.8 Mbit/s, which is twice its fair share.
+    let flows = [(2, 1000); 5];
     under_load(&lab.0.sender, Pair::RECEIVER[0], &flows, || {
         let cause = "a steady udp flow of 0.8 Mbit/s, from 192.0.2.1:";
         assert_eq!(remedy(&lab, cause), "set lab0 --rank dscp --lanes 2");

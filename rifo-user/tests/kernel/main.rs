@@ -18,6 +18,7 @@ mod lanes;
 mod lifecycle;
 mod line;
 mod links;
+mod manual;
 mod neighbours;
 mod privileges;
 mod queues;

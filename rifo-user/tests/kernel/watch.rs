@@ -18,6 +18,14 @@ fn real(value: &Value) -> f64 {
     value.as_f64().unwrap()
 }
 
+/// The name of the attached program, unless it is being swapped.
+fn program(lab: &Lab) -> Option<String> {
+    let wanted = number(&lab.stats()["program"]["id"]);
+    let mut all = aya::programs::loaded_programs().flatten();
+    let found = all.find(|it| u64::from(it.id()) == wanted);
+    found.map(|it| it.name_as_str().unwrap().to_owned())
+}
+
 /// Sends a flow while `top` runs. Returns it as shown, and the share of it that was dropped.
 fn shown(lab: &Lab, top: &mut Running, (mark, to): (u32, IpAddr), count: usize) -> (Value, f64) {
     let socket = lab.socket(mark, to);
@@ -93,11 +101,7 @@ fn only_a_watched_interface_has_the_program_that_counts_and_watchers_share_it() 
     let lab = Lab::new();
     lab.ok("attach lab0 --rate 10mbit --rank mark");
     let id = || number(&lab.stats()["program"]["id"]);
-    let name = || {
-        let (wanted, mut all) = (id(), aya::programs::loaded_programs().flatten());
-        let found = all.find(|it| u64::from(it.id()) == wanted);
-        found.map(|it| it.name_as_str().unwrap().to_owned())
-    };
+    let name = || program(&lab);
     let plain = id();
     lab.ok("top --json --count 1 --flows 0");
     assert_eq!(id(), plain);
@@ -178,4 +182,18 @@ fn bulk_is_seen_to_wait_longer_in_both_directions() {
             });
         });
     }
+}
+
+#[test]
+fn an_interrupted_doctor_puts_the_program_back() {
+    let lab = Lab::new();
+    lab.ok("attach lab0 --rate 10mbit --rank mark");
+    under_load(&lab.0.sender, Pair::RECEIVER[0], &[(2, 1400)], || {
+        let mut doctor = Running::start(&lab, "doctor --seconds 600");
+        eventually("it counts flows", || {
+            program(&lab).as_deref() == Some("rifo_traced")
+        });
+        assert_eq!(doctor.stop(Signal::SIGINT), Some(130));
+    });
+    assert_eq!(program(&lab).as_deref(), Some("rifo_field"));
 }

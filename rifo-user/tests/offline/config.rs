@@ -132,17 +132,11 @@ fn each_mistake_is_named_with_its_line_and_remedy() {
 }
 
 #[test]
-fn the_files_in_the_manual_and_the_package_are_valid() {
+fn the_examples_in_the_packages_file_are_valid() {
     let shipped = std::fs::read_to_string(repository("packaging/rifo.toml")).unwrap();
     let (head, examples) = shipped.split_at(shipped.find("version =").unwrap());
     let uncommented = head.to_owned() + &examples.replace("\n# ", "\n");
     assert_eq!(Config::parse(&uncommented).unwrap().interfaces.len(), 1);
-    for page in ["docs/install.md", "docs/tofino.md"] {
-        let text = std::fs::read_to_string(repository(page)).unwrap();
-        let (_, block) = text.split_once("```toml\n").unwrap();
-        let config = Config::parse(block.split_once("```").unwrap().0).unwrap();
-        assert!(!config.interfaces.is_empty(), "{page}");
-    }
 }
 
 #[test]

@@ -4,6 +4,7 @@
 mod common;
 mod config;
 mod layers;
+mod manual;
 mod replay;
 mod settings;
 #[cfg(feature = "switch")]

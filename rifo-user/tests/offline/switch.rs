@@ -272,7 +272,7 @@ fn another_program_chip_or_arithmetic_is_refused_with_the_cause() {
             "has no key span_unary",
         ),
         (
-            edited("\"width\": 11", "\"width\": 12"),
+            edited("\"width\":11", "\"width\":12"),
             "stats",
             "has 12 bits, not 11",
         ),

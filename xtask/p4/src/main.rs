@@ -1,6 +1,7 @@
 //! Compiles the switch program, holds the generated scripts against it, and runs it on BMv2.
 
 mod bmv2;
+mod context;
 mod resources;
 mod schema;
 mod script;

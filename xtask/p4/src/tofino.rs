@@ -5,10 +5,11 @@ use std::process::Command;
 use std::{env, fs, thread};
 
 use anyhow::{Context, Result, anyhow, ensure};
+use rifo_user::lab::switch::driver_description;
 use serde_json::Value;
 
 use crate::schema::Schema;
-use crate::{ARITHMETICS, Places, output, resources, script};
+use crate::{ARITHMETICS, Places, context, output, resources, script};
 
 /// The compiler's target and architecture, our name for it, and the driver's tables that we use.
 const CHIPS: [(&str, &str, &str, &str); 2] = [
@@ -26,6 +27,29 @@ fn json(path: &Path) -> Result<Value> {
     Ok(serde_json::from_slice(&text)?)
 }
 
+/// Brings the copy up to date that the tests use, since they run where there is no compiler. It
+/// has a table on each line, and lacks those that are only for debugging.
+fn keep(description: &Value, copy: &Path) -> Result<()> {
+    let is_used = |table: &&Value| {
+        let kind = table["table_type"].as_str().unwrap_or_default();
+        !kind.starts_with("Snapshot") && !kind.ends_with("DbgCnt")
+    };
+    let tables = description["tables"]
+        .as_array()
+        .context("bfrt.json has no tables")?;
+    let lines: Vec<_> = tables
+        .iter()
+        .filter(is_used)
+        .map(Value::to_string)
+        .collect();
+    let text = format!("{{\"tables\":[\n{}\n]}}\n", lines.join(",\n"));
+    if fs::read_to_string(copy).is_ok_and(|it| it == text) {
+        return Ok(());
+    }
+    eprintln!("CHANGED: {}; run the tests, and commit it", copy.display());
+    Ok(fs::write(copy, text)?)
+}
+
 fn variant(places: &Places, chip: (&str, &str, &str, &str), arithmetic: &str) -> Result<Column> {
     let (target, architecture, name, fixed) = chip;
     let folder = places.compile("rifo.p4", target, architecture, arithmetic, &["-g"])?;
@@ -34,11 +58,19 @@ fn variant(places: &Places, chip: (&str, &str, &str, &str), arithmetic: &str) ->
         "the assembler made no binary for {target}"
     );
     let mut schema = Schema::default();
-    schema.add("rifo.", &json(&folder.join("bfrt.json"))?);
+    let description = json(&folder.join("bfrt.json"))?;
+    schema.add("rifo.", &description);
+    let copy = format!("p4/bfrt/{name}-{arithmetic}.json");
+    keep(&description, &places.workspace.join(copy))?;
+    context::settings_change_at_once(&json(&folder.join("pipe/context.json"))?)
+        .with_context(|| format!("{name}, {arithmetic}"))?;
     let driver =
         env::var_os("SDE_INSTALL").map(|it| Path::new(&it).join("share/bf_rt_shared").join(fixed));
     match &driver {
-        Some(path) => schema.add("", &json(path)?),
+        Some(path) => {
+            schema.add("", &json(path)?);
+            schema.agrees_with(&driver_description())?;
+        }
         None => eprintln!("SKIPPED: the scripts' use of the driver's own tables; set SDE_INSTALL"),
     }
 

@@ -17,7 +17,8 @@ use tokio::sync::oneshot;
 
 pub use self::driver::description as driver_description;
 use self::state::State;
-use crate::replay::{Arrival, Step, Tofino};
+use crate::lab::arrival::{Arrival, Step};
+use crate::tofino::model::Tofino;
 
 /// What goes wrong, once.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -9,13 +9,15 @@ use rifo_common::rule::Arithmetic;
 use tonic::Status;
 
 use super::{Fault, Load, check};
-use crate::replay::{Arrival, Step, Tofino};
+use crate::lab::arrival::{Arrival, Step};
 use crate::tofino::client::schema::{Schema, Table, short};
 use crate::tofino::client::wire::{self, ALL_PIPES, Datum, Key, Row, Update};
-use crate::tofino::model::Bound;
+use crate::tofino::model::{Bound, Tofino};
 use crate::tofino::tables::{self, Change, Lookup, Setting};
 use crate::tofino::{driver, score};
 
+/// A table, the place in it that changed, and what that held.
+type Undo = (u32, Key, Option<Row>);
 type Observer = Box<dyn FnMut(&mut Tofino) + Send>;
 /// A table's rows, by the pipe that they were written for and their key.
 type Rows = HashMap<(u32, Key), Row>;
@@ -117,8 +119,20 @@ impl State {
             .ok_or_else(wrong)
     }
 
-    /// Returns the place that changed, and what it held.
-    fn update(&mut self, pipe: u32, update: Update) -> Result<(u32, Key, Option<Row>), Status> {
+    fn clear(&mut self, table: &Table) -> Vec<Undo> {
+        let rows = self.rows.get(&table.id).into_iter().flatten();
+        let places: Vec<_> = rows
+            .filter(|it| !it.1.is_default)
+            .map(|it| it.0.clone())
+            .collect();
+        let remove =
+            |place: (u32, Key)| (table.id, place.1.clone(), self.store(table, &place, None));
+        let undo = places.into_iter().map(remove).collect();
+        self.cells.retain(|(id, ..), _| *id != table.id);
+        undo
+    }
+
+    fn update(&mut self, pipe: u32, update: Update) -> Result<Vec<Undo>, Status> {
         match &mut self.fault {
             Some(Fault::Refuse(0)) => {
                 self.fault = None;
@@ -132,6 +146,9 @@ impl State {
         let schema = self.schema.clone();
         let table = Self::table(&schema, row.table)?;
         Self::check_pipe(table, pipe)?;
+        if update.kind == wire::DELETE && row.key.is_none() && !row.is_default {
+            return Ok(self.clear(table));
+        }
         check::key(table, &row)?;
         if update.kind != wire::DELETE {
             check::data(table, &row)?;
@@ -153,7 +170,7 @@ impl State {
             _ => return Err(Status::unimplemented(format!("not an update for {name}"))),
         };
         let old = self.store(table, &place, new.as_ref());
-        Ok((table.id, place.1, old))
+        Ok(vec![(table.id, place.1, old)])
     }
 
     /// The outcome of each update that was tried.
@@ -163,7 +180,7 @@ impl State {
         let pipe = request.target.unwrap_or_default().pipe;
         let (mut outcomes, mut undo) = (Vec::new(), Vec::new());
         for update in request.updates {
-            let outcome = self.update(pipe, update).map(|it| undo.push(it));
+            let outcome = self.update(pipe, update).map(|it| undo.extend(it));
             let stop = outcome.is_err() && request.atomicity == wire::ROLLBACK_ON_ERROR;
             outcomes.push(outcome);
             if stop {

@@ -129,6 +129,18 @@ impl Field {
     }
 }
 
+fn by_name<'a, V, T>(
+    fields: impl Iterator<Item = Result<(&'a Field, V)>>,
+    encode: fn(&Field, V) -> Result<T>,
+) -> Result<Vec<T>> {
+    let mut fields: Vec<_> = fields.collect::<Result<_>>()?;
+    fields.sort_by_key(|(field, _)| &field.name);
+    (fields
+        .into_iter()
+        .map(|(field, value)| encode(field, value)))
+    .collect()
+}
+
 impl Table {
     pub fn key_field(&self, name: &str) -> Result<&Field> {
         let found = self.key.iter().find(|it| short(&it.name) == name);
@@ -175,15 +187,17 @@ impl Table {
         Ok(())
     }
 
+    /// The service takes fields in any order. That of their names gives the bytes of Intel's client.
     fn row(
         &self,
-        key: Vec<wire::KeyField>,
+        key: impl Iterator<Item = (&'static str, Match)>,
         action: Option<&str>,
         data: impl Iterator<Item = (&'static str, Value)>,
     ) -> Result<Row> {
         let action = action.map_or(Ok(0), |it| self.action(it).map(|it| it.id))?;
-        let fields = data.map(|(name, value)| self.data_field(action, name)?.datum(value));
-        let fields: Vec<_> = fields.collect::<Result<_>>()?;
+        let key = key.map(|(name, part)| Ok((self.key_field(name)?, part)));
+        let data = data.map(|(name, value)| Ok((self.data_field(action, name)?, value)));
+        let (key, fields) = (by_name(key, Field::pattern)?, by_name(data, Field::datum)?);
         Ok(Row {
             table: self.id,
             is_default: key.is_empty(),
@@ -198,17 +212,15 @@ impl Table {
         let names = table.keys.iter().map(|(name, _)| *name);
         let priority = entry.priority.map(|it| (PRIORITY, Match::Exact(it.into())));
         let parts = names.zip(entry.key.iter().copied()).chain(priority);
-        let key = parts.map(|(name, part)| self.key_field(name)?.pattern(part));
         let values = entry.data.iter().map(|it| Value::Number(*it));
         let data = action.parameters.iter().copied().zip(values);
-        self.row(key.collect::<Result<_>>()?, Some(action.name), data)
+        self.row(parts, Some(action.name), data)
     }
 
     pub fn setting(&self, setting: &Setting) -> Result<Row> {
-        let parts = setting.key.iter();
-        let key = parts.map(|(name, it)| self.key_field(name)?.pattern(Match::Exact((*it).into())));
+        let key = (setting.key.iter()).map(|(name, it)| (*name, Match::Exact((*it).into())));
         let data = setting.data.iter().copied();
-        self.row(key.collect::<Result<_>>()?, setting.action, data)
+        self.row(key, setting.action, data)
     }
 
     /// A field's numbers: one, or a register's in each pipe, or those of a list. Never none.
