@@ -23,10 +23,12 @@ pub struct Entry {
     pub urgent_bytes: u64,
     /// Those that were dropped.
     pub dropped_bytes: u64,
-    /// The latest packet's rank, or [`NO_RANK`].
+    /// The rank of the latest packet that did not go to the urgent lane, or [`NO_RANK`].
     pub rank: u32,
+    /// That of the latest one in the urgent lane.
+    pub urgent_rank: u32,
     /// For a local TCP socket, how many microseconds its round trip is above its shortest.
-    pub excess: u32,
+    pub excess: u64,
 }
 
 /// What the program on the tracepoint of dropped packets must know.

@@ -74,10 +74,14 @@ extern "C" fn rifo_count(context: *mut __sk_buff, rank: u32, dropped: u32) -> u6
             maps::add(&mut entry.bytes, bytes);
             if dropped != 0 {
                 maps::add(&mut entry.dropped_bytes, bytes);
-            } else if skb.lane_sign() == URGENT_SIGN {
-                maps::add(&mut entry.urgent_bytes, bytes);
             }
-            (entry.rank, entry.excess) = (rank, skb.excess_round_trip());
+            if dropped == 0 && skb.lane_sign() == URGENT_SIGN {
+                maps::add(&mut entry.urgent_bytes, bytes);
+                entry.urgent_rank = rank;
+            } else {
+                entry.rank = rank;
+            }
+            entry.excess = skb.excess_round_trip().into();
         }
     }
     maps::opaque(0) as u64

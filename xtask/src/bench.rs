@@ -103,7 +103,14 @@ pub fn run(options: &Options) -> Result<()> {
 
     if options.charts && options.benchmark == Benchmark::Top {
         setup::programs("a terminal for the picture", &[("tmux", "tmux")])?;
-        let picture = run::as_root(&bench).arg("picture").arg(&rifo).read()?;
+        // That kernel has the qdiscs that most hosts have.
+        let script = r#"mkdir -p /dev/pts; mount -t devpts pts /dev/pts
+            TMUX_TMPDIR=$TMPDIR exec "$0" picture "$1""#;
+        let programs = [&bench, &rifo].map(|it| it.display().to_string());
+        let command = [&["sh", "-ec", script].map(String::from)[..], &programs].concat();
+        let mut picture = Vec::new();
+        vm::Machine::prepare(vm::Kernel::Linux6_12, Arch::HERE, vm::Clock::Counted)?
+            .run_into(&command, &mut picture)?;
         fs::write(run::workspace().join("docs/charts/top.svg"), picture)?;
     }
     let mut report = Command::new(bench);

@@ -14,6 +14,13 @@ const FIRST_RELEASE: &str = "f2de81a";
 const SEMVER_CHECKS: &str = "cargo-semver-checks@0.47.0";
 const LIBRARIES: [&str; 2] = ["rifo-common", "rifo-user"];
 
+/// It takes only the time that nothing else wants, so it can run beside the tests.
+fn modest_cargo() -> Command {
+    let mut cargo = run::cargo_under(&["chrt", "--idle", "0"]);
+    cargo.arg("--quiet");
+    cargo
+}
+
 /// The source of the first release.
 pub struct FirstRelease(PathBuf);
 
@@ -53,8 +60,7 @@ impl FirstRelease {
         Ok(Some(Self(folder)))
     }
 
-    fn cargo(&self) -> Command {
-        let mut cargo = run::cargo();
+    fn cargo(&self, mut cargo: Command) -> Command {
         cargo
             .current_dir(&self.0)
             .env("CARGO_TARGET_DIR", self.0.join("target"));
@@ -64,7 +70,7 @@ impl FirstRelease {
 
     /// Builds its `rifo-user`.
     pub fn program(&self) -> Result<PathBuf> {
-        self.cargo()
+        self.cargo(run::cargo())
             .args(["build", "--locked", "--package", "rifo-user"])
             .run()?;
         Ok(self.0.join("target/debug/rifo-user"))
@@ -75,8 +81,8 @@ impl FirstRelease {
         let checker = semver_checks()?;
         let target = run::scratch("")?;
         for library in LIBRARIES {
-            let old = describe(self.cargo(), library, &self.0.join("target"))?;
-            let new = describe(run::cargo(), library, &target)?;
+            let old = describe(self.cargo(modest_cargo()), library, &self.0.join("target"))?;
+            let new = describe(modest_cargo(), library, &target)?;
             Command::new(&checker)
                 .args([
                     "semver-checks",
@@ -116,15 +122,14 @@ fn describe(mut cargo: Command, library: &str, target: &Path) -> Result<PathBuf>
     Ok(target.join(format!("doc/{}.json", library.replace('-', "_"))))
 }
 
-pub fn semver_checks() -> Result<PathBuf> {
+fn semver_checks() -> Result<PathBuf> {
     let root = run::scratch("tools")?.join(SEMVER_CHECKS);
     let program = root.join("bin/cargo-semver-checks");
     if !program.exists() {
         eprintln!("Installing {SEMVER_CHECKS} with cargo; this takes a few minutes.");
         // It runs for seconds, and optimising it would take many minutes.
-        // With only the time that nothing else wants, it can be built beside the tests.
-        run::cargo_under(&["chrt", "--idle", "0"])
-            .args(["install", "--quiet", "--locked", SEMVER_CHECKS, "--root"])
+        modest_cargo()
+            .args(["install", "--locked", SEMVER_CHECKS, "--root"])
             .arg(root)
             .env("CARGO_PROFILE_RELEASE_OPT_LEVEL", "0")
             .env("CARGO_PROFILE_RELEASE_LTO", "off")

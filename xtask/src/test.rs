@@ -8,7 +8,7 @@ use anyhow::{Context, Result};
 use clap::ValueEnum;
 use serde_json::Value;
 
-use crate::compat::{self, FirstRelease};
+use crate::compat::FirstRelease;
 use crate::cross::Arch;
 use crate::run::{self, Run};
 use crate::toolchain::{Compiler, find_program};
@@ -154,19 +154,24 @@ pub fn all(options: &Options) -> Result<()> {
     if whole {
         lint()?;
     }
+    std::thread::scope(|scope| {
+        // It takes only the time that the tests leave, and they spend much of theirs waiting.
+        let compared = first.as_ref().filter(|_| whole);
+        let comparison = compared.map(|it| scope.spawn(|| it.check_interface()));
+        test(first.as_ref(), whole, options)?;
+        comparison.map_or(Ok(()), |it| it.join().expect("the comparison panicked"))
+    })
+}
+
+fn test(first: Option<&FirstRelease>, whole: bool, options: &Options) -> Result<()> {
     let built = run::executables(cargo_test().arg("--no-run"))?;
     let kernel_tests = named(&built, KERNEL_TESTS, true)?;
     if options.vm.is_none() {
-        let old = first.as_ref().map(FirstRelease::program).transpose()?;
-        let compared = first.filter(|_| whole);
-        std::thread::scope(|scope| {
-            // The kernel tests mostly wait. If this fails, so will the comparison.
-            if compared.is_some() {
-                scope.spawn(compat::semver_checks);
-            }
-            on_this_machine(&built, old, options)
-        })?;
-        compared.map_or(Ok(()), |it| it.check_interface())?;
+        on_this_machine(
+            &built,
+            first.map(FirstRelease::program).transpose()?,
+            options,
+        )?;
     }
     if whole && find_program("dpkg-deb").is_some() {
         eprintln!("\nThe Debian package");

@@ -40,7 +40,7 @@ pub struct Flow {
     pub packets_per_second: f64,
     /// The packets that RIFO or a qdisc dropped.
     pub drops_per_second: f64,
-    /// Its latest packet's rank.
+    /// Its latest rank in [`Self::lane`].
     pub rank: Option<u16>,
     /// With two lanes, the one that most of it took.
     pub lane: Option<&'static str>,
@@ -63,6 +63,11 @@ impl Flow {
         let dropped = lost.max(entry.dropped_bytes).min(entry.bytes);
         let packets = entry.packets as f64 / seconds;
         let urgent = 2 * entry.urgent_bytes > entry.bytes.saturating_sub(entry.dropped_bytes);
+        let rank = if urgent {
+            entry.urgent_rank
+        } else {
+            entry.rank
+        };
         Self {
             protocol: match (ends.version, ends.protocol) {
                 (0, _) => "other".into(),
@@ -82,9 +87,9 @@ impl Flow {
             offered_bits_per_second: 8.0 * entry.bytes as f64 / seconds,
             packets_per_second: packets,
             drops_per_second: packets * (dropped as f64 / entry.bytes as f64),
-            rank: entry.rank.try_into().ok(),
+            rank: rank.try_into().ok(),
             lane: (lanes > 1).then_some(if urgent { "urgent" } else { "bulk" }),
-            excess_seconds: f64::from(entry.excess) / 1e6,
+            excess_seconds: entry.excess as f64 / 1e6,
             ends,
         }
     }

@@ -193,7 +193,7 @@ impl Pace {
     };
     /// For a service.
     pub const LOOSE: Self = Self {
-        least: Duration::from_millis(100),
+        least: Duration::from_millis(40),
         times_its_cost: 200,
     };
 
