@@ -6,15 +6,22 @@
 use crate::packet::Framing;
 pub use crate::packet::ends::Ends;
 
-/// The flows that are kept. One more displaces the one that has been silent for longest.
-pub const FLOWS: u32 = 4096;
 /// Stands for the rank of a packet that has none.
 pub const NO_RANK: u32 = u32::MAX;
+
+/// The size of a table that keeps 4096 flows, beside the free entries that each CPU holds back. One
+/// more flow displaces the one that has been silent for longest.
+#[must_use]
+pub const fn table_size(cpus: u32) -> u32 {
+    4096 + 128 * cpus
+}
 
 /// What is known of one flow. The counts are estimates once the [`Sampler`] leaves packets out.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[repr(C)]
 pub struct Entry {
+    /// The buffers that were picked, and on which the other counts rest.
+    pub samples: u64,
     /// The packets that it has offered.
     pub packets: u64,
     /// Their bytes.
@@ -73,7 +80,8 @@ impl Sampler {
     pub fn weight(&mut self, nanoseconds: u64, random: u32) -> u64 {
         let window = (nanoseconds >> 24) as u32;
         let passed = window.wrapping_sub(self.window);
-        if passed != 0 {
+        // Another CPU may have read the clock a moment later, and begun the next window.
+        if passed != 0 && passed != u32::MAX {
             let quiet = passed - u32::from(self.taken >= Self::MOST / 4);
             (self.window, self.taken) = (window, 0);
             self.shift = self.shift.saturating_sub(quiet);

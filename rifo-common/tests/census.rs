@@ -11,6 +11,14 @@ fn second(sampler: &mut Sampler, which: u64, packets: u64) -> (u64, u64) {
 }
 
 #[test]
+fn a_cpu_that_is_a_moment_behind_does_not_start_it_afresh() {
+    let mut sampler = Sampler::default();
+    second(&mut sampler, 0, 10_000_000);
+    let weight = sampler.weight(999_999_999, 0);
+    assert!(weight > 100 && sampler.weight(999_999_999 - (1 << 24), 0) >= weight);
+}
+
+#[test]
 fn the_work_is_bounded_and_the_count_stays_true() {
     let mut sampler = Sampler::default();
     assert_eq!(second(&mut sampler, 0, 25_000), (25_000, 25_000));

@@ -70,6 +70,7 @@ extern "C" fn rifo_count(context: *mut __sk_buff, rank: u32, dropped: u32) -> u6
         if let Some(entry) = entry(&ends) {
             let (packets, bytes) = skb.size();
             let bytes = bytes.wrapping_mul(weight);
+            maps::add(&mut entry.samples, 1);
             maps::add(&mut entry.packets, packets.wrapping_mul(weight));
             maps::add(&mut entry.bytes, bytes);
             if dropped != 0 {
@@ -115,7 +116,8 @@ pub fn witness(skb: usize) {
     // SAFETY: the loader writes a valid `Witness` here, and it lives as long as the program.
     let it: &Witness = unsafe { &*(&raw const RIFO_WITNESS).cast() };
     let device = Probe::read(skb, it.skb_dev);
-    if Probe::read::<u32>(device, it.dev_ifindex) != it.index
+    if device == 0
+        || Probe::read::<u32>(device, it.dev_ifindex) != it.index
         || Probe::read::<u32>(Probe::read(device, it.dev_net), it.net_inum) != it.namespace
         || Probe::read::<u32>(skb + 4 * LANE_WORD, it.skb_cb) == BLANK_SIGN
     {

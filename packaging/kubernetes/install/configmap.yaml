@@ -11,3 +11,4 @@ data:
     [default_route]
     lanes = 2
     # rate = "950mbit"    # where the bottleneck is beyond the node, a little below that
+    # A bond, a bridge or a VLAN has no queue. Give it a rate, or name the cards under it.

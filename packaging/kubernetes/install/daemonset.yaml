@@ -65,6 +65,9 @@ spec:
           securityContext:
             runAsUser: 0
             readOnlyRootFilesystem: true
+            # SELinux lets no ordinary container load eBPF.
+            seLinuxOptions:
+              type: spc_t
             seccompProfile:
               type: RuntimeDefault
             # The kernel lets an attached program be found again only with SYS_ADMIN.

@@ -44,7 +44,7 @@ enum Command {
     Detach(change::Detach),
     /// Bring many interfaces and a switch to the settings in a TOML file
     Apply(apply::Apply),
-    /// Watch rates, the queue and the ranks in the terminal
+    /// Watch how full the link is, how long packets wait, and the heaviest flows
     Top(top::Top),
     /// Check that RIFO can work here, and that it has a queue to work on
     Doctor(doctor::Doctor),

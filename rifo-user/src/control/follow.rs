@@ -167,6 +167,8 @@ pub struct Follower {
     watched: Vec<Watched>,
     /// The interfaces that the default route chose last.
     uplinks: Vec<String>,
+    /// Those that it has left, until they are detached.
+    leaving: Vec<String>,
     lacks_a_route: bool,
 }
 
@@ -194,6 +196,7 @@ impl Follower {
             roster,
             watched: Vec::new(),
             uplinks: Vec::new(),
+            leaving: Vec::new(),
             lacks_a_route: false,
         })
     }
@@ -217,12 +220,17 @@ impl Follower {
     /// Finds out which interfaces are meant now. Returns whether the default route has just gone.
     fn call_the_roll(&mut self) -> Result<bool> {
         let mut roll = self.roster.call_after(&self.uplinks)?;
-        // The uplink's settings move with the route.
-        for interface in std::mem::replace(&mut self.uplinks, roll.uplinks) {
+        // The uplink's settings move with the route. A detachment that failed is tried again.
+        let mut leaving = std::mem::take(&mut self.leaving);
+        let is_stuck = |it: &&Watched| it.said.as_ref().is_some_and(|said| !said.is_empty());
+        let stuck = || self.watched.iter().filter(is_stuck);
+        leaving.retain(|name| stuck().any(|it| it.wish.interface == *name));
+        leaving.extend(std::mem::replace(&mut self.uplinks, roll.uplinks));
+        for interface in leaving {
             if roll.wishes.iter().all(|it| it.0.interface != interface) {
+                self.leaving.push(interface.clone());
                 let request = None;
-                roll.wishes
-                    .push((Wish { interface, request }, Options::default()));
+                (roll.wishes).push((Wish { interface, request }, Options::default()));
             }
         }
         self.wish(roll.wishes);

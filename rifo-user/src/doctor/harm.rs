@@ -15,6 +15,10 @@ use crate::watch::{Flow, Usage};
 const LOSS: f64 = 0.03;
 /// Fewer drops than this are chance.
 const FEWEST_DROPS: f64 = 5.0;
+/// On a busy link few of a flow's packets are counted, and fewer than this say nothing.
+const FEWEST_SAMPLES: f64 = 40.0;
+/// A connection with smaller packets only acknowledges, and does not measure its round trip.
+const DATA_BITS: f64 = 8.0 * 400.0;
 /// Jitter and delayed acknowledgements explain less than this many seconds.
 const DELAY: f64 = 0.03;
 /// The rank of CS1, from which on a sender has asked to come last.
@@ -25,24 +29,46 @@ struct Lasting {
     latest: Flow,
     /// The least and the most bits a second that it offered.
     offered: [f64; 2],
+    samples: f64,
     packets: f64,
     drops: f64,
     least_excess: f64,
 }
 
-/// The flows over several counts.
+/// What was seen in the course of the watch.
 #[derive(Default)]
 pub struct History {
+    pub load: Load,
     flows: Vec<Lasting>,
     counts: u32,
+    slices: u32,
+    /// Those in which RIFO dropped packets although the link had room.
+    wasteful: u32,
 }
 
 impl History {
+    /// A link that is full at one time and idle at another is healthy, so short slices are judged.
+    pub fn add_slice(&mut self, load: Load, usage: Option<Usage>) {
+        let wasteful = |it: Usage| {
+            it.drops_per_second > 0.01 * load.packets_a_second()
+                && load.empty_share() >= 0.2
+                && it.used.is_none_or(|used| used < 0.8)
+        };
+        self.load += load;
+        self.slices += 1;
+        self.wasteful += u32::from(usage.is_some_and(wasteful));
+    }
+
+    pub fn forget_flows(&mut self) {
+        (self.flows, self.counts) = (Vec::new(), 0);
+    }
+
     pub fn add(&mut self, flows: Vec<Flow>, seconds: f64) {
         if self.counts == 0 {
             let start = |flow: &Flow| Lasting {
                 latest: flow.clone(),
                 offered: [f64::MAX, 0.0],
+                samples: 0.0,
                 packets: 0.0,
                 drops: 0.0,
                 least_excess: f64::MAX,
@@ -57,6 +83,7 @@ impl History {
             };
             let bits = flow.offered_bits_per_second;
             it.offered = [it.offered[0].min(bits), it.offered[1].max(bits)];
+            it.samples += flow.samples as f64;
             it.packets += flow.packets_per_second * seconds;
             it.drops += flow.drops_per_second * seconds;
             it.least_excess = it.least_excess.min(flow.excess_seconds);
@@ -71,7 +98,6 @@ pub struct Evidence<'a> {
     pub before: &'a Snapshot,
     pub now: &'a Snapshot,
     pub incoming: bool,
-    pub load: &'a Load,
     pub history: &'a History,
 }
 
@@ -101,10 +127,12 @@ impl Evidence<'_> {
             let [least, most] = it.offered;
             it.latest.protocol != "tcp"
                 && most <= (1.5 * least).min(config.link_rate as f64 / 2.0)
-                && it.drops >= FEWEST_DROPS.max(LOSS * it.packets)
+                && it.samples >= FEWEST_SAMPLES
+                && it.drops / it.packets >= LOSS.max(FEWEST_DROPS / it.samples)
                 && !is_meant(it.latest.rank)
         };
-        let sufferers = self.history.flows.iter().filter(suffers);
+        let enough = self.history.counts >= 2;
+        let sufferers = self.history.flows.iter().filter(|it| enough && suffers(it));
         let worst = sufferers.max_by(|a, b| a.drops.total_cmp(&b.drops))?;
         let remedy = match config.rank {
             Rank::Las | Rank::Stfq if !config.spare => format!("run {}", self.set("--spare on")),
@@ -135,14 +163,12 @@ impl Evidence<'_> {
 
     fn idle_link(&self) -> Option<Warning> {
         let (usage, config) = (
-            Usage::new(self.before, self.now, self.load),
+            Usage::new(self.before, self.now, &self.history.load),
             &self.now.config,
         );
         let drops = usage.drops_per_second;
-        let harmful = drops * self.load.seconds >= FEWEST_DROPS
-            && drops >= 0.01 * self.load.packets_a_second()
-            && self.load.empty_share() >= 0.2
-            && usage.used.is_none_or(|it| it < 0.8);
+        let harmful = drops * self.history.load.seconds >= FEWEST_DROPS
+            && 2 * self.history.wasteful > self.history.slices;
         let remedy = if !config.spare && config.lanes < 2 {
             format!(
                 "run {}; if bursts overflow the buffer, raise -B too, or attach again without it",
@@ -156,7 +182,7 @@ impl Evidence<'_> {
         let cause = format!(
             "RIFO drops {drops:.0} packets a second, although the queue is empty {:.0}% of the \
              time and the link carries only {}",
-            100.0 * self.load.empty_share(),
+            100.0 * self.history.load.empty_share(),
             megabits(usage.bits_per_second)
         );
         harmful.then(|| Code::IdleWhileDropping.because(cause, remedy))
@@ -164,12 +190,16 @@ impl Evidence<'_> {
 
     /// A local socket knows its round trip. What our queue does not explain of it is another's.
     fn delay_elsewhere(&self) -> Option<Warning> {
-        let waits = self.load.waits(self.now.config.lanes);
+        let waits = self.history.load.waits(self.now.config.lanes);
         let here = waits.iter().filter_map(|it| it.1).fold(0.0, f64::max);
-        let delayed = |it: &&Lasting| it.packets >= 100.0 && it.least_excess > DELAY + 2.0 * here;
+        let delayed = |it: &&Lasting| {
+            it.packets >= 100.0
+                && it.latest.offered_bits_per_second >= DATA_BITS * it.latest.packets_per_second
+                && it.least_excess > DELAY + 2.0 * here
+        };
         let delayed: Vec<_> = self.history.flows.iter().filter(delayed).collect();
         let bits: f64 = delayed.iter().map(|it| it.latest.bits_per_second).sum();
-        let sent = self.load.bits_a_second();
+        let sent = self.history.load.bits_a_second();
         if self.incoming || bits < sent / 2.0 {
             return None;
         }
@@ -181,11 +211,33 @@ impl Evidence<'_> {
             1000.0 * here
         );
         let remedy = format!(
-            "if {} is all that the line carries, run {} to bring the queue here; if downloads fill \
-             the line, use --download",
+            "if your own line carries only {}, run {} to bring the queue here; if downloads fill \
+             it, use --download; if it is the other end's line, no flag will help",
             megabits(sent),
             self.set(&format!("--rate {:.0}kbit", 0.95 * sent / 1000.0))
         );
         Some(Code::DelayElsewhere.because(cause, remedy))
     }
+}
+
+#[test]
+fn a_link_that_is_full_and_then_idle_wastes_nothing() {
+    let slice = |empty: bool, drops_per_second| {
+        let used = if empty { 0.0 } else { 1.0 };
+        let usage = Usage {
+            full: !empty,
+            bits_per_second: used,
+            rate: Some(1),
+            used: Some(used),
+            queued: used,
+            drops_per_second,
+        };
+        let mut history = History::default();
+        history.add_slice(Load::of_one_second(empty), Some(usage));
+        history.wasteful
+    };
+    assert_eq!(
+        [slice(false, 50.0), slice(true, 0.0), slice(true, 50.0)],
+        [0, 0, 1]
+    );
 }

@@ -1,153 +1,20 @@
 //! Whether RIFO has anything to work with on an interface.
 
 use std::os::fd::AsFd;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::time::{Duration, Instant};
 
 use super::Finding;
-use super::harm::{Evidence, History};
+use super::patient::{IDLE, Patient};
 use crate::kernel::attached::Attached;
 use crate::kernel::bpf::{program, sys};
 use crate::kernel::netlink::Netlink;
-use crate::kernel::netlink::link::Link;
 use crate::kernel::queue::Tree;
-use crate::kernel::{fitness, hook, ifb};
-use crate::settings::Handle;
+use crate::kernel::{fitness, hook};
 use crate::snapshot::{self, Snapshot};
 use crate::text::Plain;
 use crate::warning::{Code, Warning};
-use crate::watch::flows::Census;
-use crate::watch::meter::{Meter, Pace};
 use crate::{Error, Result};
 
-/// Less than this many bits a second is chatter, and says nothing of where the bottleneck is.
-const IDLE: u128 = 100_000;
-/// Long enough to tell a link that carries something.
-const GLANCE: Duration = Duration::from_millis(250);
-
-pub struct Patient {
-    link: Link,
-    snapshot: Result<Snapshot>,
-    incoming: bool,
-    meter: Meter,
-    since: Instant,
-    /// The bits a second that the device has sent since then.
-    bits: u128,
-    history: History,
-    harms: Vec<Warning>,
-}
-
-fn keep_looking(netlink: &Netlink, patients: &mut [Patient], duration: Duration) -> Result<()> {
-    let end = Instant::now() + duration;
-    loop {
-        let (now, qdiscs) = (Instant::now(), netlink.qdiscs()?);
-        for it in &mut *patients {
-            it.meter.look(&qdiscs, now);
-        }
-        let Some(left) = end.checked_duration_since(now) else {
-            return patients.iter_mut().try_for_each(|it| it.weigh(netlink));
-        };
-        std::thread::sleep(Pace::CLOSE.pause(now.elapsed()).min(left));
-    }
-}
-
-/// Looks at every patient's queue again and again, and counts the flows of those that are busy.
-pub fn watch(
-    netlink: &Netlink,
-    patients: &mut [Patient],
-    duration: Duration,
-    stop: &AtomicBool,
-) -> Result<()> {
-    if patients.is_empty() {
-        return Ok(());
-    }
-    keep_looking(netlink, patients, GLANCE.min(duration))?;
-    let mut censuses: Vec<_> = patients.iter().map(Patient::census).collect();
-    // Swapping the programs in took a while, which belongs to no count.
-    let before: Vec<_> = patients.iter_mut().map(Patient::restart).collect();
-    for census in censuses.iter_mut().flatten() {
-        census.take()?;
-    }
-    // A flow is steady only if several counts agree.
-    let counts = u32::try_from(duration.as_secs()).unwrap_or(u32::MAX).max(2);
-    for _ in 0..counts {
-        if stop.load(Relaxed) {
-            return Err(Error::Refused("interrupted".into()));
-        }
-        keep_looking(netlink, patients, duration / counts)?;
-        for (it, census) in patients.iter_mut().zip(&mut censuses) {
-            let flows = census.as_mut().map(Census::take).transpose()?;
-            (it.history).add(flows.unwrap_or_default(), (duration / counts).as_secs_f64());
-        }
-    }
-    for (it, before) in patients.iter_mut().zip(before) {
-        if let Some((before, now)) = before.zip(it.again()) {
-            let evidence = Evidence {
-                before: &before,
-                now: &now,
-                incoming: it.incoming,
-                load: &it.meter.load,
-                history: &it.history,
-            };
-            it.harms = evidence.harms();
-        }
-    }
-    Ok(())
-}
-
 impl Patient {
-    /// One for each direction that RIFO works on.
-    pub fn admit(netlink: &Netlink, name: &str) -> Result<Vec<Self>> {
-        let (link, snapshot) = (netlink.link(name)?, Snapshot::take(name));
-        let patient = |link, snapshot: Result<Snapshot>, incoming| Self {
-            meter: Meter::new(&link, snapshot.as_ref().ok().and_then(|it| it.config.qdisc)),
-            link,
-            snapshot,
-            incoming,
-            since: Instant::now(),
-            bits: 0,
-            history: History::default(),
-            harms: Vec::new(),
-        };
-        let download = snapshot.as_ref().ok().and_then(|it| it.download.clone());
-        let incoming = match download {
-            Some(download) => (ifb::find(netlink, &link)?)
-                .map(|it| patient(ifb::view(&it, &link), Ok(download.snapshot), true)),
-            None => None,
-        };
-        Ok([patient(link, snapshot, false)]
-            .into_iter()
-            .chain(incoming)
-            .collect())
-    }
-
-    fn chosen(&self) -> Option<Handle> {
-        self.snapshot.as_ref().ok()?.config.qdisc
-    }
-
-    fn weigh(&mut self, netlink: &Netlink) -> Result<()> {
-        let sent = (netlink.refresh(&self.link)?.sent_bytes).saturating_sub(self.link.sent_bytes);
-        self.bits = u128::from(sent) * 8000 / self.since.elapsed().as_millis().max(1);
-        Ok(())
-    }
-
-    /// `None` too if the program cannot be swapped. The other checks still have their say.
-    fn census(&self) -> Option<Census> {
-        let snapshot = self.snapshot.as_ref().ok().filter(|_| self.bits >= IDLE)?;
-        Census::start(snapshot, self.incoming).ok()
-    }
-
-    fn again(&self) -> Option<Snapshot> {
-        let whole = Snapshot::take(&self.link.name).ok()?;
-        let ours = whole.directions().find(|it| it.1 == self.incoming)?;
-        Some(ours.0.clone())
-    }
-
-    fn restart(&mut self) -> Option<Snapshot> {
-        self.meter = Meter::new(&self.link, self.chosen());
-        self.again()
-    }
-
     pub fn findings(mut self, netlink: &Netlink) -> Result<Vec<Finding>> {
         let direction = if self.incoming { "for downloads, " } else { "" };
         let harms = std::mem::take(&mut self.harms).into_iter().map(|it| {
@@ -244,7 +111,7 @@ impl Patient {
             it.packets.dropped + it.packets.marked + it.reasons["spared"].packets
         });
         let past = format!("RIFO has found it congested {acted} times since it was attached");
-        let warning = if let share @ 5.0.. = 100.0 * self.meter.load.standing_share() {
+        let warning = if let share @ 5.0.. = 100.0 * self.history.load.standing_share() {
             return Finding::ok(
                 "queue",
                 format!("packets waited here {share:.0}% of the time, at {speed}"),

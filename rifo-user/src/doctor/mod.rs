@@ -3,13 +3,14 @@
 mod harm;
 mod host;
 mod interface;
+mod patient;
 
 use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
 use serde::Serialize;
 
-use self::interface::Patient;
+use self::patient::Patient;
 use crate::Result;
 use crate::kernel::netlink::Netlink;
 use crate::snapshot::Snapshot;
@@ -108,7 +109,7 @@ pub fn examine_unless(
     for name in names {
         patients.extend(Patient::admit(&netlink, &name)?);
     }
-    interface::watch(&netlink, &mut patients, watch, stop)?;
+    patient::watch(&netlink, &mut patients, watch, stop)?;
     for patient in patients {
         findings.extend(patient.findings(&netlink)?);
     }

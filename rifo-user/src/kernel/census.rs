@@ -6,7 +6,7 @@ use std::time::Duration;
 use aya::maps::{self, Array, MapData};
 use aya::programs::RawTracePoint;
 use aya::{Ebpf, EbpfLoader};
-use rifo_common::census::{Ends, Entry, FLOWS};
+use rifo_common::census::{Ends, Entry, table_size};
 use rifo_common::config::Layout;
 
 use crate::Result;
@@ -20,6 +20,11 @@ use crate::kernel::process;
 
 /// How long a watcher that was killed goes on costing anything.
 const PERMISSION: Duration = Duration::from_secs(3);
+
+fn size() -> u32 {
+    let cpus = aya::util::nr_cpus().ok().and_then(|it| it.try_into().ok());
+    table_size(cpus.unwrap_or(1))
+}
 
 /// The flows that one program has counted since it was loaded.
 pub struct Table {
@@ -44,15 +49,24 @@ impl Table {
     /// What each flow has added since the last call.
     pub fn growth(&mut self) -> HashMap<Ends, Entry> {
         // The walk starts again when the entry in hand is displaced, so it needs a bound.
-        let entries = self.map.iter().take(2 * FLOWS as usize).flatten();
+        let entries = self.map.iter().take(2 * size() as usize).flatten();
         let now: HashMap<_, _> = entries.map(|(Raw(ends), Raw(it))| (ends, it)).collect();
         let since = |(ends, it): (&Ends, &Entry)| {
-            let counts = |it: &Entry| [it.packets, it.bytes, it.urgent_bytes, it.dropped_bytes];
+            let counts = |it: &Entry| {
+                [
+                    it.samples,
+                    it.packets,
+                    it.bytes,
+                    it.urgent_bytes,
+                    it.dropped_bytes,
+                ]
+            };
             // A flow that was displaced in between has started from nothing.
-            let goes_on = |was: &[u64; 4]| was.iter().zip(counts(it)).all(|(a, b)| *a <= b);
+            let goes_on = |was: &[u64; 5]| was.iter().zip(counts(it)).all(|(a, b)| *a <= b);
             let was = self.before.get(ends).map(counts).filter(goes_on);
-            let [packets, bytes, urgent, dropped] = was.unwrap_or_default();
+            let [samples, packets, bytes, urgent, dropped] = was.unwrap_or_default();
             let growth = Entry {
+                samples: it.samples - samples,
                 packets: it.packets - packets,
                 bytes: it.bytes - bytes,
                 urgent_bytes: it.urgent_bytes - urgent,
@@ -98,7 +112,7 @@ impl Witness {
         let facts = Raw(Kernel::open()?.witness(link, process::namespace()?)?);
         let mut ebpf = EbpfLoader::new()
             .override_global("RIFO_WITNESS", &facts, true)
-            .map_max_entries(CENSUS, FLOWS)
+            .map_max_entries(CENSUS, size())
             .load(&object::linked(None, &Layout::default())?)
             .during(ACTION)?;
         let program = ebpf.program_mut("witness_of_rifo").expect(BUILT_IN);

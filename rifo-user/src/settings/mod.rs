@@ -91,7 +91,7 @@ pub struct Tuning {
     pub observe: Option<Toggle>,
 
     /// Leave each flow the few packets that keep TCP from stalling (default: on for las, stfq and
-    /// dscp, and with two lanes)
+    /// dscp, and with two lanes unless -B or -k is given)
     #[arg(
         long,
         value_name = "on|off",

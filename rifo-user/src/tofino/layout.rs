@@ -8,7 +8,7 @@ use super::{Route, Target};
 #[derive(Clone, Debug, Default, PartialEq, Eq, clap::Args)]
 #[command(about = None, long_about = None)]
 pub struct Layout {
-    /// What the program was compiled for (default: tofino1)
+    /// What the program was compiled for (default: the switch's own, or for a script tofino1)
     #[arg(long, ignore_case = true)]
     pub target: Option<Target>,
 
@@ -21,7 +21,7 @@ pub struct Layout {
     #[arg(long = "route", value_name = "DESTINATION=PORT", value_delimiter = ',')]
     pub routes: Vec<Route>,
 
-    /// Tofino 1: the pipes that the chip has (default: 2, or 4 if a port needs them)
+    /// Tofino 1: the pipes that the chip has (a script's default: 2, or 4 if a port needs them)
     #[arg(long, value_name = "N")]
     pub pipes: Option<u16>,
 

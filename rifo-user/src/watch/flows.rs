@@ -49,6 +49,9 @@ pub struct Flow {
     pub(crate) excess_seconds: f64,
     #[serde(skip)]
     pub(crate) ends: Ends,
+    /// How many of its buffers these figures rest on.
+    #[serde(skip)]
+    pub(crate) samples: u64,
 }
 
 impl Flow {
@@ -91,6 +94,7 @@ impl Flow {
             lane: (lanes > 1).then_some(if urgent { "urgent" } else { "bulk" }),
             excess_seconds: entry.excess as f64 / 1e6,
             ends,
+            samples: entry.samples,
         }
     }
 

@@ -88,6 +88,15 @@ impl AddAssign for Load {
 }
 
 impl Load {
+    #[cfg(test)]
+    pub fn of_one_second(empty: bool) -> Self {
+        Self {
+            seconds: 1.0,
+            empty: f64::from(u8::from(empty)),
+            ..Self::default()
+        }
+    }
+
     fn each_second(&self, sum: f64) -> f64 {
         sum / self.seconds.max(f64::MIN_POSITIVE)
     }

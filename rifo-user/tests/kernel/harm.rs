@@ -2,12 +2,13 @@
 
 use std::io;
 use std::net::{Shutdown, TcpListener, TcpStream};
+use std::time::Duration;
 
 use rifo_user::lab::{Host, Pair};
 use socket2::SockRef;
 
 use crate::doctor::findings;
-use crate::support::{Lab, eventually, under_load};
+use crate::support::{Lab, eventually, in_bursts, under_load};
 
 fn harms(lab: &Lab) -> String {
     findings(&lab.ok("doctor lab0 --json"), "harm")
@@ -68,9 +69,9 @@ fn a_steady_flow_that_loses_packets_is_named() {
 fn a_link_that_idles_while_rifo_drops_is_noticed() {
     let lab = Lab::new();
     lab.ok("attach lab0 --rate 2mbit -B 2 --spare off");
-    // Bursts of 60 small packets are half of the link, but need a longer queue.
-    lab.sh("tc qdisc change dev lab0 root tbf rate 2mbit burst 1600 limit 100kb");
-    under_load(&lab.0.sender, Pair::RECEIVER[0], &[(30, 58)], || {
+    // These bursts are less than half of the link, but need a longer queue.
+    let bursts = (&[(16, 1400)][..], Duration::from_millis(200));
+    in_bursts(&lab.0.sender, Pair::RECEIVER[0], bursts, || {
         let command = remedy(&lab, "although the queue is empty");
         assert_eq!(command, "set lab0 --spare on");
         lab.ok(&format!("{command} -B 200"));

@@ -276,6 +276,16 @@ pub fn under_load<T>(
     flows: &[(u32, usize)],
     work: impl FnOnce() -> T,
 ) -> T {
+    in_bursts(from, to, (flows, Duration::from_millis(20)), work)
+}
+
+/// As [`under_load`], with another period.
+pub fn in_bursts<T>(
+    from: &Host,
+    to: IpAddr,
+    (flows, period): (&[(u32, usize)], Duration),
+    work: impl FnOnce() -> T,
+) -> T {
     let open = |_| {
         let socket = from.run(|| UdpSocket::bind("0.0.0.0:0")).unwrap();
         setsockopt(&socket, SndBufForce, &(16 << 20)).unwrap();
@@ -286,9 +296,7 @@ pub fn under_load<T>(
         scope.spawn(|| {
             let start = Instant::now();
             for round in (0..6000).take_while(|_| !done.load(Relaxed)) {
-                std::thread::sleep(
-                    (Duration::from_millis(20) * round).saturating_sub(start.elapsed()),
-                );
+                std::thread::sleep((period * round).saturating_sub(start.elapsed()));
                 for (socket, (count, size)) in sockets.iter().zip(flows) {
                     for _ in 0..*count {
                         socket.send_to(&vec![0; *size], (to, 9)).unwrap();

@@ -5,6 +5,7 @@ use std::os::fd::{AsFd, BorrowedFd};
 use aya::maps::{Map, MapData};
 use aya::programs::{SchedClassifier, TestRun, TestRunOptions, TestRunResult};
 use aya::{Ebpf, EbpfLoader, VerifierLogLevel};
+use rifo_common::census;
 use rifo_common::config::{Access, Config, Extension, Route, Source};
 use rifo_common::live::{Live, Revision};
 
@@ -143,7 +144,7 @@ impl Program {
             .override_global("RIFO_LIVE", &live, true)
             .map_max_entries(maps::FLOWS, spec.config.flow_mask + 1);
         if spec.build == Build::Traced {
-            loader.map_max_entries(maps::CENSUS, rifo_common::census::FLOWS);
+            loader.map_max_entries(maps::CENSUS, census::table_size(spec.config.cpus));
         }
         let mut ebpf = loader.load(&object).during("create the eBPF maps")?;
 

@@ -1,0 +1,178 @@
+//! Watches interfaces for a while, and gathers what the findings rest on.
+
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+
+use super::harm::{Evidence, History};
+use crate::kernel::ifb;
+use crate::kernel::netlink::Netlink;
+use crate::kernel::netlink::link::Link;
+use crate::settings::Handle;
+use crate::snapshot::Snapshot;
+use crate::warning::Warning;
+use crate::watch::Usage;
+use crate::watch::flows::Census;
+use crate::watch::meter::{Meter, Pace};
+use crate::{Error, Result};
+
+/// Less than this many bits a second is chatter, and says nothing of where the bottleneck is.
+pub const IDLE: u128 = 100_000;
+/// Long enough to tell a link that carries something.
+const GLANCE: Duration = Duration::from_millis(250);
+/// The parts of each count of flows that are judged by themselves.
+const SLICES: u32 = 4;
+
+pub struct Patient {
+    pub link: Link,
+    pub snapshot: Result<Snapshot>,
+    pub incoming: bool,
+    meter: Meter,
+    since: Instant,
+    /// The bits a second that the device has sent since then.
+    pub bits: u128,
+    census: Option<Census>,
+    /// At the end of the last slice.
+    latest: Option<Snapshot>,
+    pub history: History,
+    pub harms: Vec<Warning>,
+}
+
+fn keep_looking(netlink: &Netlink, patients: &mut [Patient], duration: Duration) -> Result<()> {
+    let end = Instant::now() + duration;
+    loop {
+        let (now, qdiscs) = (Instant::now(), netlink.qdiscs()?);
+        for it in &mut *patients {
+            it.meter.look(&qdiscs, now);
+        }
+        let Some(left) = end.checked_duration_since(now) else {
+            return patients.iter_mut().try_for_each(|it| it.weigh(netlink));
+        };
+        std::thread::sleep(Pace::CLOSE.pause(now.elapsed()).min(left));
+    }
+}
+
+/// Looks at every patient's queue again and again, and counts the flows of those that are busy.
+pub fn watch(
+    netlink: &Netlink,
+    patients: &mut [Patient],
+    duration: Duration,
+    stop: &AtomicBool,
+) -> Result<()> {
+    if patients.is_empty() {
+        return Ok(());
+    }
+    keep_looking(netlink, patients, GLANCE.min(duration))?;
+    for it in &mut *patients {
+        it.start_census();
+    }
+    // Swapping the programs in took a while, which belongs to no count.
+    let before: Vec<_> = patients.iter_mut().map(Patient::restart).collect();
+    // A flow is steady only if several counts agree.
+    let counts = u32::try_from(duration.as_secs()).unwrap_or(u32::MAX).max(2);
+    for _ in 0..counts {
+        for _ in 0..SLICES {
+            if stop.load(Relaxed) {
+                return Err(Error::Refused("interrupted".into()));
+            }
+            keep_looking(netlink, patients, duration / counts / SLICES)?;
+            patients.iter_mut().for_each(Patient::end_slice);
+        }
+        for it in &mut *patients {
+            it.count_flows(duration / counts)?;
+        }
+    }
+    for (it, before) in patients.iter_mut().zip(before) {
+        if let Some((before, now)) = before.zip(it.again()) {
+            let evidence = Evidence {
+                before: &before,
+                now: &now,
+                incoming: it.incoming,
+                history: &it.history,
+            };
+            it.harms = evidence.harms();
+        }
+        it.census = None;
+    }
+    Ok(())
+}
+
+impl Patient {
+    /// One for each direction that RIFO works on.
+    pub fn admit(netlink: &Netlink, name: &str) -> Result<Vec<Self>> {
+        let (link, snapshot) = (netlink.link(name)?, Snapshot::take(name));
+        let patient = |link, snapshot: Result<Snapshot>, incoming| Self {
+            meter: Meter::new(&link, snapshot.as_ref().ok().and_then(|it| it.config.qdisc)),
+            link,
+            snapshot,
+            incoming,
+            since: Instant::now(),
+            bits: 0,
+            census: None,
+            latest: None,
+            history: History::default(),
+            harms: Vec::new(),
+        };
+        let download = snapshot.as_ref().ok().and_then(|it| it.download.clone());
+        let incoming = match download {
+            Some(download) => (ifb::find(netlink, &link)?)
+                .map(|it| patient(ifb::view(&it, &link), Ok(download.snapshot), true)),
+            None => None,
+        };
+        Ok([patient(link, snapshot, false)]
+            .into_iter()
+            .chain(incoming)
+            .collect())
+    }
+
+    pub fn chosen(&self) -> Option<Handle> {
+        self.snapshot.as_ref().ok()?.config.qdisc
+    }
+
+    fn weigh(&mut self, netlink: &Netlink) -> Result<()> {
+        let sent = (netlink.refresh(&self.link)?.sent_bytes).saturating_sub(self.link.sent_bytes);
+        self.bits = u128::from(sent) * 8000 / self.since.elapsed().as_millis().max(1);
+        Ok(())
+    }
+
+    /// If the program cannot be swapped, the other checks still have their say.
+    fn start_census(&mut self) {
+        let snapshot = self.snapshot.as_ref().ok().filter(|_| self.bits >= IDLE);
+        self.census = snapshot.and_then(|it| Census::start(it, self.incoming).ok());
+    }
+
+    fn end_slice(&mut self) {
+        let load = std::mem::take(&mut self.meter.load);
+        let now = (self.bits >= IDLE).then(|| self.again()).flatten();
+        let both = self.latest.as_ref().zip(now.as_ref());
+        let usage = both.map(|(before, now)| Usage::new(before, now, &load));
+        self.history.add_slice(load, usage);
+        self.latest = now;
+    }
+
+    fn count_flows(&mut self, since: Duration) -> Result<()> {
+        let Some((census, latest)) = self.census.as_mut().zip(self.latest.as_ref()) else {
+            return Ok(());
+        };
+        if census.program() == latest.program.id {
+            self.history.add(census.take()?, since.as_secs_f64());
+        } else {
+            // Another watcher has left, or the settings have changed.
+            self.history.forget_flows();
+            self.start_census();
+        }
+        Ok(())
+    }
+
+    fn again(&self) -> Option<Snapshot> {
+        let whole = Snapshot::take(&self.link.name).ok()?;
+        let ours = whole.directions().find(|it| it.1 == self.incoming)?;
+        Some(ours.0.clone())
+    }
+
+    fn restart(&mut self) -> Option<Snapshot> {
+        self.meter = Meter::new(&self.link, self.chosen());
+        let _ = self.census.as_mut().map(Census::take);
+        self.latest = self.again();
+        self.latest.clone()
+    }
+}
