@@ -135,6 +135,7 @@ if pipes != {planned}:
             Value::Number(number) => format!("{name}={number}"),
             Value::Flag(true) => format!("{name}=True"),
             Value::Flag(false) => format!("{name}=False"),
+            #[cfg(feature = "switch")]
             Value::Word(word) => format!("{name}=\"{word}\""),
             Value::Zeros(count) => format!("{name}=[0] * {count}"),
         });

@@ -28,10 +28,6 @@ pub struct Written {
 /// fails with the cause if the switch cannot be reached, or runs another program, chip or
 /// arithmetic than the one named. They need a tokio runtime, and the crate's feature `switch`.
 #[derive(Clone, Debug, PartialEq, Eq)]
-#[cfg_attr(
-    not(feature = "switch"),
-    expect(dead_code, reason = "the client reads them")
-)]
 pub struct Remote {
     pub(super) address: Address,
     pub(super) timeout: Duration,

@@ -182,6 +182,7 @@ impl Entry {
 pub enum Value {
     Number(u32),
     Flag(bool),
+    #[cfg(feature = "switch")]
     Word(&'static str),
     /// A list of so many.
     Zeros(usize),

@@ -38,6 +38,7 @@ impl Target {
     }
 
     /// As `--target` takes it.
+    #[cfg(feature = "switch")]
     pub(super) const fn name(self) -> &'static str {
         match self {
             Self::Tofino1 => "tofino1",
