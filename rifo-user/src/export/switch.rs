@@ -63,7 +63,7 @@ fn outcomes(reading: &Reading, out: &mut Samples<'_>, counts: fn(&PortReading) -
 fn pipes(reading: &Reading, out: &mut Samples<'_>, values: fn(&PortReading) -> &[u64]) {
     for port in &reading.ports {
         let number = port.port.to_string();
-        for (pipe, value) in values(port).iter().enumerate() {
+        for (pipe, value) in reading.pipes.iter().zip(values(port)) {
             out.add(&[("port", &number), ("pipe", &pipe.to_string())], *value);
         }
     }

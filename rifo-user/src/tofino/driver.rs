@@ -9,6 +9,9 @@ use super::{Switch, Target};
 /// The bytes of a worker.
 const WORKER: u8 = 64;
 
+pub const APPLICATIONS: &str = "tf1.pktgen.app_cfg";
+pub const RUNNING: &str = "app_enable";
+
 pub const PORTS: &str = "tf2.tm.port.cfg";
 pub const PORT: &str = "dev_port";
 /// A port's group, and which of that group's queues are the port's.
@@ -63,7 +66,7 @@ pub fn application(switch: &Switch, enable: bool) -> Setting {
     let after_the_first = switch.ports.iter().skip(1).map(|_| 1).sum();
     let data = [
         ("timer_nanosec", Number(switch.worker_period)),
-        ("app_enable", Flag(enable)),
+        (RUNNING, Flag(enable)),
         ("pkt_len", Number(WORKER.into())),
         ("pkt_buffer_offset", Number(0)),
         ("pipe_local_source_port", Number(worker_port(0).into())),
@@ -72,6 +75,6 @@ pub fn application(switch: &Switch, enable: bool) -> Setting {
     ];
     Setting {
         action: Some("trigger_timer_periodic"),
-        ..Setting::new("tf1.pktgen.app_cfg", &[("app_id", 0)], &data)
+        ..Setting::new(APPLICATIONS, &[("app_id", 0)], &data)
     }
 }

@@ -8,6 +8,8 @@ use serde::Serialize;
 pub struct Reading {
     /// The settings that its packets meet.
     pub config: InForce,
+    /// The pipes that run RIFO, in the order of each list that has a value for each pipe.
+    pub pipes: Vec<u32>,
     /// Each port that was asked for, or else each that is scheduled.
     pub ports: Vec<PortReading>,
 }

@@ -247,6 +247,45 @@ fn stats_come_from_the_hardware() {
 }
 
 #[test]
+fn a_pipeline_in_the_later_pipes_is_shown_with_their_numbers() {
+    let later = |variant| {
+        start(Load {
+            pipes: 2..4,
+            ..load(variant)
+        })
+    };
+    let (switch, setup) = (later("tofino2-pow2"), "setup --arithmetic pow2 --port 392");
+    tofino(&switch, setup).ok();
+    offer(&switch, 392, 7, 0);
+    let port = &stats(&switch)[0];
+    assert_eq!(
+        (&port["pipes"], &port["registers"]["max"]),
+        (&json!([2, 3]), &json!([0, 7]))
+    );
+    let table = tofino(&switch, "stats").ok().out;
+    assert!(table.contains("  3: 7-7\n"), "{table}");
+    tofino(&later("tofino1-pow2"), setup).fails(1, &["give it the first pipes"]);
+}
+
+#[test]
+fn a_packet_generator_that_does_other_work_is_left_alone() {
+    let switch = start(load("tofino1-pow2"));
+    switch.fail(Some(Fault::Generating));
+    tofino(&switch, &format!("setup {POW2}")).fails(1, &["application 0", "tf1.pktgen.app_cfg"]);
+    assert!(writes(&switch).is_empty());
+}
+
+#[test]
+fn a_read_waits_for_another_clients_write() {
+    let switch = set_up("tofino1-pow2", POW2);
+    switch.fail(Some(Fault::Locked(3)));
+    tofino(&switch, &format!("setup {POW2}")).ok();
+    assert!(writes(&switch).is_empty());
+    switch.fail(Some(Fault::Locked(usize::MAX)));
+    tofino(&switch, "stats --timeout 2").fails(1, &["is busy: try again"]);
+}
+
+#[test]
 fn another_program_chip_or_arithmetic_is_refused_with_the_cause() {
     let edited = |from: &str, to: &str| {
         let mut load = load("tofino2-pow2");
@@ -327,7 +366,7 @@ fn another_program_chip_or_arithmetic_is_refused_with_the_cause() {
     // Any pipeline, and the program as the shell names it.
     let own = start(Load {
         name: "my-fabric".into(),
-        pipes: 4,
+        pipes: 0..4,
         ..edited("\"pipe.", "\"front.")
     });
     tofino(

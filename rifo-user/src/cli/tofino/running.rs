@@ -23,14 +23,17 @@ struct Line<'a> {
     schema: u32,
     switch: String,
     config: &'a InForce,
+    pipes: &'a [u32],
     #[serde(flatten)]
     port: &'a PortReading,
 }
 
 /// Each pipe that has seen a packet.
-fn ranges(port: &PortReading) -> String {
+fn ranges(pipes: &[u32], port: &PortReading) -> String {
     let it = &port.registers;
-    let pipes = it.min.iter().zip(&it.max).zip(&it.counter).enumerate();
+    let pipes = pipes
+        .iter()
+        .zip(it.min.iter().zip(&it.max).zip(&it.counter));
     let seen = pipes.filter(|(_, (_, counter))| **counter > 0);
     let each = seen.map(|(pipe, ((min, max), _))| format!("{pipe}: {min}-{max}"));
     each.collect::<Vec<_>>().join(", ")
@@ -45,6 +48,7 @@ pub fn show(remote: &Remote, reading: &Reading, json: bool) -> anyhow::Result<()
                 schema: 1,
                 switch,
                 config,
+                pipes: &reading.pipes,
                 port,
             })
         });
@@ -64,7 +68,7 @@ pub fn show(remote: &Remote, reading: &Reading, json: bool) -> anyhow::Result<()
         let note = if port.port == 511 {
             "(had no route)".into()
         } else {
-            ranges(port)
+            ranges(&reading.pipes, port)
         };
         let line = format!(
             "{:4} {cells:6} {:12} {:12} {:12} {:12}  {note}",

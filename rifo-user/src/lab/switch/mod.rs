@@ -10,6 +10,7 @@ mod state;
 
 use std::io;
 use std::net::{SocketAddr, TcpListener};
+use std::ops::Range;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::thread::JoinHandle;
 
@@ -29,6 +30,10 @@ pub enum Fault {
     HangUp(usize),
     /// The next call is told that the device is in use.
     Busy,
+    /// So many reads find the driver's lock taken.
+    Locked(usize),
+    /// Until it is lifted, the packet generator runs on another controller's trigger.
+    Generating,
     /// No call is answered until another fault is set.
     Stall,
 }
@@ -42,8 +47,8 @@ pub struct Load {
     pub program: String,
     /// The driver's tables, in the same form.
     pub driver: String,
-    /// The pipes that the chip has.
-    pub pipes: usize,
+    /// The pipes that run it.
+    pub pipes: Range<u32>,
 }
 
 impl Load {
@@ -54,7 +59,7 @@ impl Load {
             name: "rifo".into(),
             program,
             driver: driver_description().to_string(),
-            pipes: 2,
+            pipes: 0..2,
         }
     }
 }

@@ -112,7 +112,17 @@ fn read(state: &mut State, request: wire::ReadRequest) -> Replies<wire::ReadResp
         return vec![Err(status)];
     }
     let (pipe, mut rows) = (request.target.unwrap_or_default().pipe, Vec::new());
+    let locked = match &mut state.fault {
+        Some(Fault::Locked(left @ 1..)) => {
+            *left -= 1;
+            true
+        }
+        _ => false,
+    };
     let each = |it: wire::Entity| {
+        if locked {
+            return Err(Status::unavailable("try again"));
+        }
         let found = state.read(pipe, &it.row.unwrap_or_default())?;
         rows.extend(found.into_iter().map(|it| wire::Entity { row: Some(it) }));
         Ok(())
@@ -133,7 +143,10 @@ fn describe(state: &mut State, _: wire::DescribeRequest) -> Replies<wire::Descri
         name: state.load.name.clone(),
         // Past what gRPC takes by default, as a real reply is with its binaries.
         description: (state.load.program.clone() + &" ".repeat(4 << 20)).into(),
-        pipelines: Vec::new(),
+        pipelines: vec![wire::Pipeline {
+            name: "pipe".into(),
+            pipes: state.load.pipes.clone().rev().collect(),
+        }],
     };
     let description = state.load.driver.clone().into();
     vec![Ok(wire::DescribeResponse {

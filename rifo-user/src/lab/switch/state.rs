@@ -103,7 +103,7 @@ impl State {
             let value = row.and_then(|it| table.number(it, short(&field.name)).ok());
             let cell = (table.id, cell_index(table, subject), field.id);
             self.cells
-                .insert(cell, vec![value.unwrap_or(0); self.load.pipes]);
+                .insert(cell, vec![value.unwrap_or(0); self.load.pipes.len()]);
         }
         if let Some(look) = &mut self.observer {
             look(&mut self.model);
@@ -213,7 +213,7 @@ impl State {
                 .filter(|_| fresh);
             let mut values = chips
                 .cloned()
-                .unwrap_or(vec![written.unwrap_or(0); self.load.pipes]);
+                .unwrap_or(vec![written.unwrap_or(0); self.load.pipes.len()]);
             if table.kind == "Counter" {
                 values = vec![values.iter().sum()];
             }
@@ -308,6 +308,10 @@ impl State {
             self.cell(table, cell_index(table, request), fresh)
         } else if table.name == driver::PORTS {
             Self::place(table, request)
+        } else if table.name == driver::APPLICATIONS && self.fault == Some(Fault::Generating) {
+            let running = [(driver::RUNNING, tables::Value::Flag(true))];
+            let other = Setting::new(driver::APPLICATIONS, &[("app_id", 0)], &running);
+            table.setting(&other).map_err(Status::internal)
         } else {
             stored(request.identity().1).ok_or_else(|| Status::not_found(&table.name))
         };
@@ -342,11 +346,12 @@ impl State {
         let ids = table.and_then(|it| Some((it.id, it.data_field(0, field).ok()?.id)));
         let (table, field) = ids.unwrap_or_default();
         let cell = self.cells.entry((table, port.into(), field));
-        cell.or_insert(vec![0; self.load.pipes])
+        cell.or_insert(vec![0; self.load.pipes.len()])
     }
 
     pub fn offer(&mut self, port: u16, packet: Arrival) -> Step {
-        let pipe = usize::from(port >> 7);
+        let own = (self.load.pipes.clone()).position(|it| it == u32::from(port >> 7));
+        let pipe = own.unwrap_or(0);
         [self.model.min, self.model.max] = [tables::MIN, tables::MAX].map(|name| Bound {
             counter: self.chip(name, port, tables::COUNTER)[pipe]
                 .try_into()

@@ -10,7 +10,7 @@ mod stats;
 pub mod wire;
 
 use self::program::Program;
-use self::rpc::Connection;
+use self::rpc::{Connection, Refusal};
 use self::wire::{ALL_PIPES, Row, Update};
 use super::{Layout, Remote, Switch, Written, entries};
 use crate::text::Plain;
@@ -88,7 +88,7 @@ impl Session {
     async fn fetch(&mut self, requests: Vec<Row>) -> Result<Vec<Row>> {
         let tables: Vec<_> = requests.iter().map(|it| it.table).collect();
         let (rows, refusals) = self.connection.read(ALL_PIPES, requests).await?;
-        let Some((place, why)) = refusals.first() else {
+        let Some(Refusal { place, why, .. }) = refusals.first() else {
             return Ok(rows);
         };
         Err(Error::Refused(format!(
@@ -104,7 +104,7 @@ impl Session {
         let tables: Vec<_> = rows.flat_map(|it| &it.row).map(|it| it.table).collect();
         let sending = (self.connection).write(write.pipe, write.atomicity, write.updates);
         let refusals = sending.await?;
-        let Some((place, why)) = refusals.first() else {
+        let Some(Refusal { place, why, .. }) = refusals.first() else {
             return Ok(());
         };
         let table = Plain(self.program.name_of(*tables.get(*place).unwrap_or(&0)));

@@ -3,24 +3,29 @@
 use std::collections::BTreeMap;
 
 use super::program::mismatch;
-use super::wire::{ALL_PIPES, Row};
+use super::wire::{ALL_PIPES, Datum, Row};
 use super::{Session, Write, from_hardware, modify};
 use crate::tofino::tables::{self, Entry, Setting, Value};
-use crate::tofino::{Switch, Target, driver, entries};
+use crate::tofino::{Switch, Target, driver, entries, refuse_if};
 use crate::{Error, Result};
 
 impl Session {
-    /// Those of these settings that the driver does not have. It refuses to read one that it has
-    /// never been given.
-    async fn lacking(&mut self, pipe: u32, settings: &[Setting]) -> Result<Vec<Row>> {
-        let wanted = settings.iter().map(|it| self.program.setting(it));
-        let mut wanted = wanted.collect::<Result<Vec<_>>>()?;
+    /// What the driver has in the places of these rows. It refuses to read one that it has never
+    /// been given.
+    async fn present(&mut self, pipe: u32, rows: &[Row]) -> Result<Vec<Row>> {
         let request = |row: &Row| Row {
             data: None,
             ..row.clone()
         };
-        let requests = wanted.iter().map(request).collect();
-        let (held, _) = self.connection.read(pipe, requests).await?;
+        let requests = rows.iter().map(request).collect();
+        Ok(self.connection.read(pipe, requests).await?.0)
+    }
+
+    /// Those of these settings that the driver does not have.
+    async fn lacking(&mut self, pipe: u32, settings: &[Setting]) -> Result<Vec<Row>> {
+        let wanted = settings.iter().map(|it| self.program.setting(it));
+        let mut wanted = wanted.collect::<Result<Vec<_>>>()?;
+        let held = self.present(pipe, &wanted).await?;
         wanted.retain(|row| {
             !(held.iter()).any(|it| it.identity() == row.identity() && it.satisfies(row))
         });
@@ -34,15 +39,33 @@ impl Session {
         Ok(Write::batches(ALL_PIPES, updates).collect())
     }
 
+    /// An application that runs on another trigger is someone else's.
+    async fn plan_timer(&mut self, switch: &Switch) -> Result<Vec<Row>> {
+        let [off, on] = [false, true].map(|it| driver::application(switch, it));
+        let rows = vec![self.program.setting(&off)?, self.program.setting(&on)?];
+        let Some(held) = self.present(ALL_PIPES, &rows[1..]).await?.pop() else {
+            return Ok(rows);
+        };
+        let table = self.program.table(driver::APPLICATIONS)?;
+        let flag = table.data_field(0, driver::RUNNING).map_err(mismatch)?.id;
+        let runs = (held.fields()).any(|it| it.id == flag && it.value == Some(Datum::Flag(true)));
+        refuse_if(runs && held.action() != rows[1].action(), || {
+            format!(
+                "RIFO needs the packet generator's application 0, which is doing other work; move \
+                 that work to another application, and turn this one off in {}",
+                driver::APPLICATIONS
+            )
+        })?;
+        let is_right = held.satisfies(&rows[1]);
+        Ok(if is_right { Vec::new() } else { rows })
+    }
+
     async fn plan_workers(&mut self, switch: &Switch) -> Result<Vec<Write>> {
         let mut writes = self.plan_table(switch, &entries::workers(switch)).await?;
         let generators = self.lacking(ALL_PIPES, &driver::generators(switch)).await?;
         writes.extend(Write::batches(ALL_PIPES, modify(generators)));
-        let [off, on] = [false, true].map(|it| driver::application(switch, it));
-        for row in self.lacking(ALL_PIPES, &[on]).await? {
-            let rows = vec![self.program.setting(&off)?, row];
-            writes.extend(Write::batches(ALL_PIPES, modify(rows)));
-        }
+        let timer = self.plan_timer(switch).await?;
+        writes.extend(Write::batches(ALL_PIPES, modify(timer)));
         Ok(writes)
     }
 

@@ -1,10 +1,9 @@
 //! The three calls, and what their failures mean.
 //!
 //! We open no stream and name the program in each request, which makes us a client that owns
-//! nothing. The service's own deadlines are not used: it compares their nanoseconds apart from
-//! their seconds, and so gives up early at random.
+//! nothing. We keep the time limits ourselves, so that they cover a silent connection too.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use prost::Message;
 use tonic::client::Grpc;
@@ -26,9 +25,17 @@ const LARGEST_REPLY: usize = 512 << 20;
 /// A failure's details come in a header, with a sentence for each update.
 const LARGEST_HEADER: u32 = 8 << 20;
 const LONGEST_CONNECT: Duration = Duration::from_secs(5);
+const PAUSE: Duration = Duration::from_millis(100);
 
-/// The parts of a request that failed: each one's place, and the service's words.
-pub type Refusals = Vec<(usize, String)>;
+/// A part of a request that failed.
+pub struct Refusal {
+    pub place: usize,
+    /// The service's words.
+    pub why: String,
+    code: Code,
+}
+
+pub type Refusals = Vec<Refusal>;
 
 pub struct Connection {
     grpc: Grpc<Channel>,
@@ -49,7 +56,11 @@ fn refusals(status: &Status) -> Refusals {
     let outcomes = details.outcomes.into_iter().enumerate();
     outcomes
         .filter_map(|(place, it)| Some((place, it.outcome.filter(|it| it.code != 0)?)))
-        .map(|(place, it)| (place, Plain(&it.message).to_string()))
+        .map(|(place, it)| Refusal {
+            place,
+            why: Plain(&it.message).to_string(),
+            code: it.code.into(),
+        })
         .collect()
 }
 
@@ -155,7 +166,8 @@ impl Connection {
         Ok(parts.pop().unwrap_or_default())
     }
 
-    /// The rows that could be read, and those that could not.
+    /// The rows that could be read, and those that could not. The driver refuses to read while
+    /// another client's write holds its lock. That says nothing of the rows, so we wait it out.
     pub async fn read(&mut self, pipe: u32, rows: Vec<Row>) -> Result<(Vec<Row>, Refusals)> {
         let entity = |row| Entity { row: Some(row) };
         let request = wire::ReadRequest {
@@ -164,7 +176,15 @@ impl Connection {
             entities: rows.into_iter().map(entity).collect(),
             program: self.program.clone(),
         };
-        let (parts, refusals) = self.call("Read", request).await?;
+        let since = Instant::now();
+        let (parts, refusals) = loop {
+            let (parts, refusals) = self.call("Read", request.clone()).await?;
+            match refusals.iter().find(|it| it.code == Code::Unavailable) {
+                None => break (parts, refusals),
+                Some(_) if since.elapsed() < self.timeout => tokio::time::sleep(PAUSE).await,
+                Some(it) => return Err(self.explain(&Status::unavailable(&it.why))),
+            }
+        };
         let entities = (parts.into_iter()).flat_map(|it: wire::ReadResponse| it.entities);
         Ok((entities.filter_map(|it| it.row).collect(), refusals))
     }

@@ -30,6 +30,16 @@ impl Session {
         Ok(ports)
     }
 
+    /// A register has a value only for the pipes that run its pipeline, lowest first.
+    fn pipes(&self, ports: &[PortReading]) -> Vec<u32> {
+        let mut pipes = self.program.pipes.clone();
+        pipes.sort_unstable();
+        match ports.first().map(|it| it.registers.min.len()) {
+            Some(values) if values != pipes.len() => (0..).take(values).collect(),
+            _ => pipes,
+        }
+    }
+
     pub async fn read(&mut self) -> Result<Option<Reading>> {
         let Some(held) = self.held().await? else {
             return Ok(None);
@@ -93,8 +103,10 @@ impl Session {
         };
         let switch = self.checked(&held.tuning)?;
         let settings = switch.settings;
+        let ports = ports.into_iter().map(port).collect::<Result<Vec<_>>>()?;
         Ok(Some(Reading {
-            ports: ports.into_iter().map(port).collect::<Result<_>>()?,
+            pipes: self.pipes(&ports),
+            ports,
             config: InForce {
                 target: switch.target.name(),
                 tracking_range: settings.tracking_range.get(),

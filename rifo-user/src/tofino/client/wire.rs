@@ -272,11 +272,14 @@ impl Row {
         (self.table, key)
     }
 
+    pub fn action(&self) -> Option<u32> {
+        self.data.as_ref().map(|it| it.action)
+    }
+
     /// Whether it has the other's action and each of its fields.
     pub fn satisfies(&self, wanted: &Self) -> bool {
-        let action = |row: &Self| row.data.as_ref().map(|it| it.action);
         let has = |field| self.fields().any(|it| it == field);
-        action(self) == action(wanted) && wanted.fields().all(has)
+        self.action() == wanted.action() && wanted.fields().all(has)
     }
 
     pub fn update(self, kind: i32) -> Update {
