@@ -1,7 +1,7 @@
 //! Two lanes: what is built, what goes where, and what is left afterwards.
 
 use std::net::UdpSocket;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use rifo_user::lab::Pair;
 use rifo_user::lab::mix::{Heard, Mix, Stream};
@@ -141,6 +141,19 @@ fn lanes_that_someone_broke_are_reported_and_mended() {
 fn bulk_keeps_its_share_under_urgent_overload() {
     let lab = Lab::chatty();
     lab.ok("attach lab0 --rate 4mbit --rank mark --lanes 2");
+    assert_bulk_has_its_share(&lab);
+}
+
+#[test]
+fn bulk_keeps_its_share_of_a_link_that_is_slower_than_stated() {
+    let lab = Lab::chatty();
+    lab.ok("attach lab0 --rate 8mbit --rank mark --lanes 2");
+    lab.sh("exec tc qdisc change dev lab0 root handle 71f0: tbf rate 4mbit burst 10kb limit 1mb");
+    assert_bulk_has_its_share(&lab);
+}
+
+/// Offers the urgent lane one and a half times a link of 4 Mbit/s.
+fn assert_bulk_has_its_share(lab: &Lab) {
     let flows = [(10, "6mbit"), (90, "2mbit")].map(|(rank, rate)| Flow {
         rank,
         rate: rate.parse().unwrap(),
@@ -149,15 +162,11 @@ fn bulk_keeps_its_share_under_urgent_overload() {
     let length = Duration::from_secs(6);
     let mut traffic = Traffic::start(&lab.0, Pair::RECEIVER[0], &flows, length).unwrap();
     std::thread::sleep(length / 2);
-    let (early, since) = (traffic.received(), Instant::now());
+    let early = traffic.received();
     traffic.wait();
-    let [urgent, bulk] = [0, 1].map(|it| u128::from(traffic.received()[it] - early[it]));
-    // `htb` holds the urgent lane to seven eighths of the rate. So what the link could not send
-    // while the machine stalled comes out of the other eighth.
-    let room = (since.elapsed().as_micros() * 4 / (8 * 1514)).max(urgent + bulk);
-    let said = format!("{urgent} and {bulk} of {room}");
-    assert!(100 * urgent <= 90 * room, "{said}");
-    assert!((3..30).contains(&(100 * bulk / (urgent + bulk))), "{said}");
+    let [urgent, bulk] = [0, 1].map(|it| traffic.received()[it] - early[it]);
+    let percent = 100 * bulk / (urgent + bulk);
+    assert!((10..30).contains(&percent), "{urgent} and {bulk}");
 }
 
 fn lost_percent(heard: &Heard) -> usize {

@@ -154,16 +154,18 @@ fn htb() -> Vec<u8> {
     options([(TCA_HTB_INIT, words(&[3, 10, MINORS[1], 0, 0]))])
 }
 
-/// `htb` serves the classes that are within their rates first, and among equals the urgent one.
+/// `htb` serves the classes that are within their rates first, so a busy bulk lane yields to urgent
+/// packets. Rates alone would starve it where the link carries less than was stated, as one of many
+/// transmit queues does. So classes within their rates take turns, in the same proportion.
 fn classes(top: u32, design: &Design<'_>, frame: u32) -> [Node; 3] {
     const TCA_HTB_PARMS: u16 = 1;
     const TCA_HTB_RATE64: u16 = 6;
     const TCA_HTB_CEIL64: u16 = 7;
     // Its ticks are 64 ns, and it forgets any debt or credit beyond a minute.
     let ticks = |bytes: u64, rate: u64| saturate((bytes * 1_000_000_000 / rate).min(1 << 35) / 64);
-    let class = |minor, parent, rate: u64, burst, priority| {
+    let class = |minor, parent, rate: u64, burst, turn| {
         let buffers = [ticks(burst, rate), ticks(1 << 32, UNLIMITED)];
-        let rest = words(&[buffers[0], buffers[1], frame.max(1000), 0, priority]);
+        let rest = words(&[buffers[0], buffers[1], saturate(turn), 0, 0]);
         let rates = [rate, UNLIMITED].map(|it| rate_spec(it, design.line));
         let parameters = [rates.as_flattened(), &rest].concat();
         let options = options([
@@ -175,13 +177,15 @@ fn classes(top: u32, design: &Design<'_>, frame: u32) -> [Node; 3] {
     };
     let link = design.rate.bits() / 8;
     let reserved = link / u64::from(BULK_SHARE);
-    // Enough for the urgent lane to have the whole link for a fifth of a second.
+    // Enough for the urgent lane to stay within its rate after a fifth of a second on its own.
     let burst = design.rate.bytes_in(25_000).clamp(64 << 10, 1 << 32);
-    let slack = Bucket::plain(design.rate, frame).burst.into();
+    let slack = u64::from(Bucket::plain(design.rate, frame).burst);
+    let turn = slack.min(1 << 16);
+    let turns = [turn * u64::from(BULK_SHARE - 1), turn];
     [
-        class(LENDER, ROOT, UNLIMITED, 1 << 32, 0),
-        class(MINORS[0], top | LENDER, link - reserved, burst, 0),
-        class(MINORS[1], top | LENDER, reserved, slack, 1),
+        class(LENDER, ROOT, UNLIMITED, 1 << 32, turn),
+        class(MINORS[0], top | LENDER, link - reserved, burst, turns[0]),
+        class(MINORS[1], top | LENDER, reserved, slack, turns[1]),
     ]
 }
 
