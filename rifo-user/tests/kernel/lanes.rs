@@ -164,9 +164,13 @@ fn assert_bulk_has_its_share(lab: &Lab) {
     std::thread::sleep(length / 2);
     let early = traffic.received();
     traffic.wait();
-    let [urgent, bulk] = [0, 1].map(|it| traffic.received()[it] - early[it]);
-    let percent = 100 * bulk / (urgent + bulk);
-    assert!((10..30).contains(&percent), "{urgent} and {bulk}");
+    let late = [0, 1].map(|it| traffic.received()[it] - early[it]);
+    // A starved lane gets its share too in the end, once its backlog has filled the buffer.
+    for (half, [urgent, bulk]) in [("first", [early[0], early[1]]), ("second", late)] {
+        let percent = 100 * bulk / (urgent + bulk);
+        let said = format!("{urgent} and {bulk} in the {half} half");
+        assert!((10..30).contains(&percent), "{said}");
+    }
 }
 
 fn lost_percent(heard: &Heard) -> usize {
