@@ -59,7 +59,7 @@ pub fn key(table: &Table, row: &Row) -> Result<(), Status> {
 }
 
 pub fn data(table: &Table, row: &Row) -> Result<(), Status> {
-    let id = row.data.as_ref().map_or(0, |it| it.action);
+    let id = row.action().unwrap_or(0);
     let action = table.actions.iter().find(|it| it.id == id);
     let plain = id == 0 && table.actions.is_empty();
     ensure(action.is_some() || plain, "no such action", &table.name)?;

@@ -86,7 +86,7 @@ impl State {
             None => rows.remove(place),
         };
         let subject = row.or(old.as_ref())?;
-        let action = subject.data.as_ref().map(|it| it.action);
+        let action = subject.action();
         let is_it = |(ours, named): &&Lookup| {
             ours.name == short(&table.name)
                 && table.action(named.name).ok().map(|it| it.id) == action
@@ -351,7 +351,7 @@ impl State {
 
     pub fn offer(&mut self, port: u16, packet: Arrival) -> Step {
         let own = (self.load.pipes.clone()).position(|it| it == u32::from(port >> 7));
-        let pipe = own.unwrap_or(0);
+        let pipe = own.expect("the port is in none of the pipes that run the program");
         [self.model.min, self.model.max] = [tables::MIN, tables::MAX].map(|name| Bound {
             counter: self.chip(name, port, tables::COUNTER)[pipe]
                 .try_into()

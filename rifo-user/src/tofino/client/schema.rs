@@ -225,7 +225,7 @@ impl Table {
 
     /// A field's numbers: one, or a register's in each pipe, or those of a list. Never none.
     pub fn numbers(&self, row: &Row, name: &str) -> Result<Vec<u64>> {
-        let action = row.data.as_ref().map_or(0, |it| it.action);
+        let action = row.action().unwrap_or(0);
         let id = self.data_field(action, name)?.id;
         let mut all = Vec::new();
         for field in row.fields().filter(|it| it.id == id) {
