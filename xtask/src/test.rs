@@ -63,6 +63,7 @@ pub fn lint() -> Result<()> {
             "clippy",
             "--workspace",
             "--exclude=rifo-bench",
+            "--exclude=rifo-lab",
             "--exclude=rifo-p4",
             "--exclude=rifo-sim",
         ])

@@ -12,7 +12,5 @@ pub mod rig;
 #[doc(hidden)]
 pub mod switch;
 pub mod udp;
-#[doc(hidden)]
-pub mod vpn;
 
 pub use host::{Host, Pair};

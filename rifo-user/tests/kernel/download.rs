@@ -396,11 +396,7 @@ fn the_service_sets_downloads_up_mends_them_and_clears_up_after_a_deleted_interf
 #[test]
 fn a_device_without_a_link_header_has_its_downloads_ranked() {
     let lab = Lab::new();
-    let mut tun = lab
-        .0
-        .sender
-        .run(|| rifo_user::lab::vpn::tun("tun0"))
-        .unwrap();
+    let mut tun = lab.0.sender.run(|| rifo_lab::vpn::tun("tun0")).unwrap();
     lab.sh("ip link set tun0 up; ip address flush dev lab0; ip address add 192.0.2.2/24 dev tun0");
     let sink = lab
         .0

@@ -5,9 +5,9 @@ use std::net::IpAddr;
 
 use anyhow::Result;
 use clap::Parser;
+use rifo_lab::vpn::Vpn;
 use rifo_user::control::{self, Request};
 use rifo_user::lab::mix::FIRST_PORT;
-use rifo_user::lab::vpn::Vpn;
 use rifo_user::lab::{Host, Pair};
 use rifo_user::settings::{Options, Rate};
 

@@ -9,12 +9,10 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::thread::JoinHandle;
 
+use anyhow::{Context, Result};
 use nix::poll::{PollFd, PollFlags, poll};
 use nix::sys::socket::{setsockopt, sockopt};
-
-use super::{Host, Pair};
-use crate::Result;
-use crate::error::During;
+use rifo_user::lab::{Host, Pair};
 
 const PORT: u16 = 1194;
 const DEVICE: &str = "vpn0";
@@ -45,7 +43,8 @@ impl Vpn {
             relays: Vec::new(),
         };
         for (side, host) in [&pair.sender, &pair.receiver].into_iter().enumerate() {
-            let (tun, socket) = end(host, outside[side], outside[1 - side]).during("open a VPN")?;
+            let (tun, socket) =
+                end(host, outside[side], outside[1 - side]).context("cannot open a VPN")?;
             host.sh(&format!("exec ip link set {DEVICE} mtu 1400"))?;
             host.configure(DEVICE, &Self::INSIDE[side..=side])?;
             let stop = vpn.stop.clone();

@@ -1,0 +1,3 @@
+//! Stand-ins that the tests and the benchmarks share. None of this is shipped.
+
+pub mod vpn;
