@@ -30,6 +30,9 @@ const UNLIMITED: u64 = 1 << 42;
 /// From this rate on the shaper's lock is what limits a host, and all that `las` lets a flow put in
 /// the urgent lane is gone in a few milliseconds. A fair queue there costs more than it gains.
 const LEAN_BITS: u64 = 5_000_000_000;
+/// The variable that names kinds of qdisc to do without, so that one kernel can stand for those that
+/// lack them: `RIFO_WITHOUT=fq_codel,prio`.
+const WITHOUT: &str = "RIFO_WITHOUT";
 
 fn handle(queue: u32, which: u32) -> u32 {
     (FIRST_MAJOR + 4 * queue + which) << 16
@@ -45,11 +48,16 @@ pub fn available(
     rank: Rank,
     shaped: Option<Rate>,
 ) -> Result<Option<LaneKinds>> {
-    let strict = rank == Rank::Las && netlink.has_qdisc(link.index, "prio")?;
-    if !strict && !netlink.has_qdisc(link.index, "htb")? {
+    let withheld = std::env::var(WITHOUT).unwrap_or_default();
+    let has = |kind| {
+        let allowed = withheld.split(',').all(|it| it != kind);
+        Result::<_>::Ok(allowed && netlink.has_qdisc(link.index, kind)?)
+    };
+    let strict = rank == Rank::Las && has("prio")?;
+    if !strict && !has("htb")? {
         return Ok(None);
     }
-    let fair = netlink.has_qdisc(link.index, "fq_codel")?;
+    let fair = has("fq_codel")?;
     let lean = false;
     Ok(Some(at_rate(LaneKinds { strict, fair, lean }, shaped)))
 }
