@@ -3,6 +3,8 @@
 //! These maps belong to one loaded program and only its own release reads them, so they are no
 //! stored format.
 
+use bytemuck::{NoUninit, Pod, Zeroable};
+
 use crate::packet::Framing;
 pub use crate::packet::ends::Ends;
 
@@ -17,7 +19,7 @@ pub const fn table_size(cpus: u32) -> u32 {
 }
 
 /// What is known of one flow. The counts are estimates once the [`Sampler`] leaves packets out.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Pod, Zeroable)]
 #[repr(C)]
 pub struct Entry {
     /// The buffers that were picked, and on which the other counts rest.
@@ -38,11 +40,11 @@ pub struct Entry {
     pub excess: u64,
 }
 
-/// What the program on the tracepoint of dropped packets must know.
-#[derive(Clone, Copy, Debug)]
+/// How the program on the tracepoint of dropped packets knows those of one interface.
+#[derive(Clone, Copy, Debug, NoUninit)]
 #[repr(C)]
 #[expect(missing_docs, reason = "offsets are named after the kernel's fields")]
-pub struct Witness {
+pub struct DropFilter {
     /// The interface's number.
     pub index: u32,
     /// The inode of its network namespace.

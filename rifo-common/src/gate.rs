@@ -5,6 +5,8 @@
 //! to the modem. So each drop costs a toll: a blank packet that takes its turn in the bulk lane,
 //! and that the ifb discards.
 
+use bytemuck::{Pod, Zeroable};
+
 /// What a blank has in its control block, in the place of [`crate::lane::URGENT_SIGN`].
 pub const BLANK_SIGN: u32 = 0x7269_6662;
 
@@ -17,42 +19,16 @@ const QUARTERS: [u32; 2] = [3, 1];
 /// More than any buffer, so that a debt or a credit can always be spent.
 const MOST: u32 = 1 << 19;
 
-/// The gate's constants. It has no padding.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+/// The ifb that the gate leads to.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Pod, Zeroable)]
 #[repr(C)]
-pub struct Post {
-    /// The number of the ifb, or 0 in a program for what goes out.
-    pub device: u32,
+pub struct Ifb {
+    /// Its number, or 0 in a program for what goes out.
+    pub index: u32,
     /// The handle of its shaper.
     pub handle: u32,
     /// The largest frame that its shaper is sure to take.
     pub largest: u32,
-    /// The running kernel's structures.
-    pub layout: Layout,
-}
-
-/// Byte offsets, as in [`crate::config::Layout`].
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-#[repr(C)]
-#[expect(missing_docs, reason = "each is named after the kernel's own field")]
-pub struct Layout {
-    /// In bits.
-    pub skb_redirected_bit: u32,
-    pub dev_net: u32,
-    pub dev_ifindex: u32,
-    pub dev_index_hlist: u32,
-    pub dev_flags: u32,
-    pub dev_addr: u32,
-    pub dev_list: u32,
-    pub dev_xdp_prog: u32,
-    /// These three are 0 on a kernel that lacks them.
-    pub dev_nf_hooks_ingress: u32,
-    pub dev_nf_hooks_egress: u32,
-    pub skb_nfct: u32,
-    pub net_dev_base_head: u32,
-    pub net_dev_index_head: u32,
-    pub qdisc_drops: u32,
-    pub qdisc_bytes: u32,
 }
 
 /// What the gate does with a packet.
@@ -83,7 +59,7 @@ impl Way {
 }
 
 /// The one entry of the map `.data.gate`. Up to [`Self::latest`] it is a stored format.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Pod, Zeroable)]
 #[repr(C)]
 pub struct Gate {
     /// Packets by [`Way`].
@@ -106,7 +82,7 @@ pub struct Gate {
 
 /// The counters of the ifb's root qdisc. They may wrap, or start again.
 #[derive(Clone, Copy, Debug)]
-pub struct Meter {
+pub struct QdiscCounts {
     /// The buffers that it has dropped.
     pub drops: u32,
     /// The bytes that it has sent.
@@ -116,7 +92,7 @@ pub struct Meter {
 }
 
 /// The account of drops and blanks. CPUs that write it at once only blur an estimate.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Pod, Zeroable)]
 #[repr(C)]
 pub struct Toll {
     owed: u32,
@@ -135,19 +111,19 @@ impl Toll {
     /// Takes in a buffer of this length and packets of this size, what the qdisc has done since the last one, and the bytes
     /// that the rule has refused.
     #[inline(always)]
-    pub fn note(&mut self, (length, size): (u32, u32), meter: Meter, refused: u32) {
+    pub fn note(&mut self, (length, size): (u32, u32), qdisc: QdiscCounts, refused: u32) {
         let size = size.min(1 << 14);
         self.typical = (self.typical.wrapping_mul((1 << 14) - size) + size * size) >> 14;
-        let drops = meter.drops.wrapping_sub(self.drops).min(1 << 10);
-        let sent = meter.sent.wrapping_sub(self.sent).min(MOST);
-        (self.drops, self.sent) = (meter.drops, meter.sent);
+        let drops = qdisc.drops.wrapping_sub(self.drops).min(1 << 10);
+        let sent = qdisc.sent.wrapping_sub(self.sent).min(MOST);
+        (self.drops, self.sent) = (qdisc.drops, qdisc.sent);
         self.excess = (self.excess + length)
             .saturating_sub(sent + sent / 4)
             .min(MOST);
         let owed = self.owed + drops * self.typical + refused.min(MOST);
         let credit = self.credit + sent * QUARTERS[usize::from(self.excess > MOST / 2)] / 4;
         // A link that idles has paid in time.
-        self.owed = if meter.empty { 0 } else { owed.min(MOST) };
+        self.owed = if qdisc.empty { 0 } else { owed.min(MOST) };
         self.credit = credit.min(self.owed + self.typical);
     }
 
@@ -176,7 +152,7 @@ mod tests {
     fn blanks(offered: u32, dropped: u32) -> u32 {
         let (mut toll, mut paid) = (Toll::default(), 0);
         for packet in 0..offered * 1000 {
-            let meter = Meter {
+            let qdisc = QdiscCounts {
                 drops: packet * dropped / offered,
                 sent: packet * 100 / offered * 1000,
                 empty: false,
@@ -185,7 +161,7 @@ mod tests {
                 toll.pay(1000);
                 paid += 1;
             }
-            toll.note((1000, 1000), meter, 0);
+            toll.note((1000, 1000), qdisc, 0);
         }
         (paid + 500) / 1000
     }

@@ -1,12 +1,14 @@
 //! The choice of lane. Two lanes are our extension of RIFO, and come after its verdict.
 //!
-//! The urgent lane is served first. A flow that moves down cannot overtake its own packets, so it
-//! moves at once. One that moves up could, so it waits until they have left the bulk lane.
+//! A packet takes the lane of its rank, unless it would overtake its own flow. The urgent lane is
+//! served first, so a flow moves down at once, and moves up when its packets have left the bulk lane.
 
-use crate::flow::{Fifo, Flow, Tick};
+use bytemuck::{Pod, Zeroable};
 
-/// The bulk lane keeps one part in this many of the link, whatever the urgent lane is offered.
-pub const BULK_SHARE: u32 = 8;
+use crate::flows::share::LinkTerms;
+use crate::flows::table::{Arrival, Flow};
+pub use crate::flows::usage::BULK_SHARE;
+use crate::time::Tick;
 
 /// What the hook leaves in a packet's control block to send it to the urgent lane. The block is
 /// scratch space that ends at the qdisc, so nothing else about the packet changes. Any other value
@@ -15,6 +17,9 @@ pub const URGENT_SIGN: u32 = 0x7269_6675;
 
 /// The entries of [`crate::maps::Counters::tallies`] for what went to each lane, urgent first.
 pub const TALLIES: [u32; 2] = [13, 14];
+
+/// In the place of the urgent lane's highest rank, where that is for [`Span`] to find.
+pub const MIDDLE: u32 = u32::MAX;
 
 /// Where an admitted packet waits.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -27,29 +32,32 @@ pub enum Lane {
 }
 
 impl Lane {
-    /// The lane that a rank asks for, where `last_urgent` is the highest rank of the urgent lane.
+    /// The lane of a rank, where `last_urgent` is the highest of the urgent lane or [`MIDDLE`].
     #[inline(always)]
-    #[must_use]
-    pub fn of_rank(rank: u16, last_urgent: u16) -> Self {
-        if rank <= last_urgent {
-            Self::Urgent
-        } else {
-            Self::Bulk
+    pub fn of(rank: u16, last_urgent: u32, span: &mut Span) -> Self {
+        match last_urgent {
+            MIDDLE => span.lane(rank),
+            _ if u32::from(rank) <= last_urgent => Self::Urgent,
+            _ => Self::Bulk,
         }
     }
 }
 
 /// The range of ranks over the last two periods. The rule's own range will not do for lanes: it
 /// starts afresh from a single rank, which would send flows back and forth.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Pod, Zeroable)]
 #[repr(C)]
 pub struct Span {
     /// Inverted, so that zero is a period without packets.
     lowest: [u16; 2],
     highest: [u16; 2],
+    period: u32,
 }
 
 impl Span {
+    /// A period is about eight seconds.
+    const PERIOD_SHIFT: u32 = 13;
+
     /// Takes in a rank, and returns the lane that it asks for: urgent up to the geometric middle of
     /// the range. Ranks are often sizes, nearly all of which lie below the arithmetic one.
     #[inline(always)]
@@ -71,70 +79,47 @@ impl Span {
         }
     }
 
-    /// Starts a new period, and forgets the one before the last.
+    /// Lets time pass. Each new period forgets the one before the last.
     #[inline(always)]
-    pub fn turn(&mut self) {
-        self.lowest = [0, self.lowest[0]];
-        self.highest = [0, self.highest[0]];
+    pub fn advance(&mut self, now: Tick) {
+        let period = now >> Self::PERIOD_SHIFT;
+        // A CPU that read the clock a moment earlier must not turn it back.
+        if self.period.wrapping_sub(period) > 1 {
+            (self.lowest, self.highest) = ([0, self.lowest[0]], [0, self.highest[0]]);
+            self.period = period;
+        }
     }
 }
 
-// Where no virtual time is kept, `Flow::finish` holds the lane, the time since when the flow has
-// deserved the urgent one, and its age. The layout of a flow is a stored format, so they share it.
-const IN_BULK: u32 = 1 << 31;
-const SINCE: u32 = 0x7f << 24;
-pub(crate) const AGE: u32 = (1 << 24) - 1;
-
-/// Steps of 16 ticks, in the place of [`SINCE`].
+/// The time for [`Flow::demoted`], in steps of 8 ticks. It is never 0.
 #[inline(always)]
-fn stamp(now: Tick) -> u32 {
-    now << 20 & SINCE
+#[expect(clippy::cast_possible_truncation, reason = "it is meant to wrap")]
+pub(crate) fn stamp(now: Tick) -> u8 {
+    (now >> 3) as u8 | 1
 }
 
 /// Half a second, as [`stamp`] counts.
-const PATIENCE: u32 = 32 << 24;
-
-/// What a packet's flow may do, by its rank or its history.
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct Claim {
-    /// It belongs in the urgent lane.
-    pub urgent: bool,
-    /// It has been served all that it sent, by the account of its fair share.
-    pub settled: bool,
-    /// It may overtake its own packets once, if they are never all gone.
-    pub tolerant: bool,
-}
+const PATIENCE: u8 = 64;
 
 impl Flow {
-    /// The lane of its latest packet.
-    #[inline(always)]
-    #[must_use]
-    pub(crate) fn lane(&self) -> Lane {
-        if self.finish & IN_BULK == 0 {
-            Lane::Urgent
-        } else {
-            Lane::Bulk
-        }
-    }
-
-    /// The lane of its next packet. `bulk` counts the bytes that entered the bulk lane.
+    /// The lane of its next packet, whose rank asks for `wanted`.
     ///
     /// A call always has a packet in a standing queue, and would stay behind it for ever. So after
     /// half a second it moves regardless: a jitter buffer that bore the queue also bears the jump.
     #[inline(always)]
-    pub(crate) fn steer(&mut self, claim: Claim, bulk: Fifo, now: Tick) -> Lane {
-        let word = self.finish;
-        if !claim.urgent {
-            self.finish = word & AGE | stamp(now) | IN_BULK;
+    pub fn steer(&mut self, wanted: Lane, packet: &Arrival, link: &LinkTerms) -> Lane {
+        if wanted == Lane::Bulk {
+            self.demoted = stamp(packet.now);
             return Lane::Bulk;
         }
-        if word & IN_BULK == 0 {
+        if self.demoted == 0 {
             return Lane::Urgent;
         }
-        let waited = stamp(now).wrapping_sub(word & SINCE) & SINCE;
-        let gone = bulk.ahead_of(self.position) == 0;
-        if claim.settled && (gone || claim.tolerant && waited >= PATIENCE) {
-            self.finish = word & AGE;
+        // A fair queue serves out of turn, and holds on to the packets of a flow that is in debt.
+        let served = self.debt <= link.cost(packet) || packet.fifo.bytes == 0;
+        let impatient = !packet.tcp && stamp(packet.now).wrapping_sub(self.demoted) >= PATIENCE;
+        if served && (impatient || self.waiting.is_over(packet.fifo)) {
+            self.demoted = 0;
             Lane::Urgent
         } else {
             Lane::Bulk

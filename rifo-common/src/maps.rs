@@ -4,40 +4,54 @@
 //! Fields and reasons may be added in the reserved room; anything else needs a new [`FORMAT`] and a
 //! migration.
 
-use crate::flow::spare::Pulse;
-use crate::flow::stfq::Clock;
+use bytemuck::{Pod, Zeroable};
+
+use crate::flows::share::{FairShare, Sums};
+use crate::flows::usage::Budgets;
+use crate::lane::Span;
 use crate::profile::Profile;
+use crate::queue::Backlog;
 pub use crate::reason::{Outcome, Reason};
+pub use crate::released::State;
+use crate::spare::Slack;
+use crate::stfq::VirtualClock;
 
 /// The version of the maps and of the record beside them.
-pub const FORMAT: u32 = 2;
+pub const FORMAT: u32 = 3;
 
-/// The one entry of the map `rifo_state`.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+/// The one entry of the map `rifo_state`: what all CPUs share. All zeros is a valid start. The
+/// registers are only ever swapped whole, and the rest are estimates that a lost update only blurs.
+#[doc(hidden)]
+#[derive(Clone, Copy, Debug, Default, Pod, Zeroable)]
 #[repr(C)]
-pub struct State {
+pub struct Shared {
     /// `Min`, `Max` and `Counter`: see [`crate::rule::Registers::to_word`].
     pub registers: u64,
-    /// The queue length that the latest ranked packet found, in format 1. Each CPU now keeps its own.
+    /// The queue length that the latest ranked packet found. Only format 1 writes it here.
     pub last_length: u32,
-    /// See [`crate::flow::Fifo::enqueued`].
+    /// See [`crate::flows::table::Fifo::enqueued`].
     pub enqueued: u32,
     /// Virtual time, for `stfq`.
-    pub clock: Clock,
+    pub clock: VirtualClock,
     /// The time, in units of 256 ns, up to which [`Self::sum`] stands in for a new sum.
     pub sum_expiry: u32,
     /// The latest sum over many transmit queues or CPUs.
-    pub sum: crate::queue::Backlog,
+    pub sum: Backlog,
     /// A constant of `rifo_counters` that locates the kernel's per-CPU data; 0 until needed.
     pub per_cpu_bias: u64,
-    /// What sparing knows of the link.
-    pub pulse: Pulse,
-    /// The link's fair share and the budgets of its lanes. In format 1 it is all zeros.
-    pub reserved: [u32; 17],
+    unused: [u32; 2],
+    /// What sparing has earned.
+    pub slack: Slack,
+    /// Their first word shares the registers' cache line, which each packet writes anyway.
+    pub budgets: Budgets,
+    /// The link's fair share.
+    pub share: FairShare,
+    /// The ranks seen lately, for the lanes.
+    pub span: Span,
 }
 
 /// The one entry of the per-CPU map `rifo_counters`, so that a packet costs one lookup.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Pod, Zeroable)]
 #[repr(C)]
 pub struct Counters {
     /// By [`Reason`], by lane, and [`CONTENDED`].
@@ -58,6 +72,13 @@ impl Counters {
         }
     }
 
+    /// What [`Self::reserved`] holds.
+    #[doc(hidden)]
+    #[inline(always)]
+    pub fn per_cpu(&mut self) -> &mut PerCpu {
+        bytemuck::must_cast_mut(&mut self.reserved)
+    }
+
     /// Adds another CPU's counts.
     pub fn add(&mut self, other: &Self) {
         for (index, tally) in (0..).zip(other.tallies) {
@@ -67,32 +88,31 @@ impl Counters {
     }
 }
 
-/// The start of [`Counters::reserved`]: what would otherwise be written to memory that CPUs share.
+/// What would otherwise be written to memory that CPUs share.
 #[doc(hidden)]
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Pod, Zeroable)]
 #[repr(C)]
-pub struct Local {
+pub struct PerCpu {
     /// The registers as this CPU's latest packet left them. They tell which CPU had the last one.
     pub registers: u64,
     /// The queue length that it found, or [`Self::IMPOSSIBLE`].
     pub length: u64,
     /// Its part of the sums behind the fair share.
-    pub sums: crate::flow::share::Sums,
+    pub sums: Sums,
     /// The counters that it has read in one step of a long sum.
     pub reads: u32,
     /// The bytes that it had dropped when the gate last looked.
     pub refused: u32,
+    reserved: [u32; 19],
 }
 
-impl Local {
+impl PerCpu {
     /// Stands for a length that cannot be true.
     pub const IMPOSSIBLE: u64 = u64::MAX;
 }
 
-const _: () = assert!(size_of::<Local>() <= size_of::<[u64; 15]>());
-
 /// One counter.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Pod, Zeroable)]
 #[repr(C)]
 pub struct Tally {
     /// Packets as they will be on the wire.
@@ -115,7 +135,7 @@ pub const IMPOSSIBLE: u32 = 12;
 
 /// The one entry of the map `rifo_lease`: a tracer's permission to log, which it must keep
 /// renewing. The map belongs to one loaded program and is never taken over.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Pod, Zeroable)]
 #[repr(C)]
 pub struct TraceLease {
     /// When logging stops, in nanoseconds of the monotonic clock.

@@ -4,6 +4,8 @@
 
 use core::ops::RangeInclusive;
 
+use bytemuck::{Pod, Zeroable};
+
 use crate::reason::{Outcome, Reason};
 
 /// The number of bands of ranks.
@@ -60,7 +62,7 @@ const ROWS: u32 = {
 };
 
 /// One CPU's counts. The arrays have sizes that a mask keeps an index within.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Pod, Zeroable)]
 #[repr(C)]
 pub struct Profile {
     /// By band: the packets that were admitted, dropped and marked.

@@ -1,7 +1,9 @@
 //! From a qdisc's counters to the rule's queue length.
 
+use bytemuck::{NoUninit, Pod, Zeroable};
+
 /// The unit of `B` and of the queue length.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, NoUninit)]
 #[repr(u32)]
 pub enum Unit {
     /// Packets as they will be on the wire.
@@ -11,7 +13,7 @@ pub enum Unit {
 }
 
 /// What a qdisc holds, as `tc -s qdisc` prints it.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Pod, Zeroable)]
 #[repr(C)]
 pub struct Backlog {
     /// Socket buffers. An offloaded (GSO or GRO) buffer of 64 KB is one.

@@ -1,4 +1,4 @@
-//! Ranks that a packet carries by itself. Those that need a flow's history are in [`crate::flow`].
+//! Ranks that a packet carries by itself.
 
 /// The UDP destination port of packets with a rank header, unless another is chosen.
 pub const DEFAULT_HEADER_PORT: u16 = 5555;

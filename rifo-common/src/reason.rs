@@ -19,7 +19,7 @@ pub enum Outcome {
 pub enum Reason {
     /// The rule admitted it.
     Rule = 0,
-    /// The rule would have dropped it: see [`crate::flow::spare`].
+    /// The rule would have dropped it, and sparing let it through.
     Spared = 1,
     /// There was no queue to read.
     NoQueue = 2,

@@ -23,7 +23,7 @@
 use core::hint::cold_path;
 
 /// How the score test multiplies.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, bytemuck::NoUninit)]
 #[repr(u32)]
 pub enum Arithmetic {
     /// Full products.

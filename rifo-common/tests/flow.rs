@@ -1,282 +1,163 @@
-//! The flow table and its policies, on a clock that the tests turn.
+//! The flow table, sparing and `stfq`, on a clock that the tests turn.
 
-use rifo_common::flow::spare::{Limits, Pulse};
-use rifo_common::flow::stfq::Clock;
-use rifo_common::flow::{Bucket, Fifo, Flow, IDLE, las};
-
-/// 256 kbit/s, the least that the loader gives.
-const SPARSE_RATE: u32 = 32;
-
-struct Table(Vec<Bucket>);
-
-impl Table {
-    fn new() -> Self {
-        Self(vec![Bucket::default(); 1 << 14])
-    }
-
-    /// The rank of a packet whose flow has `held` bytes in the queue.
-    fn send(&mut self, hash: u64, now: u32, length: u32, held: u32) -> u16 {
-        let bucket = &mut self.0[Bucket::index(hash, (1 << 14) - 1) as usize];
-        let (flow, _) = bucket.claim(hash, now);
-        let rank = las::rank(flow.attain(now, held, length, SPARSE_RATE), 1);
-        flow.held = held + length;
-        rank
-    }
-
-    fn bulk(&mut self, hash: u64, now: u32) -> Vec<u16> {
-        (0..200).map(|_| self.send(hash, now, 1500, 3000)).collect()
-    }
-}
+use rifo_common::flows::table::{Arrival, Bucket, Fifo, Flow, Waiting};
+use rifo_common::flows::usage::Usage;
+use rifo_common::spare::{Bounds, Slack};
+use rifo_common::stfq::VirtualClock;
+use rifo_common::time::IDLE;
 
 const FLOW: u64 = 0x1234_5678_9abc_def0;
 
 #[test]
-fn the_rank_grows_from_urgent_to_bulk() {
-    let ranks = Table::new().bulk(FLOW, 0);
-    assert!(ranks.is_sorted());
-    assert_eq!((ranks[20], ranks[199]), (0, u16::MAX));
-}
-
-#[test]
-fn a_call_stays_urgent_for_an_hour_even_in_a_standing_queue() {
-    let mut table = Table::new();
-    assert!((0..180_000).all(|packet| table.send(FLOW, packet * 20, 214, 428) == 0));
-}
-
-#[test]
-fn a_slow_flow_that_is_backlogged_is_bulk() {
-    let mut table = Table::new();
-    let last = (0..200)
-        .map(|packet| table.send(FLOW, packet * 100, 1500, 1500))
-        .last();
-    assert_eq!(last, Some(u16::MAX));
-}
-
-#[test]
-fn a_bulk_flow_recovers_by_idling_or_by_turning_sparse() {
+fn a_flow_starts_afresh_after_a_silence_but_keeps_its_path() {
     for start in [0, u32::MAX - 500] {
-        let mut table = Table::new();
-        table.bulk(FLOW, start);
-        assert_eq!(
-            table.send(FLOW, start.wrapping_add(400), 100, 0),
-            u16::MAX,
-            "one timeout"
-        );
-        assert_eq!(table.send(FLOW, start.wrapping_add(400 + IDLE), 100, 0), 0);
+        let mut bucket = Bucket::default();
+        let (flow, _) = bucket.claim(FLOW, start);
+        (flow.debt, flow.round_trip) = (9000, 41);
+        let mut after = |ticks| {
+            let (flow, silence) = bucket.claim(FLOW, start.wrapping_add(ticks));
+            (silence, flow.debt, flow.round_trip)
+        };
+        assert_eq!(after(IDLE - 1), (IDLE - 1, 9000, 41));
+        assert_eq!(after(IDLE - 5), (0, 9000, 41), "another CPU was later");
+        assert_eq!(after(2 * IDLE - 1), (0, 0, 41));
     }
-    let mut table = Table::new();
-    table.bulk(FLOW, 0);
-    let keystrokes = (1..=50).map(|key| table.send(FLOW, key * 200, 100, 0));
-    assert_eq!(keystrokes.last(), Some(0));
 }
 
 #[test]
-fn a_pause_that_we_caused_earns_no_credit() {
-    let bulk = Flow {
-        attained: las::BULK,
-        held: 3000,
-        ..Flow::default()
+fn a_million_small_flows_displace_each_other_and_not_the_old_ones() {
+    const MASK: u32 = (1 << 14) - 1;
+    let mut table = vec![Bucket::default(); MASK as usize + 1];
+    // Returns whether the flow was known.
+    let mut send = |hash, now, age| {
+        let (flow, _) = table[Bucket::index(hash, MASK) as usize].claim(hash, now);
+        std::mem::replace(&mut flow.age, age) != 0
     };
-    let after_a_second = |mut flow: Flow| flow.attain(1000, 0, 1500, SPARSE_RATE);
-    assert_eq!(after_a_second(bulk), las::BULK - 32_000);
-    assert_eq!(
-        after_a_second(Flow {
-            depth: 320_000,
-            ..bulk
-        }),
-        las::BULK - 22_000
-    );
-    let mut dropped = bulk;
-    dropped.throttle();
-    assert!(after_a_second(dropped) >= las::BULK);
-}
-
-#[test]
-fn another_cpus_later_clock_is_no_silence() {
-    let mut table = Table::new();
-    table.bulk(FLOW, 1004);
-    assert_eq!(table.send(FLOW, 1000, 1500, 0), u16::MAX);
-}
-
-#[test]
-fn a_million_small_flows_leave_the_ranks_right() {
-    let (mut table, mut random) = (Table::new(), fastrand::Rng::with_seed(3));
+    let mut random = fastrand::Rng::with_seed(3);
     let old: Vec<_> = (0..100).map(|_| random.u64(..)).collect();
-    let new: Vec<_> = (0..100).map(|_| random.u64(..)).collect();
-    for flow in &old {
-        table.bulk(*flow, 0);
-    }
-    let mut last = [Vec::new(), Vec::new()];
+    let mut known = 0;
     for now in 0..1000 {
-        assert!((0..1000).all(|_| table.send(random.u64(..), now, 200, 0) == 0));
-        last = [&old, &new].map(|flows| {
-            flows
-                .iter()
-                .map(|it| table.send(*it, now, 1500, 1500))
-                .collect()
-        });
+        known = old.iter().filter(|it| send(**it, now, u8::MAX)).count();
+        assert!((0..1000).all(|_| !send(random.u64(..), now, 1)));
     }
-    // Two bulk flows that share a bucket leave the storm no slot of its own.
-    for ranks in last {
-        assert!(ranks.iter().filter(|rank| **rank == u16::MAX).count() >= 98);
-    }
-}
-
-#[test]
-fn bulk_flows_alone_keep_the_range_open() {
-    let ranks: Vec<_> = (0..8)
-        .map(|sequence| las::rank(las::BULK, sequence))
-        .collect();
-    assert_eq!(
-        ranks.iter().filter(|rank| **rank == u16::MAX - 1).count(),
-        1
-    );
-    assert_eq!(ranks.iter().filter(|rank| **rank == u16::MAX).count(), 7);
+    // Two old flows that share a bucket leave the storm no slot of its own.
+    assert!(known >= 98, "{known}");
 }
 
 #[test]
 fn a_flow_holds_its_share_until_its_last_packet_leaves() {
-    let (mut flow, start) = (Flow::default(), u32::MAX - 100);
-    flow.enqueue(
-        Fifo {
-            bytes: 3000,
-            enqueued: start,
-        },
-        1000,
-        1000,
-    );
-    let later = |bytes, behind: u32| {
-        flow.holding(Fifo {
-            bytes,
-            enqueued: start.wrapping_add(1000 + behind),
-        })
-    };
-    assert_eq!(
-        [later(9000, 5000), later(7000, 5000), later(5000, 5000)],
-        [2000, 1000, 0]
-    );
+    let (bytes, enqueued) = (3000, u32::MAX - 100);
+    let waiting = Waiting::after(Fifo { bytes, enqueued }, 1000, 1000);
+    let enqueued = enqueued.wrapping_add(6000);
+    let held = [9000, 7000, 5000].map(|bytes| waiting.bytes(Fifo { bytes, enqueued }));
+    assert_eq!(held, [2000, 1000, 0]);
 }
 
-const LIMITS: Limits = Limits {
+const BOUNDS: Bounds = Bounds {
     pair: 2250,
     slack: 40_000,
+    cushion: 60_000,
     link_rate: 1000,
     length: u32::MAX,
+    ceiling: 0,
 };
 
-fn queue(bytes: u32) -> Fifo {
-    Fifo {
-        bytes,
-        enqueued: 100_000,
+/// A full packet of TCP that finds so many bytes queued.
+fn segment(bytes: u32) -> Arrival {
+    Arrival {
+        now: 0,
+        silence: 0,
+        length: 1500,
+        tcp: true,
+        fifo: Fifo { bytes, enqueued: 0 },
     }
 }
 
+/// A heavy flow whose packets are the last to have joined the queue.
+fn holding(held: u32) -> Flow {
+    let mut flow = Flow::default();
+    (flow.heavy, flow.waiting.held) = (1, held);
+    flow
+}
+
 #[test]
-fn a_deep_queue_spares_lone_packets_and_one_runners_pair() {
-    let bulk = |position| Flow {
-        attained: las::BULK,
-        position,
-        held: 1500,
-        ..Flow::default()
+fn tcp_keeps_one_packet_in_any_queue_and_two_in_a_short_one() {
+    let spared = |queued| {
+        let spares =
+            |held| Slack::default().spares(&holding(held), Usage::Heavy, &segment(queued), &BOUNDS);
+        [0, 1500, 3000].map(spares)
     };
-    let (mut pulse, one, other) = (Pulse::default(), bulk(99_000), bulk(100_000));
-    let spares = |pulse: &Pulse, flow, bytes, held| pulse.spares(flow, queue(bytes), held, &LIMITS);
-    assert!(spares(&pulse, &one, 9000, 1500), "nobody runs yet");
-    assert!(!spares(&pulse, &one, 9000, 3000));
+    assert_eq!(spared(2900), [true, true, false]);
+    assert_eq!(spared(9000), [true, false, false]);
+}
 
-    pulse.enqueued(&other, true, &LIMITS);
-    assert!(spares(&pulse, &other, 9000, 1500));
-    assert!(!spares(&pulse, &one, 9000, 1500));
-    assert!(spares(&pulse, &one, 9000, 0));
-    assert!(spares(&pulse, &one, 2900, 1500), "the queue is under 3 ms");
-
-    pulse.enqueued(&Flow { attained: 0, ..one }, true, &LIMITS);
-    assert!(
-        !spares(&pulse, &one, 9000, 1500),
-        "a short flow cannot take the role"
-    );
+#[test]
+fn what_is_not_tcp_has_a_cushion_unless_it_floods_and_small_packets_have_one_more() {
+    let cushions = |usage, tcp, length| {
+        let spares = |queued: &u32| {
+            let packet = Arrival {
+                tcp,
+                length,
+                ..segment(*queued)
+            };
+            Slack::default().spares(&holding(9000), usage, &packet, &BOUNDS)
+        };
+        [59_000, 119_000, 121_000]
+            .into_iter()
+            .filter(spares)
+            .count()
+    };
+    let both = |usage, tcp| [1200, 200].map(|length| cushions(usage, tcp, length));
+    assert_eq!(both(Usage::Heavy, true), [0, 0]);
+    assert_eq!(both(Usage::Heavy, false), [1, 2]);
+    assert_eq!(both(Usage::Flood, false), [0, 1]);
+    assert_eq!(both(Usage::Flood, true), [1, 2]);
 }
 
 #[test]
 fn an_idle_link_earns_slack_only_for_a_long_path() {
-    let after_handshake = |ticks| {
-        let mut flow = Flow {
-            attained: las::BULK,
-            held: 3000,
-            depth: 5000,
-            ..Flow::default()
+    let after_a_pause = |handshake| {
+        let (mut flow, mut slack) = (holding(3000), Slack::default());
+        flow.waiting.depth = 5000;
+        flow.time_handshake(true, 0, 4, &BOUNDS);
+        flow.time_handshake(false, handshake, 4, &BOUNDS);
+        let packet = Arrival {
+            silence: 20,
+            ..segment(0)
         };
-        flow.time(true, 0, 4, &LIMITS);
-        flow.time(false, ticks, 4, &LIMITS);
-        flow
+        slack.arrive(&flow, &packet, &BOUNDS);
+        slack
     };
+    let spares =
+        |slack: Slack| slack.spares(&holding(9000), Usage::Heavy, &segment(15_000), &BOUNDS);
     // Five of the ticks were spent in our own queue, and four may be the clock's.
-    let (far, near) = (after_handshake(25), after_handshake(9));
-    let after_pauses = |flow: &Flow, pauses: u32, socket| {
-        let mut pulse = Pulse::default();
-        for pause in 1..=pauses {
-            pulse.arrive(flow, queue(0), pause * 500, 1500, &LIMITS, || socket);
-        }
-        pulse
-    };
-    let spares = |pulse: Pulse| pulse.spares(&near, queue(15_000), 9000, &LIMITS);
-    assert!(
-        !spares(after_pauses(&far, 1, u32::MAX)),
-        "one long pause earns little"
-    );
-    assert!(
-        spares(after_pauses(&far, 2, u32::MAX)),
-        "for every flow alike"
-    );
-    assert!(!spares(after_pauses(&near, 9, u32::MAX)));
-    assert!(!spares(after_pauses(&far, 9, 0)), "its socket knows better");
+    assert!(!spares(after_a_pause(9)));
+    assert!(spares(after_a_pause(25)) && spares(after_a_pause(1999)));
 
-    let mut pulse = after_pauses(&far, 2, u32::MAX);
-    for _ in 0..200 {
-        pulse.arrive(&far, queue(3000), 1000, 1500, &LIMITS, || u32::MAX);
+    let mut slack = after_a_pause(25);
+    for _ in 0..400 {
+        slack.arrive(&holding(3000), &segment(3000), &BOUNDS);
     }
-    assert!(!spares(pulse), "a busy link wears it down");
+    assert!(!spares(slack), "a busy link wears it down");
 }
 
 #[test]
 fn stfq_ranks_a_flow_by_its_lead_and_forgives_it_once_served() {
-    let (mut clock, mut greedy) = (Clock::default(), Flow::default());
-    let mut ranks = Vec::new();
-    for bytes in [0, 640, 1280] {
-        let fifo = Fifo {
-            bytes,
-            enqueued: bytes,
-        };
-        let (start, rank) = clock.start(&mut greedy, bytes == 0, fifo);
-        clock.charge(&mut greedy, start, fifo, 640);
-        ranks.push(rank);
-    }
-    assert_eq!(ranks, [0, 10, 20]);
-    assert_eq!(
-        clock
-            .start(
-                &mut Flow::default(),
-                true,
-                Fifo {
-                    bytes: 1920,
-                    enqueued: 1920
-                }
-            )
-            .1,
-        0
-    );
-
-    let drained = |enqueued| Fifo { bytes: 0, enqueued };
-    let (start, _) = clock.start(&mut greedy, false, drained(1920));
-    clock.charge(&mut greedy, start, drained(1920), 640);
-    assert_eq!(clock.start(&mut greedy, false, drained(2560)).1, 10);
+    let (mut clock, mut finish) = (VirtualClock::default(), 0);
+    let fifo = |bytes, enqueued| Fifo { bytes, enqueued };
+    let mut send = |fifo: Fifo| {
+        let rank = clock.rank(&mut finish, fifo.enqueued == 0, fifo);
+        clock.charge(&mut finish, fifo, 640);
+        rank
+    };
+    assert_eq!([0, 640, 1280].map(|it| send(fifo(it, it))), [0, 10, 20]);
+    assert_eq!([1920, 2560].map(|it| send(fifo(0, it))), [30, 10]);
+    assert_eq!(clock.rank(&mut 9999, true, fifo(640, 3200)), 0);
 }
 
 #[test]
 fn stfq_takes_a_flow_that_is_gigabytes_behind_for_what_it_is() {
-    let mut quiet = Flow {
-        finish: 0u32.wrapping_sub(3_100_000_000),
-        ..Flow::default()
-    };
-    assert_eq!(Clock::default().start(&mut quiet, false, queue(0)).1, 0);
+    let mut finish = 0u32.wrapping_sub(3_100_000_000);
+    let rank = VirtualClock::default().rank(&mut finish, false, segment(0).fifo);
+    assert_eq!(rank, 0);
 }

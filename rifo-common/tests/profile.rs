@@ -57,8 +57,7 @@ fn the_counters_keep_the_layout_of_format_1() {
     let mut profile = Profile::default();
     profile.count_band(5, Reason::Rank, 7);
     profile.count_fill(3, fill_scale(10), 2);
-    // SAFETY: it is `repr(C)`, and made of such words alone.
-    let words: [u64; 145] = unsafe { std::mem::transmute(profile) };
+    let words: [u64; 145] = bytemuck::must_cast(profile);
     let used: Vec<_> = words
         .into_iter()
         .enumerate()
@@ -105,7 +104,7 @@ fn the_highest_rank_admitted_is_where_the_verdict_turns() {
 #[test]
 fn the_revision_and_the_gate_keep_their_layout() {
     use rifo_common::gate::Gate;
-    use rifo_common::live::{Live, Revision};
+    use rifo_common::settings::{Live, Revision};
     let revision = [
         offset_of!(Live, revision.rate),
         offset_of!(Live, revision.download),

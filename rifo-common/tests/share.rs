@@ -1,16 +1,21 @@
-//! Debts and lanes, on a model of a link with two lanes in strict order.
+//! The flow engine, the default ranks and the lanes, on a model of a link with two lanes in strict
+//! order.
 
 use std::collections::VecDeque;
 
-use rifo_common::flow::share::{Arrival, Shares, Sums, Terms, Ticket};
-use rifo_common::flow::{Fifo, Flow, Tick};
+use rifo_common::flows::share::{LinkTerms, Sums};
+use rifo_common::flows::table::{Arrival, Bucket, Fifo};
+use rifo_common::flows::usage::{Meter, Usage};
 use rifo_common::lane::{Lane, Span};
+use rifo_common::las;
+use rifo_common::maps::Shared;
+use rifo_common::time::Tick;
 
 const PACKET: u32 = 1500;
 
 #[derive(Default)]
 struct Sender {
-    flow: Flow,
+    bucket: Bucket,
     queued: u32,
     /// Bytes by lane, urgent first.
     sent: [u32; 2],
@@ -21,11 +26,10 @@ struct Sender {
 
 struct Link {
     bytes_a_tick: u32,
-    terms: Terms,
-    shares: Shares,
+    terms: LinkTerms,
+    shared: Shared,
     sums: Sums,
     now: Tick,
-    enqueued: u32,
     credit: u32,
     /// Whether every eighth packet is the bulk lane's, as under `htb`, and how many have left.
     reserved: Option<u32>,
@@ -37,12 +41,11 @@ impl Link {
     fn new(megabits: u32) -> Self {
         Self {
             bytes_a_tick: megabits * 125,
-            terms: Terms::new(u64::from(megabits) * 125_000).with_lanes(true),
-            shares: Shares::default(),
+            terms: LinkTerms::new(u64::from(megabits) * 125_000),
+            shared: Shared::default(),
             sums: Sums::default(),
             // So that every test crosses the clock's wrap.
             now: Tick::MAX - 3000,
-            enqueued: 0,
             credit: 0,
             reserved: None,
             lanes: Default::default(),
@@ -51,9 +54,7 @@ impl Link {
     }
 
     fn open(&mut self) -> usize {
-        let mut sender = Sender::default();
-        sender.flow.seen = self.now;
-        self.senders.push(sender);
+        self.senders.push(Sender::default());
         self.senders.len() - 1
     }
 
@@ -61,42 +62,47 @@ impl Link {
         self.lanes.iter().flatten().map(|it| it.1).sum()
     }
 
-    fn offer(&mut self, who: usize, length: u32, tcp: bool, rank: Option<u16>) -> Ticket {
-        let (now, bytes, enqueued) = (self.now, self.queued(), self.enqueued);
+    /// The lane of a packet, or `None` for one of a flood, which the link drops.
+    fn offer(&mut self, who: usize, length: u32, tcp: bool, rank: Option<u16>) -> Option<Lane> {
+        let (now, bytes, shared) = (self.now, self.queued(), &mut self.shared);
         if self.sums.is_behind(now) {
-            self.shares.advance(&mut self.sums, now, bytes, &self.terms);
+            (shared.share).advance(&mut self.sums, now, bytes, &self.terms);
+            shared.budgets.drain(now, &shared.share);
         }
+        let (sender, enqueued) = (&mut self.senders[who], shared.enqueued);
+        let (flow, silence) = sender.bucket.claim(u64::MAX, now);
         let packet = Arrival {
             now,
+            silence,
             length,
             tcp,
             fifo: Fifo { bytes, enqueued },
         };
-        let (sender, shares) = (&mut self.senders[who], &mut self.shares);
-        let ticket = match rank {
-            None => shares.by_history((&mut sender.flow, &mut self.sums), packet, &self.terms),
-            Some(rank) => shares.by_rank(
-                (&mut sender.flow, &mut self.sums),
-                packet,
-                (rank, Some(50)),
-                &self.terms,
-            ),
+        let meter = Meter {
+            link: &self.terms,
+            fair_queue: self.reserved.is_none(),
+            share: &mut shared.share,
+            sums: &mut self.sums,
+            budgets: &mut shared.budgets,
         };
-        if ticket.greedy {
-            return ticket;
+        let usage = meter.charge(flow, &packet);
+        let rank = rank.unwrap_or(las::rank(usage, 1));
+        let lane = flow.steer(Lane::of(rank, 50, &mut shared.span), &packet, &self.terms);
+        if rank == las::FLOOD {
+            return None;
         }
-        self.sums.admitted(packet, &self.terms);
-        if ticket.lane == Lane::Bulk {
-            self.enqueued = enqueued.wrapping_add(length);
-            sender.flow.position = self.enqueued;
+        self.sums.admitted(&packet, &self.terms);
+        if lane == Lane::Bulk {
+            shared.enqueued = enqueued.wrapping_add(length);
+            flow.waiting.position = shared.enqueued;
             sender.behind += 1;
         } else {
             sender.overtook += u32::from(sender.behind != 0);
         }
         sender.queued += length;
-        sender.sent[ticket.lane as usize] += length;
-        self.lanes[ticket.lane as usize].push_back((who, length));
-        ticket
+        sender.sent[lane as usize] += length;
+        self.lanes[lane as usize].push_back((who, length));
+        Some(lane)
     }
 
     fn next_lane(&self) -> Option<usize> {
@@ -109,7 +115,7 @@ impl Link {
         for tick in 0..ticks {
             for upload in uploads {
                 while self.senders[*upload].queued < 4 * PACKET
-                    && !self.offer(*upload, PACKET, true, None).greedy
+                    && self.offer(*upload, PACKET, true, None).is_some()
                 {}
             }
             also(self, tick);
@@ -171,7 +177,7 @@ fn uploads_are_bulk_on_a_link_that_falls_short_of_its_rate() {
 fn an_upload_that_starves_in_the_bulk_lane_does_not_keep_the_others_urgent() {
     for count in [3, 5, 7] {
         let mut link = Link::new(20);
-        (link.reserved, link.terms) = (Some(0), link.terms.with_lanes(false));
+        link.reserved = Some(0);
         let mut uploads = link.fill(1);
         uploads.extend((0..count).map(|_| link.open()));
         link.run(3000, &uploads, |_, _| {});
@@ -217,32 +223,32 @@ fn a_quiet_connection_is_urgent_again_and_overtakes_nothing() {
 fn a_flood_of_new_flows_loses_the_lane_and_a_call_keeps_it() {
     let mut link = Link::new(12);
     let (uploads, call) = (link.fill(2), link.open());
-    let (mut newest, mut greedy) = (call, 0);
+    let (mut newest, mut dropped) = (call, 0);
     link.run(5000, &uploads, |link, tick| {
         if tick % 20 == 0 {
-            assert_eq!(link.offer(call, 200, false, None).lane, Lane::Urgent);
+            assert_eq!(link.offer(call, 200, false, None), Some(Lane::Urgent));
         }
         if tick >= 1000 && tick % 5 == 0 {
             newest = link.open();
         }
         for _ in 0..2 * u32::from(tick >= 1000) {
-            greedy += u32::from(link.offer(newest, PACKET, false, None).greedy);
+            dropped += u32::from(link.offer(newest, PACKET, false, None).is_none());
         }
     });
-    assert!(greedy > 7600, "{greedy} of 8000");
+    assert!(dropped > 7600, "{dropped} of 8000");
 }
 
 #[test]
-fn one_flow_that_ignores_congestion_turns_greedy() {
+fn one_flow_that_ignores_congestion_is_a_flood() {
     let mut link = Link::new(12);
     let (uploads, flood) = (link.fill(2), link.open());
-    let mut greedy = 0;
+    let mut dropped = 0;
     link.run(2000, &uploads, |link, _| {
-        greedy += (0..2)
-            .filter(|_| link.offer(flood, PACKET, false, None).greedy)
+        dropped += (0..2)
+            .filter(|_| link.offer(flood, PACKET, false, None).is_none())
             .count();
     });
-    assert!(greedy > 3000, "{greedy} of 4000");
+    assert!(dropped > 3000, "{dropped} of 4000");
 }
 
 #[test]
@@ -251,20 +257,59 @@ fn tcp_whose_rank_improves_waits_for_its_own_packets() {
     let connection = link.open();
     for _ in 0..40 {
         assert_eq!(
-            link.offer(connection, PACKET, true, Some(90)).lane,
-            Lane::Bulk
+            link.offer(connection, PACKET, true, Some(90)),
+            Some(Lane::Bulk)
         );
     }
     assert_eq!(
-        link.offer(connection, PACKET, true, Some(10)).lane,
-        Lane::Bulk
+        link.offer(connection, PACKET, true, Some(10)),
+        Some(Lane::Bulk)
     );
     link.run(50, &[], |_, _| {});
     assert_eq!(
-        link.offer(connection, PACKET, true, Some(10)).lane,
-        Lane::Urgent
+        link.offer(connection, PACKET, true, Some(10)),
+        Some(Lane::Urgent)
     );
     assert_eq!(link.senders[connection].overtook, 0);
+}
+
+#[test]
+fn a_call_whose_rank_improves_leaves_a_standing_queue_after_half_a_second() {
+    let mut link = Link::new(12);
+    let (uploads, call) = (link.fill(8), link.open());
+    link.offer(call, 200, false, Some(90));
+    let mut moved = None;
+    link.run(1000, &uploads, |link, tick| {
+        if tick % 20 == 0 && link.offer(call, 200, false, Some(10)) == Some(Lane::Urgent) {
+            moved.get_or_insert(tick);
+        }
+    });
+    assert!(matches!(moved, Some(500..=540)), "{moved:?}");
+}
+
+#[test]
+fn light_flows_leave_the_bulk_lane_its_part() {
+    let mut link = Link::new(12);
+    let upload = link.fill(1);
+    let many: Vec<_> = (0..150).map(|_| link.open()).collect();
+    let round = |link: &mut Link, tick| {
+        link.offer(many[tick as usize % many.len()], PACKET, false, None);
+    };
+    link.run(6000, &upload, round);
+    for sender in &mut link.senders {
+        sender.sent = [0; 2];
+    }
+    link.run(6000, &upload, round);
+    let urgent: u32 = link.senders.iter().map(|it| it.sent[0]).sum();
+    let percent = urgent / (6000 * link.bytes_a_tick / 100);
+    assert!((1..=88).contains(&percent), "{percent}%");
+}
+
+#[test]
+fn heavy_flows_alone_keep_the_range_of_ranks_open() {
+    let ranks: Vec<_> = (0..8).map(|it| las::rank(Usage::Heavy, it)).collect();
+    assert_eq!(ranks[..2], [las::HEAVY - 1, las::HEAVY]);
+    assert!(ranks[1..].iter().all(|it| *it == las::HEAVY));
 }
 
 #[test]
@@ -273,8 +318,11 @@ fn ranks_that_someone_chose_split_in_the_middle_of_the_recent_range() {
     assert_eq!(span.lane(40), Lane::Urgent);
     let lanes = [10, 20, 30, 40].map(|rank| span.lane(rank));
     assert_eq!(lanes, [Lane::Urgent, Lane::Urgent, Lane::Bulk, Lane::Bulk]);
-    span.turn();
+    // The second is from a CPU that read the clock a moment before.
+    for now in [8192, 8191, 16_000] {
+        span.advance(now);
+    }
     assert_eq!(span.lane(30), Lane::Bulk);
-    span.turn();
+    span.advance(2 * 8192);
     assert_eq!(span.lane(30), Lane::Urgent);
 }

@@ -9,14 +9,15 @@ use aya_ebpf::bindings::{__sk_buff, BPF_NOEXIST};
 use aya_ebpf::helpers::generated::{bpf_get_prandom_u32, bpf_ktime_get_ns};
 use aya_ebpf::macros::map;
 use aya_ebpf::maps::{Array, LruHashMap};
-use rifo_common::census::{Ends, Entry, Witness};
+use rifo_common::census::{DropFilter, Ends, Entry, Sampler};
 use rifo_common::gate::BLANK_SIGN;
 use rifo_common::lane::URGENT_SIGN;
 use rifo_common::maps::Reason;
 use rifo_common::packet::Frame;
 
+use crate::intrinsics::{add, opaque};
 use crate::kernel::{Memory, Probe};
-use crate::maps;
+use crate::settings::fixed;
 use crate::skb::{LANE_WORD, Skb};
 
 /// The loader sets the size.
@@ -28,8 +29,12 @@ static CENSUS: LruHashMap<Ends, Entry> = LruHashMap::with_max_entries(1, 0);
 static PERMIT: Array<u64> = Array::with_max_entries(1, 0);
 
 #[unsafe(no_mangle)]
-#[unsafe(link_section = ".data.witness")]
-static mut RIFO_WITNESS: MaybeUninit<Witness> = MaybeUninit::zeroed();
+#[unsafe(link_section = ".data.drops")]
+static mut RIFO_DROPS: MaybeUninit<DropFilter> = MaybeUninit::zeroed();
+
+#[unsafe(no_mangle)]
+#[unsafe(link_section = ".data.scratch")]
+static mut RIFO_SAMPLER: MaybeUninit<Sampler> = MaybeUninit::zeroed();
 
 /// The packets that this one stands for, or 0 if it is not to be counted.
 #[inline(always)]
@@ -39,17 +44,21 @@ fn weight(expiry: u64) -> u64 {
     if now >= expiry {
         return 0;
     }
-    maps::scratch().sampler.weight(now, random)
+    // SAFETY: nothing else names it, and any bits are valid, whatever other CPUs do to them.
+    unsafe { (*(&raw mut RIFO_SAMPLER).cast::<Sampler>()).weight(now, random) }
 }
 
 #[inline(always)]
-fn entry(ends: &Ends) -> Option<&'static mut Entry> {
+fn update(ends: &Ends, change: impl FnOnce(&mut Entry)) {
     if CENSUS.get_ptr_mut(ends).is_none() {
         // If another CPU was first, its entry serves as well.
         let _ = CENSUS.insert(ends, Entry::default(), BPF_NOEXIST.into());
     }
-    // SAFETY: an entry's memory stays an `Entry` even if it is given to another flow meanwhile.
-    CENSUS.get_ptr_mut(ends).map(|it| unsafe { &mut *it })
+    if let Some(entry) = CENSUS.get_ptr_mut(ends) {
+        // SAFETY: an entry's memory stays an `Entry` even if it is given to another flow meanwhile,
+        // and no change looks up another.
+        change(unsafe { &mut *entry });
+    }
 }
 
 /// Counts a packet whose fate is settled.
@@ -66,26 +75,26 @@ extern "C" fn rifo_count(context: *mut __sk_buff, rank: u32, dropped: u32) -> u6
     let weight = weight(PERMIT.get(0).copied().unwrap_or(0));
     if weight != 0 {
         let mut ends = Ends::default();
-        ends.read(&skb, maps::config().framing);
-        if let Some(entry) = entry(&ends) {
+        ends.read(&skb, fixed().framing);
+        update(&ends, |entry| {
             let (packets, bytes) = skb.size();
             let bytes = bytes.wrapping_mul(weight);
-            maps::add(&mut entry.samples, 1);
-            maps::add(&mut entry.packets, packets.wrapping_mul(weight));
-            maps::add(&mut entry.bytes, bytes);
+            add(&mut entry.samples, 1);
+            add(&mut entry.packets, packets.wrapping_mul(weight));
+            add(&mut entry.bytes, bytes);
             if dropped != 0 {
-                maps::add(&mut entry.dropped_bytes, bytes);
+                add(&mut entry.dropped_bytes, bytes);
             }
             if dropped == 0 && skb.lane_sign() == URGENT_SIGN {
-                maps::add(&mut entry.urgent_bytes, bytes);
+                add(&mut entry.urgent_bytes, bytes);
                 entry.urgent_rank = rank;
             } else {
                 entry.rank = rank;
             }
             entry.excess = skb.excess_round_trip().into();
-        }
+        });
     }
-    maps::opaque(0) as u64
+    opaque(0) as u64
 }
 
 /// The address of a packet's first byte. Past its head this reads nonsense, which makes up a flow
@@ -112,9 +121,9 @@ impl Frame for Data {
 
 /// Counts a packet that the kernel is discarding, if it is the watched interface's.
 #[inline(always)]
-pub fn witness(skb: usize) {
-    // SAFETY: the loader writes a valid `Witness` here, and it lives as long as the program.
-    let it: &Witness = unsafe { &*(&raw const RIFO_WITNESS).cast() };
+pub fn note_drop(skb: usize) {
+    // SAFETY: the loader writes a valid `DropFilter` here, and it lives as long as the program.
+    let it: &DropFilter = unsafe { &*(&raw const RIFO_DROPS).cast() };
     let device = Probe::read(skb, it.skb_dev);
     if device == 0
         || Probe::read::<u32>(device, it.dev_ifindex) != it.index
@@ -130,9 +139,9 @@ pub fn witness(skb: usize) {
     ends.read(&Data(Probe::read(skb, it.skb_data)), it.framing);
     let bytes = u64::from(Probe::read::<u32>(skb, it.skb_len));
     // Packets that came in are discarded with the same device, and look like no IP at all.
-    if ends.version != 0
-        && let Some(entry) = entry(&ends)
-    {
-        maps::add(&mut entry.dropped_bytes, bytes.wrapping_mul(weight));
+    if ends.version != 0 {
+        update(&ends, |it| {
+            add(&mut it.dropped_bytes, bytes.wrapping_mul(weight))
+        });
     }
 }

@@ -8,64 +8,71 @@
 use aya_ebpf::bindings::TC_ACT_UNSPEC;
 use aya_ebpf::macros::{classifier, raw_tracepoint};
 use aya_ebpf::programs::{RawTracePointContext, TcContext};
-use rifo_common::census::NO_RANK;
-use rifo_common::config::Source;
 use rifo_common::lane::URGENT_SIGN;
+use rifo_common::settings::Queues;
 
-use crate::datapath::{by_contents, by_field, by_history, by_lanes, by_share, conclude};
-use crate::maps::{config, extension};
+use crate::context::{Context, Shape};
+use crate::datapath::schedule;
+use crate::settings::fixed;
 use crate::skb::Skb;
-use crate::{census, gate};
+use crate::{census, gate, maps};
 
-macro_rules! programs {
-    ($($name:ident: $way:expr,)*) => {$(
-        #[classifier]
-        fn $name(ctx: TcContext) -> i32 {
-            let skb = Skb::new(&ctx);
-            if gate::takes_blank(skb) {
-                return TC_ACT_UNSPEC;
-            }
-            conclude(skb, $way(skb, config()))
-        }
-    )*};
+// The three schedulers are one function. The verifier would remove what a queue does not need, but
+// not the registers that the compiler spilled for it, so the compiler is told the shape.
+
+#[classifier]
+fn rifo_bare(ctx: TcContext) -> i32 {
+    // SAFETY: this is the whole of a program.
+    unsafe { run(&ctx, Shape::Bare, false) }
 }
 
-programs! {
-    rifo_field: by_field::<false>,
-    rifo_contents: by_contents::<false>,
-    rifo_history: by_history::<false>,
-    rifo_share: by_share::<false, false>,
-    rifo_share_fq: by_share::<false, true>,
-    rifo_lanes: by_lanes::<false, false>,
-    rifo_lanes_fq: by_lanes::<false, true>,
+#[classifier]
+fn rifo_fifo(ctx: TcContext) -> i32 {
+    // SAFETY: as above.
+    unsafe { run(&ctx, Shape::Fifo, false) }
+}
+
+#[classifier]
+fn rifo_fair(ctx: TcContext) -> i32 {
+    // SAFETY: as above.
+    unsafe { run(&ctx, Shape::Fair, false) }
 }
 
 /// Any of the above with logging and a count of flows, so that they pay for neither.
 #[classifier]
 fn rifo_traced(ctx: TcContext) -> i32 {
-    let (skb, config, terms) = (Skb::new(&ctx), config(), &extension().terms);
-    if gate::takes_blank(skb) {
+    // SAFETY: as above.
+    unsafe {
+        match (fixed().needs_flows(), fixed().queues) {
+            (false, _) => run(&ctx, Shape::Bare, true),
+            (true, Queues::FairLanes) => run(&ctx, Shape::Fair, true),
+            (true, _) => run(&ctx, Shape::Fifo, true),
+        }
+    }
+}
+
+/// # Safety
+///
+/// As for [`maps::for_scheduler`].
+#[inline(always)]
+unsafe fn run(ctx: &TcContext, shape: Shape, traced: bool) -> i32 {
+    // SAFETY: the caller vouches for it.
+    let Some((shared, counters, mut table)) = (unsafe { maps::for_scheduler() }) else {
         return TC_ACT_UNSPEC;
-    }
-    let fate = match (config.source, terms.has_lanes(), terms.is_fair()) {
-        (Source::Las, _, true) => by_share::<true, true>(skb, config),
-        (Source::Las, _, false) => by_share::<true, false>(skb, config),
-        (Source::Stfq, ..) => by_history::<true>(skb, config),
-        (_, false, _) => by_contents::<true>(skb, config),
-        (_, true, true) => by_lanes::<true, true>(skb, config),
-        (_, true, false) => by_lanes::<true, false>(skb, config),
     };
-    let verdict = conclude(skb, fate);
-    if let Err(reason) = fate {
-        census::note(skb, NO_RANK, reason);
-    }
-    verdict
+    let mut cx = Context {
+        skb: Skb::new(ctx),
+        shape,
+        shared,
+        counters,
+    };
+    schedule(&mut cx, &mut table, traced)
 }
 
 /// Runs for every packet that the kernel discards, while someone watches flows.
 #[raw_tracepoint]
-fn witness_of_rifo(ctx: RawTracePointContext) -> i32 {
-    census::witness(ctx.arg(0));
+fn drops_of_rifo(ctx: RawTracePointContext) -> i32 {
+    census::note_drop(ctx.arg(0));
     0
 }
 
@@ -78,13 +85,19 @@ fn lane_of_rifo(ctx: TcContext) -> i32 {
 /// The filter that sends what comes in through the ifb.
 #[classifier]
 fn gate_of_rifo(ctx: TcContext) -> i32 {
-    -i32::from(gate::opens(Skb::new(&ctx), config()))
+    // SAFETY: this is the whole of a program.
+    let matched =
+        unsafe { maps::for_gate() }.is_some_and(|it| gate::opens(Skb::new(&ctx), it.0, it.1));
+    -i32::from(matched)
 }
 
 /// The filter before that one, which makes the blanks.
 #[classifier]
 fn toll_of_rifo(ctx: TcContext) -> i32 {
-    -i32::from(gate::collects(Skb::new(&ctx), config()))
+    // SAFETY: this is the whole of a program.
+    let matched =
+        unsafe { maps::for_gate() }.is_some_and(|it| gate::collects(Skb::new(&ctx), it.0, it.1));
+    -i32::from(matched)
 }
 
 /// The yardstick for the cost of the others.

@@ -3,13 +3,14 @@
 use core::marker::PhantomData;
 
 use aya_ebpf::helpers::generated::{bpf_get_prandom_u32, bpf_jiffies64, bpf_set_hash};
-use rifo_common::config::{Access, Config};
-use rifo_common::gate::{ADDRESS_PREFIX, BLANK_SIGN, Meter, Way};
-use rifo_common::maps::Reason;
+use rifo_common::gate::{ADDRESS_PREFIX, BLANK_SIGN, Gate, QdiscCounts, Way};
+use rifo_common::maps::{Counters, Reason};
+use rifo_common::settings::Access;
 
-use crate::kernel::{Direct, Memory, Probe, Step, field, repeat};
-use crate::maps;
-use crate::queue::TCQ_F_BUILTIN;
+use crate::intrinsics::add;
+use crate::kernel::{Direct, Memory, Probe, Step, field, number, repeat};
+use crate::qdisc::TCQ_F_BUILTIN;
+use crate::settings::fixed;
 use crate::skb::Skb;
 
 /// The kernel's `NETDEV_HASHENTRIES` and `IFF_UP`. They are macros, so BTF does not have them.
@@ -24,29 +25,27 @@ const LEAST_HEADERS: u32 = 28;
 
 /// Whether to redirect the packet to the ifb.
 #[inline(always)]
-pub fn opens(skb: Skb, config: &Config) -> bool {
-    if config.access == Access::Direct {
-        opens_with::<Direct>(skb)
+pub fn opens(skb: Skb, gate: &mut Gate, counters: &mut Counters) -> bool {
+    if fixed().access == Access::Direct {
+        opens_with::<Direct>(skb, gate, counters)
     } else {
-        opens_with::<Probe>(skb)
+        opens_with::<Probe>(skb, gate, counters)
     }
 }
 
 /// Whether to mirror the packet to the ifb, as a blank.
 #[inline(always)]
-pub fn collects(skb: Skb, config: &Config) -> bool {
-    let (gate, length) = (maps::gate(), skb.length());
-    let through = || match config.access {
-        Access::Direct => can_be_blank::<Direct>(skb),
-        _ => can_be_blank::<Probe>(skb),
-    };
-    let due = gate.toll.is_due(length) && through();
+pub fn collects(skb: Skb, gate: &mut Gate, counters: &mut Counters) -> bool {
+    let length = skb.length();
+    let due = gate.toll.is_due(length)
+        && match fixed().access {
+            Access::Direct => can_be_blank::<Direct>(skb, gate),
+            _ => can_be_blank::<Probe>(skb, gate),
+        };
     if due {
         gate.toll.pay(length);
-        if let Some(counters) = maps::counters() {
-            maps::local(counters).sums.wasted(length);
-        }
-        maps::add(&mut gate.blanks, length.into());
+        counters.per_cpu().sums.wasted(length);
+        add(&mut gate.blanks, length.into());
         skb.set_lane_sign(BLANK_SIGN);
     }
     due
@@ -54,16 +53,16 @@ pub fn collects(skb: Skb, config: &Config) -> bool {
 
 /// An ifb discards only what has never been redirected. It would deliver any other copy.
 #[inline(always)]
-fn can_be_blank<M: Memory>(skb: Skb) -> bool {
-    let bit = maps::extension().gate.layout.skb_redirected_bit;
-    let word = M::read_number(crate::kernel::number(skb.address()), bit / 8);
-    word >> (bit % 8) & 1 == 0 && way::<M>(skb).0 == Way::Through
+fn can_be_blank<M: Memory>(skb: Skb, gate: &mut Gate) -> bool {
+    let bit = fixed().gate.skb_redirected_bit;
+    let word = M::read_number(number(skb.address()), bit / 8);
+    word >> (bit % 8) & 1 == 0 && way::<M>(skb, gate).0 == Way::Through
 }
 
 /// On the ifb: whether this is a blank, which is neither judged nor counted.
 #[inline(always)]
 pub fn takes_blank(skb: Skb) -> bool {
-    let blank = maps::extension().gate.device != 0 && skb.lane_sign() == BLANK_SIGN;
+    let blank = fixed().ifb.index != 0 && skb.lane_sign() == BLANK_SIGN;
     if blank {
         core::hint::cold_path();
         // As a flow of its own it is served at once, and all bulk flows share its cost.
@@ -75,28 +74,28 @@ pub fn takes_blank(skb: Skb) -> bool {
 
 #[inline(always)]
 #[expect(clippy::cast_possible_truncation, reason = "the counters may wrap")]
-fn opens_with<M: Memory>(skb: Skb) -> bool {
-    let (gate, (way, ifb)) = (maps::gate(), way::<M>(skb));
-    maps::add(&mut gate.packets[way as usize % 4], skb.segments().into());
+fn opens_with<M: Memory>(skb: Skb, gate: &mut Gate, counters: &mut Counters) -> bool {
+    let (way, ifb) = way::<M>(skb, gate);
+    add(&mut gate.packets[way as usize % 4], skb.segments().into());
     gate.latest = way as u32;
-    let (Way::Through, Some(counters)) = (way, maps::counters()) else {
+    if way != Way::Through {
         return false;
-    };
+    }
     // The program on the ifb runs on this CPU, as soon as we return.
     let refused = [Reason::Full, Reason::Rank].map(|it| counters.tallies[it as usize].bytes as u32);
     let refused = refused[0].wrapping_add(refused[1]);
-    let before = core::mem::replace(&mut maps::local(counters).refused, refused);
+    let before = core::mem::replace(&mut counters.per_cpu().refused, refused);
 
-    let (layout, ours) = (&maps::config().layout, &maps::extension().gate.layout);
+    let (layout, ours) = (&fixed().layout, &fixed().gate);
     let qdisc = M::read_number(ifb, layout.dev_qdisc);
-    let meter = Meter {
+    let counts = QdiscCounts {
         drops: M::read_number(qdisc, ours.qdisc_drops) as u32,
         sent: M::read_number(qdisc, ours.qdisc_bytes) as u32,
         empty: M::read_number(qdisc, layout.qdisc_qlen) as u32 == 0,
     };
     (gate.toll).note(
         (skb.length(), least_frame(skb)),
-        meter,
+        counts,
         refused.wrapping_sub(before),
     );
     skb.set_lane_sign(0);
@@ -116,9 +115,8 @@ fn least_frame(skb: Skb) -> u32 {
 /// cut the host off, so each packet looks for itself.
 #[inline(always)]
 #[expect(clippy::cast_possible_truncation, reason = "each cast picks a field")]
-fn way<M: Memory>(skb: Skb) -> (Way, usize) {
-    let post = &maps::extension().gate;
-    let layout = &post.layout;
+fn way<M: Memory>(skb: Skb, gate: &mut Gate) -> (Way, usize) {
+    let (ours, layout) = (&fixed().ifb, &fixed().gate);
     let dev = field!(M, M::sk_buff(skb), skb_dev as usize);
     let net = M::read_number(dev, layout.dev_net);
     let has = |object, field| field != 0 && M::read_number(object, field) != 0;
@@ -126,16 +124,16 @@ fn way<M: Memory>(skb: Skb) -> (Way, usize) {
     // generic XDP program a second time, and has lost the connection that a filter found for it.
     if has(dev, layout.dev_nf_hooks_ingress)
         || has(dev, layout.dev_xdp_prog)
-        || has(crate::kernel::number(skb.address()), layout.skb_nfct)
-        || has_egress_hooks::<M>(net)
+        || has(number(skb.address()), layout.skb_nfct)
+        || has_egress_hooks::<M>(net, gate)
     {
         return (Way::Firewall, 0);
     }
     let table = M::read_number(net, layout.net_dev_index_head);
-    let mut node = M::read_number(table, post.device % CHAINS * 8);
+    let mut node = M::read_number(table, ours.index % CHAINS * 8);
     for _ in 0..MAX_CHAIN {
         let ifb = node.wrapping_sub(layout.dev_index_hlist as usize);
-        if node == 0 || M::read_number(ifb, layout.dev_ifindex) as u32 == post.device {
+        if node == 0 || M::read_number(ifb, layout.dev_ifindex) as u32 == ours.index {
             break;
         }
         node = M::read_number(node, 0);
@@ -144,13 +142,13 @@ fn way<M: Memory>(skb: Skb) -> (Way, usize) {
     // A device that moves in from another namespace may bring the number of one that is gone.
     let prefix = M::read_number(M::read_number(ifb, layout.dev_addr), 0) as u16;
     let usable = node != 0
-        && M::read_number(ifb, layout.dev_ifindex) as u32 == post.device
+        && M::read_number(ifb, layout.dev_ifindex) as u32 == ours.index
         && M::read_number(ifb, layout.dev_flags) as u32 & IFF_UP != 0
         && prefix == u16::from_ne_bytes(ADDRESS_PREFIX)
         && has_shaper::<M>(ifb);
     if !usable {
         (Way::NoDevice, 0)
-    } else if least_frame(skb) > post.largest {
+    } else if least_frame(skb) > ours.largest {
         (Way::TooLarge, 0)
     } else {
         (Way::Through, ifb)
@@ -162,17 +160,17 @@ fn way<M: Memory>(skb: Skb) -> (Way, usize) {
 #[inline(always)]
 #[expect(clippy::cast_possible_truncation, reason = "each cast picks a field")]
 fn has_shaper<M: Memory>(ifb: usize) -> bool {
-    let (layout, extension) = (&maps::config().layout, maps::extension());
+    let (layout, fixed) = (&fixed().layout, fixed());
     let root = M::read_number(ifb, layout.dev_qdisc);
-    let child = M::read_number(root, extension.tbf.child);
-    M::read_number(root, layout.qdisc_handle) as u32 == extension.gate.handle
+    let child = M::read_number(root, fixed.tbf.child);
+    M::read_number(root, layout.qdisc_handle) as u32 == fixed.ifb.handle
         && M::read_number(child, layout.qdisc_flags) as u32 & TCQ_F_BUILTIN == 0
 }
 
 /// Whether any device has one, since a packet may be forwarded to any. It looks once in a jiffy.
 #[inline(always)]
 #[expect(clippy::cast_possible_truncation, reason = "jiffies are meant to wrap")]
-fn has_egress_hooks<M: Memory>(net: usize) -> bool {
+fn has_egress_hooks<M: Memory>(net: usize, gate: &mut Gate) -> bool {
     struct Walk<M> {
         node: usize,
         end: usize,
@@ -181,13 +179,13 @@ fn has_egress_hooks<M: Memory>(net: usize) -> bool {
     impl<M: Memory> Step for Walk<M> {
         #[inline(always)]
         fn step(&mut self, _: u32) -> bool {
-            let layout = &maps::extension().gate.layout;
+            let layout = &fixed().gate;
             self.node = M::read_number(self.node, 0);
             let dev = self.node.wrapping_sub(layout.dev_list as usize);
             self.node == self.end || M::read_number(dev, layout.dev_nf_hooks_egress) != 0
         }
     }
-    let (gate, layout) = (maps::gate(), &maps::extension().gate.layout);
+    let layout = &fixed().gate;
     // SAFETY: the helper takes no arguments.
     let now = unsafe { bpf_jiffies64() } as u32;
     if layout.dev_nf_hooks_egress != 0 && gate.searched != now {

@@ -8,17 +8,18 @@ use core::arch::asm;
 use core::ffi::c_void;
 
 use aya_ebpf::helpers::generated::{bpf_loop, bpf_probe_read_kernel};
-use rifo_common::config::{CALL_CAST_TO_KERN_CTX, CALL_RDONLY_CAST, OFFSET_PLACEHOLDER};
+use rifo_common::layout::{CALL_CAST_TO_KERN_CTX, CALL_RDONLY_CAST, OFFSET_PLACEHOLDER};
 
-use crate::maps::{config, opaque};
+use crate::intrinsics::opaque;
+use crate::settings::fixed;
 use crate::skb::Skb;
 
 /// Reads the field that `Layout` calls `$name`.
 macro_rules! field {
     ($memory:ty, $object:expr, $name:ident as $type:ty) => {
-        <$memory>::read_field::<$type, { core::mem::offset_of!(rifo_common::config::Layout, $name) }>(
+        <$memory>::read_field::<$type, { core::mem::offset_of!(rifo_common::layout::Layout, $name) }>(
             $object,
-            $crate::maps::config().layout.$name,
+            $crate::settings::fixed().layout.$name,
         )
     };
 }
@@ -42,7 +43,7 @@ pub trait Memory {
     #[inline(always)]
     fn read_number(object: usize, offset: u32) -> usize {
         Self::read(
-            Self::cast(object + offset as usize, config().layout.word_type),
+            Self::cast(object + offset as usize, fixed().layout.word_type),
             0,
         )
     }

@@ -1,8 +1,7 @@
 //! RIFO on the TC egress hook.
 //!
-//! For each packet: find its rank, read the length of the interface's qdisc, update the registers,
-//! ask the rule, and count. The decisions are all made in `rifo-common`; this crate connects them
-//! to the kernel. Start at `datapath.rs`.
+//! The decisions are all made in `rifo-common`; this crate connects them to the kernel. Start at
+//! `datapath.rs`.
 
 #![cfg_attr(target_arch = "bpf", no_std, no_main)]
 #![cfg_attr(target_arch = "bpf", feature(asm_experimental_arch))]
@@ -16,7 +15,13 @@
 
 // One attribute each: rustfmt does not find modules that are declared inside a macro.
 #[cfg(target_arch = "bpf")]
+mod admit;
+#[cfg(target_arch = "bpf")]
 mod census;
+#[cfg(target_arch = "bpf")]
+mod classify;
+#[cfg(target_arch = "bpf")]
+mod context;
 #[cfg(target_arch = "bpf")]
 mod datapath;
 #[cfg(target_arch = "bpf")]
@@ -26,15 +31,21 @@ mod flows;
 #[cfg(target_arch = "bpf")]
 mod gate;
 #[cfg(target_arch = "bpf")]
-mod headers;
+mod intrinsics;
 #[cfg(target_arch = "bpf")]
 mod kernel;
 #[cfg(target_arch = "bpf")]
 mod maps;
 #[cfg(target_arch = "bpf")]
+mod parse;
+#[cfg(target_arch = "bpf")]
+mod place;
+#[cfg(target_arch = "bpf")]
+mod qdisc;
+#[cfg(target_arch = "bpf")]
 mod queue;
 #[cfg(target_arch = "bpf")]
-mod shares;
+mod settings;
 #[cfg(target_arch = "bpf")]
 mod skb;
 #[cfg(target_arch = "bpf")]

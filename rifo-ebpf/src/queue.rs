@@ -6,22 +6,14 @@
 use core::hint::cold_path;
 use core::marker::PhantomData;
 
-use rifo_common::config::{Access, Config};
-use rifo_common::maps::{IMPOSSIBLE, Local};
-use rifo_common::queue::Backlog;
+use rifo_common::maps::{Counters, IMPOSSIBLE, PerCpu, Shared};
+use rifo_common::settings::Access;
 
 use crate::kernel::{Direct, Memory, Probe, Step, field, repeat};
-use crate::maps::{self, config};
+use crate::qdisc::{TCQ_F_BUILTIN, TCQ_F_CPUSTATS, TCQ_F_MQROOT, own_backlog};
+use crate::settings::fixed;
 use crate::skb::Skb;
 use crate::sum;
-
-// `Qdisc.flags`. They are macros, so BTF does not have them; they have never been renumbered.
-/// The stand-in on a device that is down, or under a qdisc that has lost its child.
-pub const TCQ_F_BUILTIN: u32 = 0x01;
-/// The qdisc holds nothing itself: each transmit queue has one of its own.
-pub const TCQ_F_MQROOT: u32 = 0x08;
-/// The qdisc is lockless and counts on each CPU.
-pub const TCQ_F_CPUSTATS: u32 = 0x20;
 
 /// One of 16 hash chains, so this finds a qdisc among some 4,000.
 const MAX_CHAIN: u32 = 256;
@@ -35,13 +27,14 @@ pub struct Reading {
 
 /// `None` if the interface has no queue, the chosen qdisc is gone, or its length cannot be true.
 #[inline(always)]
-pub fn read(skb: Skb, config: &Config) -> Option<Reading> {
-    if config.access == Access::Direct {
-        read_with::<Direct>(skb, config)
-    } else if config.access == Access::Probe {
+pub fn read(skb: Skb, shared: &mut Shared, counters: &mut Counters) -> Option<Reading> {
+    let access = fixed().access;
+    if access == Access::Direct {
+        read_with::<Direct>(skb, shared, counters)
+    } else if access == Access::Probe {
         cold_path();
         let mut reading = Reading::default();
-        read_by_probes(skb, &mut reading).then_some(reading)
+        read_by_probes(skb, shared, counters, &mut reading).then_some(reading)
     } else {
         cold_path();
         let length = skb.control_word();
@@ -54,19 +47,24 @@ pub fn read(skb: Skb, config: &Config) -> Option<Reading> {
 
 /// Apart, so that its helper calls cost the direct path no registers.
 #[inline(never)]
-fn read_by_probes(skb: Skb, reading: &mut Reading) -> bool {
-    let found = read_with::<Probe>(skb, config());
+fn read_by_probes(
+    skb: Skb,
+    shared: &mut Shared,
+    counters: &mut Counters,
+    reading: &mut Reading,
+) -> bool {
+    let found = read_with::<Probe>(skb, shared, counters);
     found.map(|found| *reading = found).is_some()
 }
 
 #[inline(always)]
-fn read_with<M: Memory>(skb: Skb, config: &Config) -> Option<Reading> {
-    let layout = &config.layout;
+fn read_with<M: Memory>(skb: Skb, shared: &mut Shared, counters: &mut Counters) -> Option<Reading> {
+    let fixed = fixed();
     let dev = non_null(field!(M, M::sk_buff(skb), skb_dev as usize))?;
     let mut qdisc = non_null(field!(M, dev, dev_qdisc as usize))?;
-    if config.qdisc != 0 && field!(M, qdisc, qdisc_handle as u32) != config.qdisc {
+    if fixed.qdisc != 0 && field!(M, qdisc, qdisc_handle as u32) != fixed.qdisc {
         cold_path();
-        qdisc = M::cast(non_null(find::<M>(dev))?, layout.qdisc_type);
+        qdisc = M::cast(non_null(find::<M>(dev))?, fixed.layout.qdisc_type);
     }
 
     let flags = field!(M, qdisc, qdisc_flags as u32);
@@ -80,21 +78,21 @@ fn read_with<M: Memory>(skb: Skb, config: &Config) -> Option<Reading> {
         backlog
     } else if flags & TCQ_F_BUILTIN == 0 {
         cold_path();
-        sum::refresh::<M>(dev, qdisc, flags).then_some(())?;
-        maps::state().sum
+        sum::refresh::<M>(dev, qdisc, flags, shared, counters.per_cpu()).then_some(())?;
+        shared.sum
     } else {
         return None;
     };
     if !backlog.is_possible() {
         cold_path();
-        doubt(skb);
+        doubt(skb, shared, counters);
         return None;
     }
 
     let frame =
         || field!(M, dev, dev_mtu as u32) + u32::from(field!(M, dev, dev_hard_header_len as u16));
     Some(Reading {
-        length: backlog.length(config.unit, frame),
+        length: backlog.length(fixed.unit, frame),
         bytes: backlog.bytes,
     })
 }
@@ -105,39 +103,11 @@ fn non_null(pointer: usize) -> Option<usize> {
 }
 
 #[inline(never)]
-fn doubt(skb: Skb) {
-    if let Some(counters) = maps::counters() {
-        let (packets, bytes) = skb.size();
-        counters.count(IMPOSSIBLE, packets, bytes);
-        let local = maps::local(counters);
-        (local.registers, local.length) = (maps::state().registers, Local::IMPOSSIBLE);
-    }
-}
-
-/// A queue without buffers has no bytes, whatever its other counter says. So no miscount of bytes
-/// can stop a link.
-#[inline(always)]
-pub fn own_backlog<M: Memory>(qdisc: usize) -> Backlog {
-    let buffers = field!(M, qdisc, qdisc_qlen as u32);
-    let bytes = if buffers == 0 { 0 } else { bytes::<M>(qdisc) };
-    Backlog { buffers, bytes }
-}
-
-/// Before Linux 6.12.5, `tbf` subtracts the segments of an offloaded buffer from its own count
-/// without having added them. The qdisc under it counts right, and is also what `tc` shows.
-#[inline(always)]
-#[expect(clippy::cast_possible_truncation, reason = "each cast picks a field")]
-fn bytes<M: Memory>(qdisc: usize) -> u32 {
-    const TBF: u32 = u32::from_ne_bytes(*b"tbf\0");
-    let tbf = &maps::extension().tbf;
-    if M::read_number(M::read_number(qdisc, tbf.ops), tbf.id) as u32 == TBF {
-        let child = M::read_number(qdisc, tbf.child);
-        // `tbf` may be a module that has no BTF, so make sure that this is its child.
-        if M::read_number(child, tbf.parent) as u32 == field!(M, qdisc, qdisc_handle as u32) | 1 {
-            return M::read_number(child, config().layout.qdisc_backlog) as u32;
-        }
-    }
-    field!(M, qdisc, qdisc_backlog as u32)
+fn doubt(skb: Skb, shared: &Shared, counters: &mut Counters) {
+    let (packets, bytes) = skb.size();
+    counters.count(IMPOSSIBLE, packets, bytes);
+    let here = counters.per_cpu();
+    (here.registers, here.length) = (shared.registers, PerCpu::IMPOSSIBLE);
 }
 
 /// Looks the chosen handle up in the device's table of qdiscs, as the kernel does. 0 if not there.
@@ -151,13 +121,13 @@ fn find<M: Memory>(dev: usize) -> usize {
     impl<M: Memory> Step for Walk<M> {
         #[inline(always)]
         fn step(&mut self, _: u32) -> bool {
-            let config = config();
+            let fixed = fixed();
             if self.node == 0 {
                 return true;
             }
-            let address = self.node - config.layout.qdisc_hash as usize;
-            let qdisc = M::cast(address, config.layout.qdisc_type);
-            if field!(M, qdisc, qdisc_handle as u32) == config.qdisc {
+            let address = self.node - fixed.layout.qdisc_hash as usize;
+            let qdisc = M::cast(address, fixed.layout.qdisc_type);
+            if field!(M, qdisc, qdisc_handle as u32) == fixed.qdisc {
                 self.found = address;
                 return true;
             }
@@ -166,7 +136,7 @@ fn find<M: Memory>(dev: usize) -> usize {
         }
     }
     let mut walk = Walk::<M> {
-        node: M::read_number(dev, config().layout.dev_qdisc_bucket),
+        node: M::read_number(dev, fixed().layout.dev_qdisc_bucket),
         found: 0,
         memory: PhantomData,
     };

@@ -5,14 +5,16 @@
 //! bounds both the work of one packet and the share of time that goes to sums.
 
 use core::marker::PhantomData;
+use core::mem::MaybeUninit;
 
 use aya_ebpf::helpers::generated::{bpf_ktime_get_ns, bpf_map_lookup_percpu_elem};
-use rifo_common::maps::Local;
+use rifo_common::maps::{PerCpu, Shared};
 use rifo_common::queue::{Backlog, COUNTERS_A_STEP, MOST_CPUS};
 
 use crate::kernel::{Memory, Probe, Step, distance, field, number, repeat};
-use crate::maps::{self, COUNTERS, config};
-use crate::queue::{TCQ_F_CPUSTATS, TCQ_F_MQROOT, own_backlog};
+use crate::maps::COUNTERS;
+use crate::qdisc::{TCQ_F_CPUSTATS, TCQ_F_MQROOT, own_backlog};
+use crate::settings::fixed;
 
 /// A sum of up to this many counters is made anew for every packet.
 const ALWAYS_SUM: u32 = 8;
@@ -23,43 +25,50 @@ const LONGEST: u32 = 1024;
 const PAUSE: u32 = 8192;
 
 /// A sum in progress.
-#[repr(C)]
-pub struct Sweep {
+struct Sweep {
     /// The transmit queue at which the next step starts.
     next: u32,
     /// The sum of those before it.
     partial: Backlog,
 }
 
-/// Brings `State::sum` up to date. Returns false if there are too many CPUs to ask.
+#[unsafe(no_mangle)]
+#[unsafe(link_section = ".data.scratch")]
+static mut RIFO_SWEEP: MaybeUninit<Sweep> = MaybeUninit::zeroed();
+
+/// Brings [`Shared::sum`] up to date. Returns false if there are too many CPUs to ask.
 #[inline(never)]
 #[expect(clippy::cast_possible_truncation, reason = "the time is meant to wrap")]
-pub fn refresh<M: Memory>(dev: usize, qdisc: usize, flags: u32) -> bool {
+pub fn refresh<M: Memory>(
+    dev: usize,
+    qdisc: usize,
+    flags: u32,
+    shared: &mut Shared,
+    here: &mut PerCpu,
+) -> bool {
     // SAFETY: the helper takes no arguments.
     let now = || (unsafe { bpf_ktime_get_ns() } >> 8) as u32;
-    let (state, sweep) = (maps::state(), &mut maps::scratch().sweep);
-    if state.sum_expiry != 0 {
+    // SAFETY: nothing else names it, and any bits are valid, whatever other CPUs do to them.
+    let sweep: &mut Sweep = unsafe { &mut *(&raw mut RIFO_SWEEP).cast() };
+    if shared.sum_expiry != 0 {
         let now = now();
-        if state.sum_expiry.wrapping_sub(now) <= LONGEST {
+        if shared.sum_expiry.wrapping_sub(now) <= LONGEST {
             return true;
         }
-        if now.wrapping_sub(state.sum_expiry) > PAUSE {
+        if now.wrapping_sub(shared.sum_expiry) > PAUSE {
             // Too little is the safe mistake, since it drops nothing.
-            (sweep.next, state.sum) = (0, Backlog::default());
+            (sweep.next, shared.sum) = (0, Backlog::default());
         }
         // Meanwhile other CPUs make do with the old sum, and do not all repeat the work.
-        state.sum_expiry = now.wrapping_add(LONGEST);
+        shared.sum_expiry = now.wrapping_add(LONGEST);
     }
-    let Some(local) = maps::counters().map(maps::local) else {
-        return false;
-    };
-    local.reads = 0;
+    here.reads = 0;
     let mut sum = Sum::<M> {
         queues: 0,
         first: sweep.next,
-        bias: state.per_cpu_bias as usize,
+        bias: shared.per_cpu_bias as usize,
         total: sweep.partial,
-        local,
+        here,
         memory: PhantomData,
     };
     if sum.first == 0 {
@@ -70,18 +79,18 @@ pub fn refresh<M: Memory>(dev: usize, qdisc: usize, flags: u32) -> bool {
         sum.total = Backlog::default();
         sum.add(qdisc, flags);
     } else {
-        sum.queues = M::read_number(dev, config().layout.dev_tx);
+        sum.queues = M::read_number(dev, fixed().layout.dev_tx);
         let queues = field!(M, dev, dev_real_num_tx_queues as u32);
         let done = sum.first + repeat(queues.saturating_sub(sum.first), &mut sum);
         next = if done < queues { done } else { 0 };
     }
-    state.per_cpu_bias = sum.bias as u64;
+    shared.per_cpu_bias = sum.bias as u64;
     (sweep.next, sweep.partial) = (next, sum.total);
-    if next == 0 || sum.total.bytes > state.sum.bytes {
-        state.sum = sum.total;
+    if next == 0 || sum.total.bytes > shared.sum.bytes {
+        shared.sum = sum.total;
     }
-    let reads = sum.local.reads;
-    state.sum_expiry = match reads {
+    let reads = sum.here.reads;
+    shared.sum_expiry = match reads {
         UNREADABLE.. => 0,
         _ if next != 0 || sum.first != 0 => now().wrapping_add(LONGEST),
         ..=ALWAYS_SUM => 0,
@@ -90,7 +99,7 @@ pub fn refresh<M: Memory>(dev: usize, qdisc: usize, flags: u32) -> bool {
     reads < UNREADABLE
 }
 
-/// In [`Local::reads`], for a queue with more than [`MOST_CPUS`] counters.
+/// In [`PerCpu::reads`], for a queue with more than [`MOST_CPUS`] counters.
 const UNREADABLE: u32 = 1 << 30;
 
 struct Sum<'a, M> {
@@ -101,32 +110,32 @@ struct Sum<'a, M> {
     bias: usize,
     total: Backlog,
     /// The count of reads is in a map, since the verifier would follow one on the stack for ever.
-    local: &'a mut Local,
+    here: &'a mut PerCpu,
     memory: PhantomData<M>,
 }
 
 impl<M: Memory> Sum<'_, M> {
     #[inline(always)]
     fn add(&mut self, qdisc: usize, flags: u32) {
-        let config = config();
+        let fixed = fixed();
         let part = if flags & TCQ_F_CPUSTATS == 0 {
-            self.local.reads += 1;
+            self.here.reads += 1;
             own_backlog::<M>(qdisc)
-        } else if config.cpus > MOST_CPUS {
-            self.local.reads = UNREADABLE;
+        } else if fixed.cpus > MOST_CPUS {
+            self.here.reads = UNREADABLE;
             return;
         } else {
-            self.local.reads += config.cpus;
+            self.here.reads += fixed.cpus;
             if self.bias == 0 {
                 self.bias = per_cpu_bias();
             }
-            let counters = M::read_number(qdisc, config.layout.qdisc_cpu_qstats);
+            let counters = M::read_number(qdisc, fixed.layout.qdisc_cpu_qstats);
             let mut cpus = CpuSum::<M> {
                 base: counters.wrapping_add(self.bias),
                 total: Backlog::default(),
                 memory: PhantomData,
             };
-            repeat(config.cpus, &mut cpus);
+            repeat(fixed.cpus, &mut cpus);
             // A packet counts up on one CPU and down on another, so a sum made while it moves can
             // come out just below zero.
             let clamp = |value: u32| value.cast_signed().max(0).cast_unsigned();
@@ -143,13 +152,13 @@ impl<M: Memory> Sum<'_, M> {
 impl<M: Memory> Step for Sum<'_, M> {
     #[inline(always)]
     fn step(&mut self, index: u32) -> bool {
-        let layout = &config().layout;
+        let layout = &fixed().layout;
         let address = self.queues + (self.first + index) as usize * layout.txq_size as usize;
         let qdisc = field!(M, M::cast(address, layout.txq_type), txq_qdisc as usize);
         if qdisc != 0 {
             self.add(qdisc, field!(M, qdisc, qdisc_flags as u32));
         }
-        self.local.reads >= COUNTERS_A_STEP
+        self.here.reads >= COUNTERS_A_STEP
     }
 }
 
@@ -160,7 +169,7 @@ impl<M: Memory> Step for Sum<'_, M> {
 #[inline(always)]
 fn per_cpu_bias() -> usize {
     let map = number(&raw const COUNTERS as usize);
-    map.wrapping_sub(Probe::read(map, config().layout.array_pptrs))
+    map.wrapping_sub(Probe::read(map, fixed().layout.array_pptrs))
 }
 
 struct CpuSum<M> {
@@ -172,7 +181,7 @@ struct CpuSum<M> {
 impl<M: Memory> Step for CpuSum<M> {
     #[inline(always)]
     fn step(&mut self, cpu: u32) -> bool {
-        let layout = &config().layout;
+        let layout = &fixed().layout;
         let map = (&raw const COUNTERS).cast_mut();
         let key = 0u32;
         // SAFETY: the map is a per-CPU array with 32-bit keys.

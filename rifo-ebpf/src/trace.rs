@@ -6,7 +6,7 @@ use aya_ebpf::maps::Array;
 use rifo_common::maps::{Reason, TraceLease};
 use rifo_common::rule::Registers;
 
-use crate::maps;
+use crate::intrinsics::opaque;
 
 #[map(name = "rifo_lease")]
 static LEASE: Array<TraceLease> = Array::with_max_entries(1, 0);
@@ -46,5 +46,5 @@ extern "C" fn rifo_log(outcome: u64, registers: u64) -> u64 {
         counter,
         outcome as u8
     );
-    maps::opaque(0) as u64
+    opaque(0) as u64
 }

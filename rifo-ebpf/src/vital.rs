@@ -6,21 +6,26 @@
 
 use aya_ebpf::bindings::__sk_buff;
 use aya_ebpf::helpers::generated::bpf_ktime_get_ns;
-use rifo_common::flow::spare::Scope;
 use rifo_common::packet::vital::{self, KINDS, Kind};
+use rifo_common::spare::Scope;
 
-use crate::maps;
+use crate::settings::{fixed, live};
 use crate::skb::Skb;
+
+/// See [`vital::Budget::take`]. It belongs to one loaded program, and is never taken over.
+#[unsafe(no_mangle)]
+#[unsafe(link_section = ".data.scratch")]
+static mut RIFO_PAID: [u64; KINDS] = [0; KINDS];
 
 /// A [`Kind`] as a number.
 #[inline(never)]
 #[unsafe(no_mangle)]
 extern "C" fn rifo_kind(context: *mut __sk_buff) -> u32 {
-    let (skb, config) = (Skb::from_raw(context), maps::config());
-    let kind = vital::kind(&skb.head(), config.framing);
-    match kind.or_else(|_| vital::kind(&skb, config.framing)) {
+    let (skb, fixed) = (Skb::from_raw(context), fixed());
+    let kind = vital::kind(&skb.head(), fixed.framing);
+    match kind.or_else(|_| vital::kind(&skb, fixed.framing)) {
         // Without sparing, the operator's ranks are strict for everything that only claims to matter.
-        Ok(Kind::Marked) if config.spare == Scope::Nothing || skb.wire_length() > vital::SMALL => 0,
+        Ok(Kind::Marked) if fixed.spare == Scope::Nothing || skb.wire_length() > vital::SMALL => 0,
         kind => kind.unwrap_or(Kind::Ordinary) as u32,
     }
 }
@@ -31,10 +36,11 @@ extern "C" fn rifo_afford(kind: u32, length: u32) -> u32 {
     if kind == Kind::Ordinary as u32 {
         return 0;
     }
-    let paid = &mut maps::scratch().paid[kind as usize % KINDS];
     // SAFETY: the helper takes no arguments.
     let now = unsafe { bpf_ktime_get_ns() };
-    maps::live().budget.take(paid, now, length).into()
+    // SAFETY: nothing else names it. CPUs that write it at once let one more packet through.
+    let paid = unsafe { &mut RIFO_PAID[kind as usize % KINDS] };
+    live().vital.take(paid, now, length).into()
 }
 
 #[inline(always)]

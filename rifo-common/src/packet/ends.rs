@@ -1,10 +1,13 @@
 //! A flow's addresses and ports themselves, for people to read. The datapath keeps only their hash.
 
-use super::link::{Network, network};
-use super::{DCCP, Frame, Framing, Piece, SCTP, TCP, UDP, UDP_LITE, ipv4, ipv6};
+use bytemuck::{Pod, Zeroable};
 
-/// The two ends of a flow. It has no padding, and is all zeros for a frame without IP.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+use super::frame::{Frame, Framing};
+use super::ip::{DCCP, Piece, SCTP, TCP, UDP, UDP_LITE, ipv4, ipv6};
+use super::link::{Network, network};
+
+/// The two ends of a flow. It is all zeros for a frame without IP.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Pod, Zeroable)]
 #[repr(C)]
 pub struct Ends {
     /// The upper and the lower half of the sender's address.

@@ -1,6 +1,6 @@
 //! From the start of a frame to its IP header.
 
-use super::{Frame, Framing, Skip};
+use super::frame::{Frame, Framing, Skip};
 
 const MAX_VLAN_TAGS: usize = 2;
 /// Segment routing makes stacks this deep.

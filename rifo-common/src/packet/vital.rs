@@ -3,8 +3,11 @@
 //! Anyone can imitate it. So each kind has a small budget of its own, beyond which it is treated
 //! like any other traffic, and a flood of one kind costs the others nothing.
 
+use bytemuck::{Pod, Zeroable};
+
+use super::frame::{Frame, Framing, Skip};
+use super::ip::{Piece, TCP, UDP, ipv4, ipv6};
 use super::link::{Network, network};
-use super::{Frame, Framing, Piece, Skip, TCP, UDP, ipv4, ipv6};
 
 /// Each kind may have one part in this many of the link.
 pub const SHARE: u64 = 32;
@@ -72,7 +75,7 @@ pub fn kind<F: Frame + ?Sized>(frame: &F, framing: Framing) -> Result<Kind, Skip
 }
 
 /// The budget of each kind.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Pod, Zeroable)]
 #[repr(C)]
 pub struct Budget {
     /// What a byte costs, in nanoseconds.

@@ -2,13 +2,14 @@
 
 use std::os::fd::BorrowedFd;
 
+use rifo_common::maps::FORMAT;
 use rifo_common::queue::Unit;
 
 use super::plan::Plan;
 use super::{Applied, Session, download};
 use crate::kernel::attached::Attached;
 use crate::kernel::bpf::program::{Build, Program, Spec};
-use crate::kernel::bpf::{config, maps};
+use crate::kernel::bpf::{config, maps, migrate};
 use crate::kernel::hook::{Place, Slot};
 use crate::kernel::netlink::qdisc::Node;
 use crate::kernel::queue::Tree;
@@ -191,31 +192,36 @@ fn remove_one_way(session: &Session) -> Result<Vec<Warning>> {
 
 /// Loads the program that a record describes, on the maps of the one attached.
 pub fn load(session: &Session, mut record: Record, build: Build) -> Result<(Program, Record)> {
-    let (config, extension) = config::for_record(&record, &session.link)?;
+    let (fixed, live) = config::for_record(&record, &session.link)?;
 
-    let mut inherit = Vec::new();
+    let (mut inherit, mut outdated) = (Vec::new(), None);
     if let Some(old) = &session.attached {
         let (was, now) = (&old.record.settings, &record.settings);
         // A range of one source's ranks says nothing of another's.
         let same_ranks = (was.rank, was.rank_shift) == (now.rank, now.rank_shift);
         let flows = old.maps.get(maps::FLOWS).and_then(|map| map.info().ok());
-        let same_table = flows.is_some_and(|info| info.max_entries() == config.flow_mask + 1);
+        let same_table = flows.is_some_and(|info| info.max_entries() == fixed.flow_mask + 1);
+        let same_flows = same_ranks && same_table;
+        outdated = Some(old).filter(|it| same_flows && it.record.format < migrate::FLOWS_SINCE);
         for (map, keep) in [
             (maps::COUNTERS, true),
             (maps::STATE, same_ranks),
-            (maps::FLOWS, same_ranks && same_table),
+            (maps::FLOWS, same_flows && outdated.is_none()),
         ] {
             inherit.extend(old.maps.get(map).filter(|_| keep).map(|data| (map, data)));
         }
     }
     let spec = Spec {
         build,
-        config,
-        extension,
+        fixed,
+        live,
         inherit: &inherit,
     };
     let (program, read) = Program::for_qdisc(spec, record.qdisc, record.forced_read)?;
-    record.read = read;
+    if let Some(old) = outdated {
+        migrate::flows(&old.record, &old.maps, &program.maps()?)?;
+    }
+    (record.format, record.read) = (FORMAT, read);
     program.bind_record(&record.encode()?)?;
     Ok((program, record))
 }
@@ -267,11 +273,11 @@ fn install_shaper(
         return Ok(());
     }
     if record.discipline.lanes().is_some() && classifier.is_none() {
-        let (config, extension) = config::for_record(record, &session.link)?;
+        let (fixed, live) = config::for_record(record, &session.link)?;
         let program = Program::apart(&Spec {
             build: Build::Classifier,
-            config,
-            extension,
+            fixed,
+            live,
             inherit: &[],
         })?;
         return install_shaper(session, record, Some(program.fd()));

@@ -82,12 +82,12 @@ pub fn install(session: &Session, record: &Record, rate: Rate) -> Result<Vec<War
     warnings.retain(|it| it.code == Code::NoLanes && record.shaper.is_none());
 
     let attached = Attached::require(netlink, &downloads.link)?;
-    let (config, extension) = config::for_record(&attached.record, &downloads.link)?;
+    let (fixed, live) = config::for_record(&attached.record, &downloads.link)?;
     let counters = attached.maps.get(maps::COUNTERS);
     let spec = Spec {
         build: Build::Gate,
-        config,
-        extension,
+        fixed,
+        live,
         inherit: &Vec::from_iter(counters.map(|it| (maps::COUNTERS, it))),
     };
     let (program, _) = Program::for_qdisc(spec, None, record.forced_read)?;

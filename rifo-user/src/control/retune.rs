@@ -2,13 +2,13 @@
 
 use std::time::Duration;
 
-use rifo_common::live::{Live, Revision};
+use rifo_common::settings::{Live, Revision};
 
 use super::{Applied, Session};
 use crate::Result;
 use crate::kernel::attached::Attached;
 use crate::kernel::bpf::{config, maps};
-use crate::kernel::record::{RELEASE, Record};
+use crate::kernel::record::Record;
 use crate::kernel::{census, gate, process, shaper};
 use crate::settings::Rate;
 
@@ -41,7 +41,7 @@ impl<'a> Step<'a> {
         let watched = census::is_taken(attached) && !attached.is_traced()?;
         let plain =
             (attached.maps.get(maps::LEASE).is_none() || watched) && attached.strays.is_empty();
-        let ours = record.release == RELEASE && attached.maps.array::<Live>(maps::LIVE).is_ok();
+        let ours = record.is_ours() && attached.maps.array::<Live>(maps::LIVE).is_ok();
         if !(plain && ours && link.frame() == record.link.frame) {
             return Ok(None);
         }
@@ -71,8 +71,8 @@ impl<'a> Step<'a> {
 
     fn write(&self, record: &Record, revision: Revision) -> Result<()> {
         let Session { netlink, link, .. } = self.session;
-        let (config, extension) = config::for_record(record, link)?;
-        (self.attached.maps).set_live(Live::new(&config, &extension, revision))?;
+        let (_, live) = config::for_record(record, link)?;
+        (self.attached.maps).set_live(Live { revision, ..live })?;
         if self.shapes {
             let design = record.design(link, revision.streak >= FOLLOWED.0, None);
             shaper::install(netlink, link, &design)?;

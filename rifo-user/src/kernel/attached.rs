@@ -2,8 +2,8 @@
 
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 
-use rifo_common::live::Revision;
 use rifo_common::maps::TraceLease;
+use rifo_common::settings::Revision;
 
 use crate::error::During;
 use crate::kernel::bpf::maps::{self, Maps};

@@ -7,7 +7,7 @@ use aya::maps::{self, Array, MapData};
 use aya::programs::RawTracePoint;
 use aya::{Ebpf, EbpfLoader};
 use rifo_common::census::{Ends, Entry, table_size};
-use rifo_common::config::Layout;
+use rifo_common::layout::Layout;
 
 use crate::Result;
 use crate::error::During;
@@ -100,22 +100,22 @@ pub fn is_taken(attached: &Attached) -> bool {
 }
 
 /// Counts every drop on one interface by its flow. It ends with this process, however that ends.
-pub struct Witness {
+pub struct DropCounter {
     _ebpf: Ebpf,
     pub table: Table,
 }
 
-impl Witness {
+impl DropCounter {
     pub fn start(link: &Link) -> Result<Self> {
         const ACTION: &str = "watch the kernel's drops";
-        const BUILT_IN: &str = "the object has the witness and its table";
-        let facts = Raw(Kernel::open()?.witness(link, process::namespace()?)?);
+        const BUILT_IN: &str = "the object has the program for drops and its table";
+        let filter = Kernel::open()?.drop_filter(link, process::namespace()?)?;
         let mut ebpf = EbpfLoader::new()
-            .override_global("RIFO_WITNESS", &facts, true)
+            .override_global("RIFO_DROPS", bytemuck::bytes_of(&filter), true)
             .map_max_entries(CENSUS, size())
             .load(&object::linked(None, &Layout::default())?)
             .during(ACTION)?;
-        let program = ebpf.program_mut("witness_of_rifo").expect(BUILT_IN);
+        let program = ebpf.program_mut("drops_of_rifo").expect(BUILT_IN);
         let program: &mut RawTracePoint = program.try_into().during(ACTION)?;
         program.load().during(ACTION)?;
         program.attach("kfree_skb").during(ACTION)?;

@@ -7,8 +7,8 @@
 use std::num::NonZeroU32;
 use std::os::fd::BorrowedFd;
 
-use rifo_common::live::Revision;
 use rifo_common::maps::{Counters, FORMAT, Reason, Tally};
+use rifo_common::settings::Revision;
 use serde::{Deserialize, Serialize};
 
 use crate::error::During;
@@ -138,6 +138,11 @@ impl RateSource {
 }
 
 impl Record {
+    /// Whether this very release loaded the program, and so knows the maps that are no stored format.
+    pub fn is_ours(&self) -> bool {
+        self.release == RELEASE && self.format == FORMAT
+    }
+
     /// `--rate`.
     pub fn rate(&self) -> Option<Rate> {
         self.shaper.as_ref()?.rate
@@ -235,8 +240,6 @@ impl Record {
             // There was only one lane, and a later `set` must not spring a second on the operator.
             record.options.lanes = Some(Lanes::One);
         }
-        // A tracer stores it again.
-        record.format = FORMAT;
         Ok(record)
     }
 }
@@ -248,6 +251,7 @@ mod tests {
     /// As release 0.1.0 wrote it. Never edit this file: add one for each new format.
     const FORMAT_1: &[u8] = include_bytes!("../../tests/records/format-1.json");
     const FORMAT_2: &[u8] = include_bytes!("../../tests/records/format-2.json");
+    const FORMAT_3: &[u8] = include_bytes!("../../tests/records/format-3.json");
 
     fn json(bytes: &[u8]) -> serde_json::Value {
         serde_json::from_slice(bytes).unwrap()
@@ -262,7 +266,6 @@ mod tests {
             77u32.to_le_bytes()
         );
         let mut migrated = json(FORMAT_1);
-        migrated["format"] = 2.into();
         migrated["options"]["lanes"] = "one".into();
         migrated["settings"]["lanes"] = "one".into();
         migrated["discipline"] = "fifo".into();
@@ -277,8 +280,15 @@ mod tests {
     }
 
     #[test]
+    fn format_3_opens_whole() {
+        let record = Record::decode(FORMAT_3).unwrap();
+        assert_eq!(record.download(), Some(Rate::from_bits(18_000_000)));
+        assert_eq!(json(&record.encode().unwrap()), json(FORMAT_3));
+    }
+
+    #[test]
     fn a_newer_format_is_refused_with_the_remedy() {
-        let error = Record::decode(br#"{"format": 3}"#).unwrap_err();
+        let error = Record::decode(br#"{"format": 4}"#).unwrap_err();
         assert!(error.to_string().contains("use that release"));
     }
 }

@@ -3,7 +3,7 @@
 use aya::maps::{Array, MapData};
 use aya::programs::TestRunOptions;
 use rifo_common::config::Config;
-use rifo_common::maps::{State, Tally};
+use rifo_common::maps::{Shared, Tally};
 use rifo_common::packet::Framing;
 use rifo_common::rule::Registers;
 
@@ -50,14 +50,15 @@ pub struct Rig {
     program: Program,
     link: u32,
     /// `None` for the empty program.
-    maps: Option<(Maps, Array<MapData, Raw<State>>)>,
+    maps: Option<(Maps, Array<MapData, Raw<Shared>>)>,
 }
 
 fn spec(build: Build, settings: &Settings) -> Result<Spec<'static>> {
+    let (fixed, live) = config::build(settings, &gigabit(), Framing::Ethernet)?;
     Ok(Spec {
         build,
-        config: config::build(settings, &gigabit(), Framing::Ethernet)?,
-        extension: config::one_lane(&gigabit()),
+        fixed,
+        live,
         inherit: &[],
     })
 }
@@ -70,7 +71,9 @@ impl Rig {
         adjust: impl FnOnce(&mut Config),
     ) -> Result<Self> {
         let mut spec = spec(Build::Plain, settings)?;
-        adjust(&mut spec.config);
+        let mut config = Config::of(&spec.fixed, &spec.live);
+        adjust(&mut config);
+        config.apply(&mut spec.fixed, &mut spec.live);
         Self::new(Program::apart(&spec)?, 0)
     }
 

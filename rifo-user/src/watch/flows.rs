@@ -12,8 +12,7 @@ use serde::Serialize;
 use crate::kernel::attached::Attached;
 use crate::kernel::bpf::maps::CENSUS;
 use crate::kernel::bpf::program::Build;
-use crate::kernel::census::{self, Table, Witness};
-use crate::kernel::record::RELEASE;
+use crate::kernel::census::{self, DropCounter, Table};
 use crate::snapshot::Snapshot;
 use crate::text::Plain;
 use crate::{Error, Result, control};
@@ -121,7 +120,7 @@ pub struct Census {
     attached: Attached,
     table: Table,
     /// `None` on a kernel without the tracepoint.
-    witness: Option<Witness>,
+    drops: Option<DropCounter>,
     taken: Instant,
 }
 
@@ -129,7 +128,7 @@ impl Census {
     pub fn start(snapshot: &Snapshot, incoming: bool) -> Result<Self> {
         let interface = snapshot.interface.clone();
         let needs_a_swap = |old: &Attached| {
-            if old.record.release == RELEASE {
+            if old.record.is_ours() {
                 return Ok(old.maps.get(CENSUS).is_none());
             }
             // Looking must not be what upgrades a host.
@@ -141,14 +140,14 @@ impl Census {
         };
         let place = (&*interface, incoming);
         let attached = control::swap_tracing(place, Build::Traced, needs_a_swap, census::renew)?;
-        let witness = Witness::start(&snapshot.link).ok();
+        let drops = DropCounter::start(&snapshot.link).ok();
         let mut census = Self {
             table: Table::of(&attached)?,
             interface,
             incoming,
             lanes: snapshot.config.lanes,
             attached,
-            witness,
+            drops,
             taken: Instant::now(),
         };
         census.take()?;
@@ -161,7 +160,7 @@ impl Census {
     }
 
     pub const fn sees_every_drop(&self) -> bool {
-        self.witness.is_some()
+        self.drops.is_some()
     }
 
     /// The flows since the last call, the heaviest first. Counting stops unless it is called about
@@ -170,7 +169,7 @@ impl Census {
         census::renew(&self.attached)?;
         let then = std::mem::replace(&mut self.taken, Instant::now());
         let seconds = (self.taken - then).as_secs_f64();
-        let lost = self.witness.as_mut().map(|it| it.table.growth());
+        let lost = self.drops.as_mut().map(|it| it.table.growth());
         let flow = |(ends, entry)| {
             let lost = lost.as_ref().and_then(|it| it.get(&ends));
             let lost = lost.map_or(0, |it| it.dropped_bytes);

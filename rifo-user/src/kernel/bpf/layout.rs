@@ -1,8 +1,7 @@
 //! The layout of the running kernel's structures.
 
-use rifo_common::census::Witness;
-use rifo_common::config::{Layout, TbfLayout};
-use rifo_common::gate;
+use rifo_common::census::DropFilter;
+use rifo_common::layout::{GateLayout, Layout, TbfLayout};
 use rifo_common::packet::Framing;
 
 use super::btf::{Btf, Type};
@@ -86,12 +85,12 @@ impl Kernel {
         })
     }
 
-    pub fn gate(&self) -> Result<gate::Layout> {
+    pub fn gate(&self) -> Result<GateLayout> {
         let (dev, qdisc) = (self.structure("net_device")?, self.structure("Qdisc")?);
         let (skb, net) = (self.structure("sk_buff")?, self.structure("net")?);
         let redirected = skb.it.bit("redirected");
         let missing = || Error::Btf("struct sk_buff has no field redirected".into());
-        Ok(gate::Layout {
+        Ok(GateLayout {
             skb_redirected_bit: redirected.ok_or_else(missing)?.0,
             dev_net: dev.offset("nd_net")?,
             dev_ifindex: dev.offset("ifindex")?,
@@ -111,9 +110,9 @@ impl Kernel {
     }
 
     /// For this interface, in the namespace with this inode.
-    pub fn witness(&self, link: &Link, namespace: u32) -> Result<Witness> {
+    pub fn drop_filter(&self, link: &Link, namespace: u32) -> Result<DropFilter> {
         let (skb, dev) = (self.structure("sk_buff")?, self.structure("net_device")?);
-        Ok(Witness {
+        Ok(DropFilter {
             index: link.index,
             namespace,
             framing: link.framing().unwrap_or(Framing::Raw),

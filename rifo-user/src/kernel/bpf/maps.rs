@@ -4,14 +4,12 @@ use std::cmp::Reverse;
 use std::collections::HashMap;
 use std::os::fd::AsFd;
 
-use aya::Pod;
 use aya::maps::{Array, Map, MapData, PerCpuArray};
-use rifo_common::census::{Ends, Entry, Witness};
-use rifo_common::config::{Config, Extension};
+use bytemuck::Pod;
 use rifo_common::gate::Gate;
-use rifo_common::live::{Live, Revision};
-use rifo_common::maps::{Counters, State, TraceLease};
+use rifo_common::maps::{Counters, Shared};
 use rifo_common::rule::Registers;
+use rifo_common::settings::{Live, Revision};
 
 use super::sys;
 use crate::error::During;
@@ -32,28 +30,8 @@ pub const GATE: &str = ".data.gate";
 #[repr(transparent)]
 pub struct Raw<T>(pub T);
 
-// SAFETY: `repr(C)` integers with no padding.
-unsafe impl Pod for Raw<State> {}
-// SAFETY: as above.
-unsafe impl Pod for Raw<Counters> {}
-// SAFETY: as above.
-unsafe impl Pod for Raw<TraceLease> {}
-// SAFETY: `repr(C)` words with no padding. Some are enums, but it is only ever written.
-unsafe impl Pod for Raw<Config> {}
-// SAFETY: `repr(C)` integers with no padding.
-unsafe impl Pod for Raw<Extension> {}
-// SAFETY: as above.
-unsafe impl Pod for Raw<Gate> {}
-// SAFETY: as above.
-unsafe impl Pod for Raw<Revision> {}
-// SAFETY: as above.
-unsafe impl Pod for Raw<Ends> {}
-// SAFETY: as above.
-unsafe impl Pod for Raw<Entry> {}
-// SAFETY: as for `Config`.
-unsafe impl Pod for Raw<Witness> {}
-// SAFETY: as for `Config`.
-unsafe impl Pod for Raw<Live> {}
+// SAFETY: both traits say that there is no padding, and that any bits are a valid value.
+unsafe impl<T: Pod> aya::Pod for Raw<T> {}
 
 /// Every map of one program, by name.
 pub struct Maps(HashMap<String, MapData>);
@@ -89,14 +67,11 @@ impl Maps {
         Map::from_map_data(MapData::from_fd(fd).during(ACTION)?).during(ACTION)
     }
 
-    pub fn array<T>(&self, name: &str) -> Result<Array<MapData, Raw<T>>>
-    where
-        Raw<T>: Pod,
-    {
+    pub fn array<T: Pod>(&self, name: &str) -> Result<Array<MapData, Raw<T>>> {
         self.open(name)?.try_into().during("open a map")
     }
 
-    pub fn state(&self) -> Result<State> {
+    pub fn state(&self) -> Result<Shared> {
         Ok(self
             .array(STATE)?
             .get(&0, 0)
@@ -105,15 +80,11 @@ impl Maps {
     }
 
     /// The start of a map's one value, which another release may have made longer.
-    fn start_of<T>(&self, name: &str) -> Result<T>
-    where
-        Raw<T>: Pod,
-    {
+    fn start_of<T: Pod>(&self, name: &str) -> Result<T> {
         let bytes = self.get(name).map(sys::read_blob).transpose();
         let mut bytes = bytes.during("read a map")?.unwrap_or_default();
         bytes.resize(size_of::<T>(), 0);
-        // SAFETY: there are as many bytes as a `T` has, and those that are read are all integers.
-        Ok(unsafe { bytes.as_ptr().cast::<T>().read_unaligned() })
+        Ok(bytemuck::pod_read_unaligned(&bytes))
     }
 
     pub fn revision(&self) -> Result<Revision> {
@@ -143,11 +114,10 @@ impl Maps {
 
     /// The state and the counters, with the length that the latest packet found. That is `None` if
     /// it could not be true.
-    pub fn read(&self) -> Result<(State, Counters, Option<u32>)> {
-        let (parts, state) = (self.each_cpu()?, self.state()?);
+    pub fn read(&self) -> Result<(Shared, Counters, Option<u32>)> {
+        let (mut parts, state) = (self.each_cpu()?, self.state()?);
         let counter = |word| Registers::from_word(word).counter;
-        // The first two words are those of `Local`.
-        let notes = parts.iter().map(|it| (it.reserved[0], it.reserved[1]));
+        let notes = (parts.iter_mut().map(Counters::per_cpu)).map(|it| (it.registers, it.length));
         let latest = notes
             .filter(|it| *it != (0, 0))
             .min_by_key(|(word, length)| {

@@ -4,6 +4,7 @@ mod btf;
 pub mod config;
 pub mod layout;
 pub mod maps;
+pub mod migrate;
 pub mod object;
 pub mod program;
 pub mod sys;

@@ -1,7 +1,7 @@
 //! The embedded object file, linked against the running kernel.
 
 use object::{Object, ObjectSection, SectionKind};
-use rifo_common::config::{CALL_CAST_TO_KERN_CTX, CALL_RDONLY_CAST, Layout, OFFSET_PLACEHOLDER};
+use rifo_common::layout::{CALL_CAST_TO_KERN_CTX, CALL_RDONLY_CAST, Layout, OFFSET_PLACEHOLDER};
 
 use super::layout::Casts;
 use crate::error::During;
@@ -53,8 +53,7 @@ pub fn linked(casts: Option<Casts>, layout: &Layout) -> Result<Vec<u8>> {
 fn resolve_load(instruction: &mut Instruction, layout: &Layout) -> Result<()> {
     const CLASS_AND_MODE: u8 = 0xe7;
     const LOAD: u8 = 0x61;
-    // SAFETY: `Layout` is `repr(C)` and all `u32`.
-    let offsets: [u32; size_of::<Layout>() / 4] = unsafe { std::mem::transmute(*layout) };
+    let offsets: &[u32] = bytemuck::must_cast_slice(std::slice::from_ref(layout));
     let placeholder = i16::from_le_bytes([instruction[2], instruction[3]]);
     let slot = usize::try_from(placeholder.saturating_sub(OFFSET_PLACEHOLDER)).ok();
     if instruction[0] & CLASS_AND_MODE == LOAD

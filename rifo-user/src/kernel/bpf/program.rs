@@ -5,12 +5,12 @@ use std::os::fd::{AsFd, BorrowedFd};
 use aya::maps::{Map, MapData};
 use aya::programs::{SchedClassifier, TestRun, TestRunOptions, TestRunResult};
 use aya::{Ebpf, EbpfLoader, VerifierLogLevel};
+use bytemuck::bytes_of;
 use rifo_common::census;
-use rifo_common::config::{Access, Config, Extension, Route, Source};
-use rifo_common::live::{Live, Revision};
+use rifo_common::settings::{Access, Fixed, Live, Queues};
 
 use super::layout::{Casts, Kernel};
-use super::maps::{self, Maps, Raw};
+use super::maps::{self, Maps};
 use super::{object, sys};
 use crate::error::During;
 use crate::settings::{Handle, Read};
@@ -46,35 +46,30 @@ pub enum Build {
 #[derive(Clone, Copy)]
 pub struct Spec<'a> {
     pub build: Build,
-    pub config: Config,
-    pub extension: Extension,
+    pub fixed: Fixed,
+    pub live: Live,
     /// Maps to take over from a predecessor, by name.
     pub inherit: &'a [(&'static str, &'a MapData)],
 }
 
 impl Spec<'_> {
-    /// The cheapest program that does what the constants ask.
+    /// The scheduler is one function, compiled for each shape of queue.
     fn name(&self) -> &'static str {
-        let terms = self.extension.terms;
-        match (self.build, self.config.route()) {
-            (Build::Traced, _) => "rifo_traced",
-            (Build::Empty, _) => "empty",
-            (Build::Classifier, _) => CLASSIFIER,
-            (Build::Gate, _) => "gate_of_rifo",
-            (_, Route::History) if self.config.source == Source::Stfq => "rifo_history",
-            (_, Route::History) if terms.is_fair() => "rifo_share_fq",
-            (_, Route::History) => "rifo_share",
-            _ if terms.is_fair() => "rifo_lanes_fq",
-            _ if terms.has_lanes() => "rifo_lanes",
-            (_, Route::Field) => "rifo_field",
-            (_, Route::Contents) => "rifo_contents",
+        match self.build {
+            Build::Traced => "rifo_traced",
+            Build::Empty => "empty",
+            Build::Classifier => CLASSIFIER,
+            Build::Gate => "gate_of_rifo",
+            Build::Plain if !self.fixed.needs_flows() => "rifo_bare",
+            Build::Plain if self.fixed.queues == Queues::FairLanes => "rifo_fair",
+            Build::Plain => "rifo_fifo",
         }
     }
 
     /// The second program that goes with it.
     fn companion(&self) -> Option<&'static str> {
         match self.build {
-            Build::Plain if self.extension.terms.has_lanes() => Some(CLASSIFIER),
+            Build::Plain if self.fixed.queues != Queues::OneFifo => Some(CLASSIFIER),
             Build::Gate => Some("toll_of_rifo"),
             _ => None,
         }
@@ -96,17 +91,17 @@ impl Program {
         forced: Option<Read>,
     ) -> Result<(Self, Read)> {
         let kernel = Kernel::open()?;
-        spec.config.layout = kernel.layout(chosen)?;
-        spec.extension.tbf = kernel.tbf()?;
+        spec.fixed.layout = kernel.layout(chosen)?;
+        spec.fixed.tbf = kernel.tbf()?;
         if spec.build == Build::Gate {
-            spec.extension.gate.layout = kernel.gate()?;
+            spec.fixed.gate = kernel.gate()?;
         }
-        spec.config.qdisc = chosen.map_or(0, |Handle(handle)| handle);
+        spec.fixed.qdisc = chosen.map_or(0, |Handle(handle)| handle);
         let casts = kernel.casts().filter(|_| forced != Some(Read::Probe));
         drop(kernel);
 
         if casts.is_some() {
-            spec.config.access = Access::Direct;
+            spec.fixed.access = Access::Direct;
             match Self::load(&spec, casts) {
                 // A verifier that disagrees with these loads still accepts the helper calls.
                 Err(error) if forced.is_none() && REJECTED.iter().any(|it| error.is(*it)) => {}
@@ -117,7 +112,7 @@ impl Program {
                 "direct reads need Linux 6.2 or later; leave out --read".into(),
             ));
         }
-        spec.config.access = Access::Probe;
+        spec.fixed.access = Access::Probe;
         Ok((Self::load(&spec, None)?, Read::Probe))
     }
 
@@ -128,23 +123,16 @@ impl Program {
 
     fn load(spec: &Spec<'_>, casts: Option<Casts>) -> Result<Self> {
         crate::kernel::privileges::require_kernel_reads()?;
-        let object = object::linked(casts, &spec.config.layout)?;
-        let (config, extension) = (Raw(spec.config), Raw(spec.extension));
-        let live = Raw(Live::new(
-            &spec.config,
-            &spec.extension,
-            Revision::default(),
-        ));
+        let object = object::linked(casts, &spec.fixed.layout)?;
         let mut loader = EbpfLoader::new();
         loader
             // The reason for a refusal, without megabytes of the way there.
             .verifier_log_level(VerifierLogLevel::STATS)
-            .override_global("RIFO_CONFIG", &config, true)
-            .override_global("RIFO_EXTENSION", &extension, true)
-            .override_global("RIFO_LIVE", &live, true)
-            .map_max_entries(maps::FLOWS, spec.config.flow_mask + 1);
+            .override_global("RIFO_FIXED", bytes_of(&spec.fixed), true)
+            .override_global("RIFO_LIVE", bytes_of(&spec.live), true)
+            .map_max_entries(maps::FLOWS, spec.fixed.flow_mask + 1);
         if spec.build == Build::Traced {
-            loader.map_max_entries(maps::CENSUS, census::table_size(spec.config.cpus));
+            loader.map_max_entries(maps::CENSUS, census::table_size(spec.fixed.cpus));
         }
         let mut ebpf = loader.load(&object).during("create the eBPF maps")?;
 

@@ -5,7 +5,9 @@
 //! packet in service; since the egress hook sees no packet leave, the clock follows one admitted
 //! packet at a time and moves to its tag when the queue has drained past it.
 
-use super::{Fifo, Flow};
+use bytemuck::{Pod, Zeroable};
+
+use crate::flows::table::Fifo;
 use crate::rank::saturate;
 
 /// One rank is 64 bytes of virtual time, so ranks saturate 4 MiB ahead.
@@ -15,34 +17,33 @@ const RANK_SHIFT: u32 = 6;
 const LONGEST_LEAD: u32 = 1 << 27;
 
 /// The virtual time of one queue. All tags count bytes, and wrap.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Pod, Zeroable)]
 #[repr(C)]
-pub struct Clock {
+pub struct VirtualClock {
     now: u32,
     followed_start: u32,
     followed_position: u32,
 }
 
-impl Clock {
-    /// The start tag and the rank of a flow's next packet.
+impl VirtualClock {
+    /// The rank of a flow's next packet. `finish` is the flow's tag, and becomes that packet's start.
     #[inline(always)]
-    pub fn start(&mut self, flow: &mut Flow, new: bool, fifo: Fifo) -> (u32, u16) {
+    pub fn rank(&mut self, finish: &mut u32, first: bool, fifo: Fifo) -> u16 {
         if fifo.ahead_of(self.followed_position) == 0 {
             self.now = self.followed_start;
         }
         let now = self.now;
         // A tag that is behind wraps to a huge lead, and on a fast link can be most of the way round.
-        if new || flow.finish.wrapping_sub(now) > LONGEST_LEAD {
-            flow.finish = now;
+        if first || finish.wrapping_sub(now) > LONGEST_LEAD {
+            *finish = now;
         }
-        let start = flow.finish;
-        (start, saturate(start.wrapping_sub(now) >> RANK_SHIFT))
+        saturate(finish.wrapping_sub(now) >> RANK_SHIFT)
     }
 
     /// Charges the flow for a packet that joined the queue. Dropped packets cost it nothing.
     #[inline(always)]
-    pub fn charge(&mut self, flow: &mut Flow, start: u32, fifo: Fifo, length: u32) {
-        flow.finish = start.wrapping_add(length);
+    pub fn charge(&mut self, finish: &mut u32, fifo: Fifo, length: u32) {
+        let start = core::mem::replace(finish, finish.wrapping_add(length));
         if fifo.ahead_of(self.followed_position) == 0 {
             self.followed_start = start;
             self.followed_position = fifo.enqueued.wrapping_add(length);

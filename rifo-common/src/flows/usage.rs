@@ -1,0 +1,187 @@
+//! How much of the link a flow uses.
+//!
+//! Each flow has a debt. It grows by the bytes that the flow sends, and drains at the link's fair
+//! share. So a call, a page load and a message after a pause all have little debt, however long
+//! their connections have lived, and an upload has much.
+//!
+//! ```text
+//!  debt  0         allowance      twice that                  and more
+//!        |-- light ---|--- heavy ----|----- heavy ------|-- flood ---|
+//!  drains  the share   two thirds of it    more than the share
+//! ```
+//!
+//! A heavy flow drains more slowly than an upload is served, and is light again only with no debt,
+//! so uploads stay put. Only a flow that ignores congestion climbs on, and becomes a flood.
+//!
+//! Two budgets hold where the fair share says nothing yet: one for all light flows together, and
+//! one for all new flows.
+
+use core::hint::cold_path;
+
+use bytemuck::{Pod, Zeroable};
+
+use super::share::{FairShare, LinkTerms, Sums, bytes_in};
+use super::table::{Arrival, Flow};
+use crate::time::{IDLE, Tick, elapsed};
+
+/// The bulk lane keeps one part in this many of the link, whatever the urgent lane is offered.
+pub const BULK_SHARE: u32 = 8;
+
+/// What a flow's history says of its latest packet.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[repr(u32)]
+pub enum Usage {
+    /// It stays under its fair share.
+    Light,
+    /// It takes what it can get, and slows down when it is told to.
+    Heavy,
+    /// It offers far more than it gets, by itself or with other new flows.
+    Flood,
+}
+
+/// What groups of flows have had beyond their parts of the link.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Pod, Zeroable)]
+#[repr(C)]
+pub struct Budgets {
+    light: u32,
+    /// When they last drained.
+    drained: Tick,
+    new: u32,
+    bulk_lane: u32,
+}
+
+impl Budgets {
+    /// Lets time pass.
+    #[inline(always)]
+    pub fn drain(&mut self, now: Tick, share: &FairShare) {
+        let sent = bytes_in(share.capacity, elapsed(self.drained, now).min(IDLE));
+        let part = sent / BULK_SHARE;
+        self.drained = now;
+        // A little less than the urgent lane can have, or uploads that fill it would never run over.
+        self.light = self.light.saturating_sub(sent - part - part / 2);
+        self.new = self.new.saturating_sub(sent - 2 * part);
+        self.bulk_lane = self.bulk_lane.saturating_sub(sent.div_ceil(BULK_SHARE));
+    }
+
+    /// Whether the bulk lane has lately had less than its part.
+    #[inline(always)]
+    #[must_use]
+    pub fn owe_bulk_lane(&self, link: &LinkTerms) -> bool {
+        self.bulk_lane < link.allowance
+    }
+
+    /// Notes a packet that joined the bulk lane.
+    #[inline(always)]
+    pub fn pay_bulk_lane(&mut self, packet: &Arrival, link: &LinkTerms) {
+        // While bulk has plenty, this only reads, and leaves the cache line to the other CPUs.
+        if self.bulk_lane < 2 * link.allowance {
+            self.bulk_lane = self.bulk_lane.wrapping_add(link.cost(packet));
+        }
+    }
+}
+
+/// The link, as one packet finds it.
+pub struct Meter<'a> {
+    /// What the loader knows of it.
+    pub link: &'a LinkTerms,
+    /// Whether its queue keeps flows apart.
+    pub fair_queue: bool,
+    /// Its fair share.
+    pub share: &'a mut FairShare,
+    /// This CPU's part of that.
+    pub sums: &'a mut Sums,
+    /// Its budgets.
+    pub budgets: &'a mut Budgets,
+}
+
+impl Meter<'_> {
+    /// Charges a packet to its flow, whatever is to become of it.
+    #[inline(always)]
+    pub fn charge(mut self, flow: &mut Flow, packet: &Arrival) -> Usage {
+        let (link, cost) = (self.link, self.link.cost(packet));
+        let before = match packet.silence {
+            0 => flow.debt,
+            _ => self.repay(flow, packet),
+        };
+        let debt = before.wrapping_add(cost);
+        flow.debt = debt.min(link.flood + link.allowance);
+
+        let crowded = flow.is_new() && {
+            cold_path();
+            self.charge_new(flow, packet, debt)
+        };
+        // As the budget runs out, the flows with the most debt leave first and those with the
+        // smallest packets last.
+        let fits = debt <= link.allowance && debt + self.budgets.light / 2 <= 2 * link.allowance;
+        // TCP with packets still queued has been starved, and has not become light by choice.
+        let recovered = || before == 0 && (!packet.tcp || flow.waiting.is_over(packet.fifo));
+        if !crowded && fits && (flow.heavy == 0 || recovered()) {
+            flow.heavy = 0;
+            self.budgets.light = self.budgets.light.wrapping_add(cost);
+            return Usage::Light;
+        }
+        flow.heavy = 1;
+        if crowded || before > link.flood {
+            Usage::Flood
+        } else {
+            Usage::Heavy
+        }
+    }
+
+    /// The flow's debt after its silence, which also counts towards the fair share.
+    #[inline(always)]
+    fn repay(&mut self, flow: &Flow, packet: &Arrival) -> u32 {
+        let (owed, heavy, level) = (flow.debt, flow.heavy != 0, 2 * self.link.allowance);
+        let rate = if heavy {
+            self.share.heavy
+        } else {
+            // One flow alone has the whole link for its share, and would never be heavy.
+            self.share.fair.min(self.share.capacity / 2)
+        };
+        let mut debt = (owed.min(level)).saturating_sub(bytes_in(rate, packet.silence));
+        if owed > level {
+            // In a FIFO a flow above its share is no worse than it would be without us, until it
+            // offers more than the link can carry.
+            let most = if self.fair_queue {
+                self.share.fair
+            } else {
+                self.share.capacity
+            };
+            let left = owed.saturating_sub(bytes_in(most + most / 4, packet.silence));
+            debt = if left > level { left } else { debt };
+        }
+        // New flows have no say in the fair share, or a flood of them would shrink it to nothing.
+        // A heavy one with packets queued wants more, also if it gets too little to be in debt.
+        if flow.is_new() {
+        } else if debt != 0 || heavy && !flow.waiting.is_over(packet.fifo) {
+            self.sums.indebted = self.sums.indebted.wrapping_add(packet.silence);
+        } else {
+            self.sums.light = self.sums.light.wrapping_add(owed);
+        }
+        debt
+    }
+
+    /// Ages a new flow, and returns whether there is no room for new flows.
+    #[inline(always)]
+    #[expect(clippy::cast_possible_truncation, reason = "the age is bounded first")]
+    fn charge_new(&mut self, flow: &mut Flow, packet: &Arrival, debt: u32) -> bool {
+        let (cost, allowance) = (self.link.cost(packet), self.link.allowance);
+        // It is new until it has sent its allowance, or has lived for half a second, or some of each.
+        let sent = (cost << u8::BITS).checked_div(allowance).unwrap_or(0) + 1;
+        flow.age = (u32::from(flow.age) + sent + packet.silence / 2).min(u8::MAX.into()) as u8;
+        self.share.young = self.share.young.wrapping_add(cost);
+        // What is refused counts too, so that a lasting flood is shut out altogether.
+        let new = self.budgets.new;
+        self.budgets.new = new.wrapping_add(cost).min(3 * allowance);
+        new.wrapping_add(debt) > 2 * allowance
+    }
+}
+
+impl Flow {
+    /// Whether it has only just begun.
+    #[inline(always)]
+    #[must_use]
+    pub fn is_new(&self) -> bool {
+        self.age != u8::MAX
+    }
+}

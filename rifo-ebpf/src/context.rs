@@ -1,0 +1,34 @@
+//! What every step of the datapath has in hand.
+
+use rifo_common::maps::{Counters, Shared};
+use rifo_common::settings::Queues;
+
+use crate::settings::fixed;
+use crate::skb::Skb;
+
+/// What the compiler is told of the settings.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Shape {
+    /// Nothing [needs flows](rifo_common::settings::Fixed::needs_flows).
+    Bare,
+    /// Flows wait in one FIFO or in two.
+    Fifo,
+    /// They wait in fair lanes, so their places in the queue do not matter.
+    Fair,
+}
+
+/// Only functions that are inlined take this, so it never exists in memory.
+pub struct Context<'a> {
+    pub skb: Skb,
+    pub shape: Shape,
+    pub shared: &'a mut Shared,
+    /// This CPU's own. The hook runs with bottom halves off.
+    pub counters: &'a mut Counters,
+}
+
+impl Context<'_> {
+    #[inline(always)]
+    pub fn has_lanes(&self) -> bool {
+        self.shape == Shape::Fair || self.shape == Shape::Fifo && fixed().queues != Queues::OneFifo
+    }
+}
