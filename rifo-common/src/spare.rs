@@ -13,8 +13,8 @@
 //!   bridge the gap after it cuts its window. Slack grows while the link idles and shrinks while it
 //!   is busy, and a flow can earn no more of it than its round trip justifies. All flows share it, or
 //!   one on a long path would starve the rest.
-//! - **What is not TCP, for a cushion above the slack.** It may be a call above its fair share, or
-//!   a tunnel with a call inside, and neither sends a lost packet again.
+//! - **What is not TCP, for a cushion above the slack,** unless someone chose the ranks. It may be a
+//!   call above its fair share, or a tunnel with a call inside, and neither sends a lost packet again.
 
 use bytemuck::{NoUninit, Pod, Zeroable};
 
@@ -127,7 +127,8 @@ impl Slack {
         let (queued, flood) = (packet.fifo.bytes, usage == Usage::Flood);
         let held = flow.waiting.bytes(packet.fifo);
         let pair = held < bounds.pair && queued < bounds.link_rate.wrapping_mul(SHORT_QUEUE);
-        if !flood && (held == 0 || pair || queued < self.0) {
+        // A flood of new flows is all lone packets, so a cushion takes the place of these for floods.
+        if (!flood || bounds.cushion == 0) && (held == 0 || pair || queued < self.0) {
             return true;
         }
         // TCP in a flood is most likely an honest new flow, and a small packet in one may be voice.

@@ -128,9 +128,9 @@ fn fixed(settings: &Settings, framing: Framing) -> Result<Fixed> {
 fn live(settings: &Settings, link: &LinkFacts) -> Live {
     let (rule, frame) = (settings.rule(), u64::from(link.frame));
     let cushion = match settings.rank {
-        // Its ranks leave every flow its share, and a cushion would let some take more.
-        Rank::Stfq => 0,
-        _ => link.rate.bytes_in(60_000).max(48 * frame),
+        Rank::Las => link.rate.bytes_in(60_000).max(48 * frame),
+        // Other ranks say who should win, and a cushion would blur that.
+        _ => 0,
     };
     Live {
         revision: Revision::default(),
