@@ -8,7 +8,7 @@ use std::fs::read_to_string;
 use std::path::PathBuf;
 
 use clap::Parser;
-use rifo_user::lab::switch::{Load, TestSwitch};
+use rifo_lab::switch::{Load, TestSwitch};
 
 #[derive(Parser)]
 struct Arguments {

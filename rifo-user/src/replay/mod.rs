@@ -13,6 +13,7 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 
+mod arrival;
 mod heading;
 mod kernel;
 mod lines;
@@ -20,10 +21,10 @@ mod reader;
 
 use rifo_common::rule::{Params, Registers, Verdict};
 
+pub use self::arrival::{Arrival, Step};
 pub use self::kernel::Kernel;
 pub use self::reader::{Trace, TraceError};
 use crate::Result;
-pub use crate::lab::arrival::{Arrival, Step};
 use crate::settings::Settings;
 pub use crate::tofino::model::Tofino;
 

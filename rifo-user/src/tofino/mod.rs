@@ -21,17 +21,23 @@ mod access;
 mod bfrt;
 mod bmv2;
 #[cfg(feature = "switch")]
-pub(crate) mod client;
-pub(crate) mod driver;
+mod client;
+#[doc(hidden)]
+mod driver;
 mod entries;
 mod layout;
 pub(crate) mod model;
+#[cfg(feature = "switch")]
+#[doc(hidden)]
+pub mod parts;
 mod reading;
 mod remote;
 mod route;
-pub(crate) mod score;
+#[doc(hidden)]
+mod score;
 mod switch;
-pub(crate) mod tables;
+#[doc(hidden)]
+mod tables;
 mod target;
 
 pub use self::access::{Access, Address};

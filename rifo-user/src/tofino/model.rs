@@ -25,7 +25,8 @@ struct Contents {
 }
 
 #[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct Bound {
+#[doc(hidden)]
+pub struct Bound {
     pub counter: u32,
     pub rank: u16,
 }
@@ -55,8 +56,10 @@ pub struct Tofino {
     /// What the program was compiled for.
     arithmetic: Arithmetic,
     tables: HashMap<&'static str, Contents>,
-    pub(crate) min: Bound,
-    pub(crate) max: Bound,
+    #[doc(hidden)]
+    pub min: Bound,
+    #[doc(hidden)]
+    pub max: Bound,
 }
 
 impl Tofino {
@@ -81,7 +84,9 @@ impl Tofino {
     }
 
     /// It decides nothing until it has settings.
-    pub(crate) fn empty(arithmetic: Arithmetic) -> Self {
+    #[doc(hidden)]
+    #[must_use]
+    pub fn empty(arithmetic: Arithmetic) -> Self {
         Self {
             arithmetic,
             tables: HashMap::new(),
@@ -91,7 +96,8 @@ impl Tofino {
     }
 
     /// Takes out the entry with this one's key and priority.
-    pub(crate) fn remove(&mut self, table: Table, entry: &Entry) {
+    #[doc(hidden)]
+    pub fn remove(&mut self, table: Table, entry: &Entry) {
         let contents = self.tables.entry(table.name).or_default();
         if let Some(key) = exact_key(entry) {
             contents.exact.remove(&key);
@@ -101,7 +107,8 @@ impl Tofino {
         }
     }
 
-    pub(crate) fn apply(&mut self, change: Change) {
+    #[doc(hidden)]
+    pub fn apply(&mut self, change: Change) {
         match change {
             Change::Clear(table) => drop(self.tables.remove(table.name)),
             Change::Add((table, action), entries) | Change::Modify((table, action), entries) => {
@@ -165,7 +172,9 @@ impl Tofino {
         data.map_or(0, |data| data[0])
     }
 
-    pub(crate) fn registers(&self) -> Registers {
+    #[doc(hidden)]
+    #[must_use]
+    pub fn registers(&self) -> Registers {
         Registers {
             min: self.min.rank,
             max: self.max.rank,
@@ -179,7 +188,8 @@ impl Tofino {
     }
 
     /// The counter that the packet goes to, and whether it is forwarded.
-    pub(crate) fn judge(&mut self, rank: u16, length: u32) -> (&'static str, bool) {
+    #[doc(hidden)]
+    pub fn judge(&mut self, rank: u16, length: u32) -> (&'static str, bool) {
         let [admitted, dropped_full, dropped_rank, unranked] = tables::COUNTERS;
         let length = length.min(LONGEST_QUEUE);
         let [tracking_range, buffer, guaranteed, port, scale, enforce] =

@@ -17,6 +17,7 @@ pub const fn largest_buffer(arithmetic: Arithmetic) -> u32 {
 }
 
 /// A table that a program has only if it was compiled for this arithmetic.
+#[must_use]
 pub const fn hallmark(arithmetic: Arithmetic) -> Table {
     match arithmetic {
         Arithmetic::Exact => tables::RIGHT[0].0,
@@ -26,6 +27,7 @@ pub const fn hallmark(arithmetic: Arithmetic) -> Table {
 
 /// Every table of the arithmetic, with each of its actions.
 #[cfg(feature = "switch")]
+#[must_use]
 pub fn lookups(arithmetic: Arithmetic) -> Vec<Lookup> {
     let (mut all, verdict) = match arithmetic {
         Arithmetic::Exact => (

@@ -164,6 +164,7 @@ pub struct Entry {
 }
 
 impl Entry {
+    #[must_use]
     pub fn new(key: Vec<Match>, data: Vec<u32>) -> Self {
         Self {
             key,
@@ -172,6 +173,7 @@ impl Entry {
         }
     }
 
+    #[must_use]
     pub fn exact(key: &[u32], data: &[u32]) -> Self {
         let key = key.iter().map(|value| Match::Exact((*value).into()));
         Self::new(key.collect(), data.into())
@@ -199,6 +201,7 @@ pub struct Setting {
 }
 
 impl Setting {
+    #[must_use]
     pub fn new(
         table: &'static str,
         key: &[(&'static str, u32)],
@@ -213,6 +216,7 @@ impl Setting {
     }
 
     /// A cell of [`MIN`] or [`MAX`].
+    #[must_use]
     pub fn bound(register: &'static str, port: u16, counter: u32, rank: u16) -> Self {
         let data = [
             (COUNTER, Value::Number(counter)),

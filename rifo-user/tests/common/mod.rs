@@ -99,9 +99,9 @@ pub fn blocks<'a>(page: &'a str, language: &'a str) -> impl Iterator<Item = &'a 
 
 /// One of the compiled programs, such as `tofino1-pow2`, for the stand-in for a switch.
 #[cfg(feature = "switch")]
-pub fn load(variant: &str) -> rifo_user::lab::switch::Load {
+pub fn load(variant: &str) -> rifo_lab::switch::Load {
     let description = std::fs::read_to_string(repository(&format!("p4/bfrt/{variant}.json")));
-    rifo_user::lab::switch::Load::new(description.unwrap())
+    rifo_lab::switch::Load::new(description.unwrap())
 }
 
 /// Each vector's first line has its flags, and the rest is what `replay` must print.

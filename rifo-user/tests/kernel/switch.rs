@@ -1,7 +1,7 @@
 //! Hosts and a switch from one file.
 
 use nix::sys::signal::Signal;
-use rifo_user::lab::switch::{Fault, TestSwitch};
+use rifo_lab::switch::{Fault, TestSwitch};
 use rifo_user::replay::Arrival;
 
 use crate::common::{Scratch, load};

@@ -3,7 +3,7 @@
 use std::fmt::Write;
 use std::sync::{Arc, Mutex};
 
-use rifo_user::lab::switch::{Fault, Load, TestSwitch};
+use rifo_lab::switch::{Fault, Load, TestSwitch};
 use rifo_user::replay::{Arrival, Engine, Trace};
 use serde_json::{Value, json};
 

@@ -5,7 +5,7 @@ use std::process::Command;
 use std::time::Instant;
 
 use anyhow::{Result, ensure};
-use rifo_user::lab::switch::{Load, TestSwitch};
+use rifo_lab::switch::{Load, TestSwitch};
 
 use crate::Plan;
 use crate::report::{Report, verdict};

@@ -1,3 +1,4 @@
 //! Stand-ins that the tests and the benchmarks share. None of this is shipped.
 
+pub mod switch;
 pub mod vpn;

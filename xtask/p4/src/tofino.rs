@@ -5,7 +5,7 @@ use std::process::Command;
 use std::{env, fs, thread};
 
 use anyhow::{Context, Result, anyhow, ensure};
-use rifo_user::lab::switch::driver_description;
+use rifo_lab::switch::driver_description;
 use serde_json::Value;
 
 use crate::schema::Schema;

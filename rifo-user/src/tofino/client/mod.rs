@@ -4,9 +4,11 @@ mod held;
 mod program;
 mod reports;
 mod rpc;
+#[doc(hidden)]
 pub mod schema;
 mod setup;
 mod stats;
+#[doc(hidden)]
 pub mod wire;
 
 use self::program::Program;

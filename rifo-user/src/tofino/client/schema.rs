@@ -69,17 +69,20 @@ pub struct Kind {
 }
 
 /// A name as `bfrt_python` shortens it.
+#[must_use]
 pub fn short(name: &str) -> &str {
     let last = name.rsplit('.').next().unwrap_or(name);
     last.trim_start_matches('$')
 }
 
 impl Field {
+    #[must_use]
     pub fn width(&self) -> u32 {
         let of_integer = || self.kind.name.strip_prefix("uint")?.parse().ok();
         self.kind.width.or_else(of_integer).unwrap_or(0)
     }
 
+    #[must_use]
     pub fn holds(&self, value: u128) -> bool {
         self.width() <= 128 && 128 - value.leading_zeros() <= self.width()
     }
@@ -248,6 +251,7 @@ impl Table {
     }
 
     /// The value of an exact key.
+    #[must_use]
     pub fn index(&self, row: &Row, name: &str) -> Option<u32> {
         let id = self.key_field(name).ok()?.id;
         let mut fields = row.key.iter().flat_map(|it| &it.fields);

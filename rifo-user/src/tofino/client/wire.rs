@@ -256,6 +256,7 @@ pub struct Outcome {
 }
 
 /// The low 128 bits of a big-endian number.
+#[must_use]
 pub fn number(bytes: &[u8]) -> u128 {
     bytes.iter().fold(0, |sum, it| sum << 8 | u128::from(*it))
 }
@@ -266,22 +267,26 @@ impl Row {
     }
 
     /// Its key in one form, whatever the order of the fields.
+    #[must_use]
     pub fn identity(&self) -> (u32, Key) {
         let mut key = self.key.clone().unwrap_or_default();
         key.fields.sort_by_key(|it| it.id);
         (self.table, key)
     }
 
+    #[must_use]
     pub fn action(&self) -> Option<u32> {
         self.data.as_ref().map(|it| it.action)
     }
 
     /// Whether it has the other's action and each of its fields.
+    #[must_use]
     pub fn satisfies(&self, wanted: &Self) -> bool {
         let has = |field| self.fields().any(|it| it == field);
         self.action() == wanted.action() && wanted.fields().all(has)
     }
 
+    #[must_use]
     pub fn update(self, kind: i32) -> Update {
         Update {
             kind,

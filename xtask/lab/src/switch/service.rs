@@ -10,6 +10,7 @@ use hyper::server::conn::http2;
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioExecutor, TokioIo};
 use prost::Message;
+use rifo_user::tofino::parts::wire;
 use tokio::net::TcpListener;
 use tokio::sync::Notify;
 use tokio_stream::{Stream, StreamExt};
@@ -20,7 +21,6 @@ use tonic_prost::ProstCodec;
 
 use super::state::State;
 use super::{Fault, Shared, lock};
-use crate::tofino::client::wire;
 
 /// The real service sends one part. The protocol allows more, so this one sends several.
 const PART: usize = 1000;

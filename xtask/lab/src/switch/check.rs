@@ -1,10 +1,9 @@
 //! Holds a row against its table's description, and turns it into an entry of the model's.
 
+use rifo_user::tofino::parts::schema::{Field, PRIORITY, Table};
+use rifo_user::tofino::parts::wire::{self, Datum, Pattern, Row};
+use rifo_user::tofino::parts::{Entry, Lookup, Match};
 use tonic::Status;
-
-use crate::tofino::client::schema::{Field, PRIORITY, Table};
-use crate::tofino::client::wire::{self, Datum, Pattern, Row};
-use crate::tofino::tables::{Entry, Lookup, Match};
 
 fn ensure(right: bool, what: &str, name: &str) -> Result<(), Status> {
     let wrong = || Status::invalid_argument(format!("{what}: {name}"));

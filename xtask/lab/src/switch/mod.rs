@@ -14,12 +14,11 @@ use std::ops::Range;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::thread::JoinHandle;
 
+use rifo_user::replay::{Arrival, Step, Tofino};
 use tokio::sync::oneshot;
 
 pub use self::driver::description as driver_description;
 use self::state::State;
-use crate::lab::arrival::{Arrival, Step};
-use crate::tofino::model::Tofino;
 
 /// What goes wrong, once.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -6,15 +6,13 @@ use std::sync::Arc;
 
 use prost::Message;
 use rifo_common::rule::Arithmetic;
+use rifo_user::replay::{Arrival, Step, Tofino};
+use rifo_user::tofino::parts::schema::{Field, Schema, Table, short};
+use rifo_user::tofino::parts::wire::{self, ALL_PIPES, Datum, Key, Row, Update};
+use rifo_user::tofino::parts::{self, Bound, Change, Lookup, Setting};
 use tonic::Status;
 
 use super::{Fault, Load, check};
-use crate::lab::arrival::{Arrival, Step};
-use crate::tofino::client::schema::{Schema, Table, short};
-use crate::tofino::client::wire::{self, ALL_PIPES, Datum, Key, Row, Update};
-use crate::tofino::model::{Bound, Tofino};
-use crate::tofino::tables::{self, Change, Lookup, Setting};
-use crate::tofino::{driver, score};
 
 /// A table, the place in it that changed, and what that held.
 type Undo = (u32, Key, Option<Row>);
@@ -50,7 +48,7 @@ impl State {
     pub fn new(load: Load) -> io::Result<Self> {
         let mut schema = serde_json::from_str::<Schema>(&load.program)?.tables;
         schema.extend(serde_json::from_str::<Schema>(&load.driver)?.tables);
-        let exact = score::hallmark(Arithmetic::Exact).name;
+        let exact = parts::hallmark(Arithmetic::Exact).name;
         let arithmetic = if schema.iter().any(|it| short(&it.name) == exact) {
             Arithmetic::Exact
         } else {
@@ -58,11 +56,11 @@ impl State {
         };
         let mut model = Tofino::empty(arithmetic);
         // The default action in the P4 source.
-        model.apply(Change::Default(tables::SETTINGS, vec![1, 1, 1, 0, 0, 0]));
+        model.apply(Change::Default(parts::SETTINGS, vec![1, 1, 1, 0, 0, 0]));
         Ok(Self {
             load,
             schema: schema.into(),
-            modelled: [score::lookups(arithmetic), vec![tables::SETTINGS]].concat(),
+            modelled: [parts::lookups(arithmetic), vec![parts::SETTINGS]].concat(),
             model,
             rows: HashMap::new(),
             cells: HashMap::new(),
@@ -112,7 +110,7 @@ impl State {
     }
 
     fn check_pipe(table: &Table, pipe: u32) -> Result<(), Status> {
-        let for_one = [driver::PIPES, driver::QUEUES].contains(&&*table.name);
+        let for_one = [parts::PIPES, parts::QUEUES].contains(&&*table.name);
         let wrong = || Status::invalid_argument(format!("wrong pipe for {}", table.name));
         (for_one != (pipe == ALL_PIPES))
             .then_some(())
@@ -197,7 +195,7 @@ impl State {
 
     fn cell(&self, table: &Table, index: u32, fresh: bool) -> Result<Row, Status> {
         let name =
-            [tables::COUNTER_INDEX, tables::REGISTER_INDEX][usize::from(table.kind == "Register")];
+            [parts::COUNTER_INDEX, parts::REGISTER_INDEX][usize::from(table.kind == "Register")];
         let row = table.setting(&Setting::new("", &[(name, index)], &[]));
         let mut row = row.map_err(Status::internal)?;
         let copy = self
@@ -232,13 +230,13 @@ impl State {
 
     /// Each group of eight ports has 128 queues, in equal parts.
     fn place(table: &Table, request: &Row) -> Result<Row, Status> {
-        let port = table.index(request, driver::PORT).unwrap_or(0) & 0x7f;
+        let port = table.index(request, parts::PORT).unwrap_or(0) & 0x7f;
         let queues = wire::List {
             values: (0..16).map(|it| port % 8 * 16 + it).collect(),
         };
         let data = [
-            (driver::GROUP, Datum::Bytes(vec![port.to_be_bytes()[3] / 8])),
-            (driver::PORT_QUEUES, Datum::List(queues)),
+            (parts::GROUP, Datum::Bytes(vec![port.to_be_bytes()[3] / 8])),
+            (parts::PORT_QUEUES, Datum::List(queues)),
         ];
         let fields = data.into_iter().map(|(name, value)| {
             let id = table.data_field(0, name).map_err(Status::internal)?.id;
@@ -260,7 +258,7 @@ impl State {
             .actions
             .last()
             .filter(|_| table.kind.starts_with("MatchAction"))?;
-        let zero = |field: &crate::tofino::client::schema::Field| wire::DataField {
+        let zero = |field: &Field| wire::DataField {
             id: field.id,
             value: field.bytes(0).ok().map(Datum::Bytes),
         };
@@ -306,11 +304,11 @@ impl State {
         check::key(table, request)?;
         let row = if is_cells(table) {
             self.cell(table, cell_index(table, request), fresh)
-        } else if table.name == driver::PORTS {
+        } else if table.name == parts::PORTS {
             Self::place(table, request)
-        } else if table.name == driver::APPLICATIONS && self.fault == Some(Fault::Generating) {
-            let running = [(driver::RUNNING, tables::Value::Flag(true))];
-            let other = Setting::new(driver::APPLICATIONS, &[("app_id", 0)], &running);
+        } else if table.name == parts::APPLICATIONS && self.fault == Some(Fault::Generating) {
+            let running = [(parts::RUNNING, parts::Value::Flag(true))];
+            let other = Setting::new(parts::APPLICATIONS, &[("app_id", 0)], &running);
             table.setting(&other).map_err(Status::internal)
         } else {
             stored(request.identity().1).ok_or_else(|| Status::not_found(&table.name))
@@ -352,23 +350,23 @@ impl State {
     pub fn offer(&mut self, port: u16, packet: Arrival) -> Step {
         let own = (self.load.pipes.clone()).position(|it| it == u32::from(port >> 7));
         let pipe = own.expect("the port is in none of the pipes that run the program");
-        [self.model.min, self.model.max] = [tables::MIN, tables::MAX].map(|name| Bound {
-            counter: self.chip(name, port, tables::COUNTER)[pipe]
+        [self.model.min, self.model.max] = [parts::MIN, parts::MAX].map(|name| Bound {
+            counter: self.chip(name, port, parts::COUNTER)[pipe]
                 .try_into()
                 .unwrap_or(0),
-            rank: self.chip(name, port, tables::RANK)[pipe]
+            rank: self.chip(name, port, parts::RANK)[pipe]
                 .try_into()
                 .unwrap_or(0),
         });
         let (counter, admitted) = self.model.judge(packet.rank, packet.length);
-        for (name, bound) in [(tables::MIN, self.model.min), (tables::MAX, self.model.max)] {
-            self.chip(name, port, tables::COUNTER)[pipe] = bound.counter.into();
-            self.chip(name, port, tables::RANK)[pipe] = bound.rank.into();
+        for (name, bound) in [(parts::MIN, self.model.min), (parts::MAX, self.model.max)] {
+            self.chip(name, port, parts::COUNTER)[pipe] = bound.counter.into();
+            self.chip(name, port, parts::RANK)[pipe] = bound.rank.into();
         }
-        self.chip(tables::LENGTHS, port, tables::LENGTH)
+        self.chip(parts::LENGTHS, port, parts::LENGTH)
             .fill(packet.length.into());
-        self.chip(counter, port, tables::PACKETS)[pipe] += 1;
-        self.chip(counter, port, tables::BYTES)[pipe] += 100;
+        self.chip(counter, port, parts::PACKETS)[pipe] += 1;
+        self.chip(counter, port, parts::BYTES)[pipe] += 100;
         Step {
             registers: self.model.registers(),
             admitted,
