@@ -35,5 +35,5 @@ pub mod warning;
 #[doc(hidden)]
 pub mod watch;
 
-pub use error::{Error, Result};
+pub use error::{Error, Result, SwitchError};
 pub use kernel::privileges;

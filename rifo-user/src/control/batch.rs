@@ -135,25 +135,28 @@ fn roll_back(done: &[Step], error: Error) -> Error {
         let warnings = step.undo().unwrap_or_else(|error| {
             vec![Code::Failed.because(error.explained(), "see `rifo-user status`")]
         });
-        let name = Plain(&step.change.interface);
-        left.extend(
-            warnings
-                .iter()
-                .map(|it| format!("\nin putting {name} back: {it}")),
-        );
+        let name = &step.change.interface;
+        left.extend(warnings.into_iter().map(|it| (name.clone(), it)));
     }
-    if left.is_empty() {
-        error
-    } else {
-        Error::Refused(error.explained() + &left.concat())
-    }
+    not_undone(error, left)
 }
 
+fn not_undone(error: Error, left: Vec<(String, Warning)>) -> Error {
+    if left.is_empty() {
+        return error;
+    }
+    let cause = Box::new(error);
+    Error::NotUndone { cause, left }
+}
+
+/// The other errors name their interface already, or are not about one.
 fn naming(interface: &str, error: Error) -> Error {
     match error {
-        Error::System { .. } => {
-            Error::Refused(format!("{}: {}", Plain(interface), error.explained()))
-        }
+        Error::System { action, source } => Error::SystemOn {
+            interface: interface.into(),
+            action,
+            source,
+        },
         _ => error,
     }
 }
@@ -211,4 +214,21 @@ pub fn apply_with(wishes: &[(Wish, Options)], mode: Mode) -> Result<Vec<Change>>
         download::sweep(&netlink, None);
     }
     Ok(steps.into_iter().map(|step| step.change).collect())
+}
+
+#[test]
+fn a_failed_call_keeps_its_errno_with_its_interface_and_with_what_was_not_undone() {
+    use crate::error::During;
+    let failed = Err::<(), _>(nix::Error::ENOMEM).during("install the qdiscs");
+    let named = not_undone(naming("eth1", failed.unwrap_err()), Vec::new());
+    assert!(matches!(&named, Error::SystemOn { interface, .. } if interface == "eth1"));
+
+    let warning = Code::NotRestored.because("its qdisc is gone", "add it");
+    let error = not_undone(named, vec![("eth0".into(), warning)]);
+    assert_eq!(error.raw_os_error(), Some(libc::ENOMEM));
+    assert_eq!(
+        error.explained(),
+        "eth1: cannot install the qdiscs: ENOMEM: Out of memory\n\
+         in putting eth0 back: its qdisc is gone; add it"
+    );
 }

@@ -26,17 +26,9 @@ impl Session {
     }
 
     pub(super) fn require_downloads(&self) -> Result<Self> {
-        let (wanted, name) = (
-            self.require_attached()?.record.download(),
-            self.link.shown(),
-        );
+        let wanted = self.require_attached()?.record.download();
         let downloads = self.downloads()?.filter(|_| wanted.is_some());
-        downloads.ok_or_else(|| {
-            Error::Refused(format!(
-                "RIFO does not schedule the downloads of {name}; run `rifo-user set {name} \
-                 --download RATE` first"
-            ))
-        })
+        downloads.ok_or_else(|| Error::NoDownloads(self.link.shown()))
     }
 }
 

@@ -23,6 +23,10 @@ const GRACE: Duration = Duration::from_millis(250);
 /// So many repairs in so long a time, and no more: another program may be undoing each.
 const REPAIRS: (usize, Duration) = (5, Duration::from_mins(1));
 
+fn outlasts_waiting(error: &Error) -> bool {
+    matches!(error, Error::Privileges { .. } | Error::Btf(_))
+}
+
 struct Watched {
     wish: Wish,
     options: Options,
@@ -113,12 +117,14 @@ impl Watched {
                     return Ok(Outcome::Troubled(said.clone()));
                 }
                 changes = match apply_with(&wishes, Mode::Change) {
-                    Err(error @ Error::Refused(_)) => {
+                    Ok(changes) => changes,
+                    Err(error @ Error::NoInterface(_)) => return Err(error),
+                    Err(error) if outlasts_waiting(&error) => return Err(error),
+                    Err(error) => {
                         self.repairs.push_back(Instant::now());
-                        let said = self.failure.insert(format!("waiting, because {error}"));
-                        return Ok(Outcome::Troubled(said.clone()));
+                        let said = format!("waiting, because {}", error.explained());
+                        return Ok(Outcome::Troubled(self.failure.insert(said).clone()));
                     }
-                    changes => changes?,
                 };
             }
             self.failure = None;
@@ -300,7 +306,7 @@ impl Follower {
                     continue;
                 }
                 Ok(Outcome::Troubled(trouble)) => trouble,
-                Err(error @ (Error::Privileges { .. } | Error::Btf(_))) => return Err(error),
+                Err(error) if outlasts_waiting(&error) => return Err(error),
                 Err(Error::NoInterface(_)) if it.wish.request.is_none() => continue,
                 Err(Error::NoInterface(_)) => "waiting for it to appear".into(),
                 Err(error) => format!("waiting, because {}", error.explained()),

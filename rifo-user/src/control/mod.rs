@@ -252,7 +252,7 @@ fn mend(interface: &str) -> Result<Applied> {
 pub fn detach(interface: &str) -> Result<Vec<String>> {
     let session = match Session::open(interface) {
         // It may have gone and left its ifb, or be that ifb.
-        Err(error @ (Error::NoInterface(_) | Error::Refused(_))) => {
+        Err(error @ (Error::NoInterface(_) | Error::Leftover(_))) => {
             let swept = download::sweep(&Netlink::open()?, Some(interface));
             return swept.then(Vec::new).ok_or(error);
         }

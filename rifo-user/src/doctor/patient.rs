@@ -72,7 +72,7 @@ pub fn watch(
     for _ in 0..counts {
         for _ in 0..SLICES {
             if stop.load(Relaxed) {
-                return Err(Error::Refused("interrupted".into()));
+                return Err(Error::Interrupted);
             }
             keep_looking(netlink, patients, duration / counts / SLICES)?;
             patients.iter_mut().for_each(Patient::end_slice);

@@ -146,10 +146,7 @@ pub fn refuse(netlink: &Netlink, link: &Link) -> Result<()> {
         return Ok(());
     };
     if is_orphan(netlink, link) {
-        return Err(Error::Refused(format!(
-            "{name} is left over from the downloads of an interface that has gone; run `rifo-user \
-             detach {name}`"
-        )));
+        return Err(Error::Leftover(name));
     }
     Err(Error::Refused(format!(
         "{name} only carries the downloads of {0}; name {0} in its place",

@@ -61,12 +61,7 @@ impl Lock {
                 Err(Errno::EAGAIN) if start.elapsed() < PATIENCE => {
                     std::thread::sleep(Duration::from_millis(5));
                 }
-                Err(Errno::EAGAIN) => {
-                    return Err(Error::Refused(format!(
-                        "another rifo-user has been changing {} for a minute; end it and try again",
-                        link.shown()
-                    )));
-                }
+                Err(Errno::EAGAIN) => return Err(Error::Busy(link.shown())),
                 locked => return locked.map(|_| Self { _file: file }).during(ACTION),
             }
         }

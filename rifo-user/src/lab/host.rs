@@ -74,8 +74,11 @@ impl Host {
         let output = self.run(|| Command::new("sh").args(["-ec", &script]).output());
         let output = output.during("run a shell")?;
         if !output.status.success() {
-            let complaint = String::from_utf8_lossy(&output.stderr);
-            return Err(Error::Refused(format!("`{script}` failed: {complaint}")));
+            return Err(Error::Script {
+                script,
+                status: output.status,
+                complaint: String::from_utf8_lossy(&output.stderr).into_owned(),
+            });
         }
         Ok(String::from_utf8_lossy(&output.stdout).into_owned())
     }

@@ -2,7 +2,8 @@
 
 use nix::sys::signal::Signal;
 
-use crate::common::Scratch;
+use crate::common::{RIFO, Scratch};
+use crate::faults::interfere;
 use crate::support::Lab;
 use crate::tools::Running;
 
@@ -79,13 +80,27 @@ fn a_failure_half_way_puts_the_earlier_interfaces_back() {
     );
     // The loader reads the kernel's BTF twice for each program, so the last program cannot load.
     let strace = "-o /dev/null -P /sys/kernel/btf/vmlinux -e inject=openat:error=EIO:when=5+";
-    lab.command(
-        "strace",
-        &format!("{strace} {} apply {file}", crate::common::RIFO),
-    )
-    .fails(1, &["BTF"]);
+    lab.command("strace", &format!("{strace} {RIFO} apply {file}"))
+        .fails(1, &["BTF"]);
     assert_eq!((lab.tc(), &lab.stats()["program"]), (before, &program));
     lab.rifo("stats lab1").fails(1, &["not attached"]);
+}
+
+#[test]
+fn a_call_that_fails_is_reported_with_its_interface_and_its_cause() {
+    let lab = Lab::new();
+    let file = file("[interfaces.lab0]; rate = '10mbit'");
+    let apply = format!("apply {file}");
+    let log = lab
+        .command("strace", &format!("-e trace=sendto {RIFO} {apply}"))
+        .err;
+    let first = log
+        .lines()
+        .position(|it| it.contains("TCA_KIND}, \"tbf"))
+        .expect(&log);
+    lab.ok("detach lab0");
+    let ran = interfere(&lab, &apply, ("sendto", first + 1), false);
+    ran.fails(1, &["error: lab0: cannot install the qdiscs: ", "memory"]);
 }
 
 #[test]

@@ -1,7 +1,15 @@
 //! Bad requests get one message with a remedy, and change nothing.
 
+use std::sync::atomic::AtomicBool;
+use std::time::Duration;
+
+use rifo_user::control::{self, Request};
+use rifo_user::lab::Pair;
+use rifo_user::trace::Tracer;
+use rifo_user::{Error, doctor};
+
 use crate::common::RIFO;
-use crate::support::{Lab, kernel_is_at_least};
+use crate::support::{Lab, kernel_is_at_least, under_load};
 
 #[test]
 fn refusals_name_the_remedy_and_change_nothing() {
@@ -89,4 +97,37 @@ fn without_btf_it_says_so() {
         "{shown}"
     );
     assert_eq!(lab.tc(), before);
+}
+
+#[test]
+fn a_caller_can_tell_errors_apart_by_their_type() {
+    let lab = Lab::new();
+    let attach = |name| {
+        lab.0
+            .sender
+            .run(|| control::attach(name, &Request::default()))
+    };
+    assert!(matches!(attach("lab0"), Err(Error::Refused(_))));
+
+    lab.ok("attach lab0 --rate 1mbit");
+    let traced = lab
+        .0
+        .sender
+        .run(|| Tracer::start_on_downloads("lab0", 1, 1).map(drop));
+    assert!(matches!(traced, Err(Error::NoDownloads(name)) if name == "lab0"));
+    let (watch, stop) = (Duration::from_secs(1), AtomicBool::new(true));
+    let examined = under_load(&lab.0.sender, Pair::RECEIVER[0], &[(2, 1400)], || {
+        lab.0
+            .sender
+            .run(|| doctor::examine_unless(Some("lab0"), watch, &stop))
+    });
+    assert!(matches!(examined, Err(Error::Interrupted)));
+
+    lab.ok("set lab0 --download 1mbit");
+    let ifb = lab.stats()["download"]["device"].take();
+    lab.sh("exec ip link del lab0");
+    assert!(matches!(attach(ifb.as_str().unwrap()), Err(Error::Leftover(name)) if name == ifb));
+
+    let failed = lab.0.sender.sh("exit 3");
+    assert!(matches!(failed, Err(Error::Script { status, .. }) if status.code() == Some(3)));
 }

@@ -1,10 +1,14 @@
 //! `tofino --switch`, against the stand-in for a switch.
 
 use std::fmt::Write;
+use std::io;
 use std::sync::{Arc, Mutex};
 
 use rifo_lab::switch::{Fault, Load, TestSwitch};
 use rifo_user::replay::{Arrival, Engine, Trace};
+use rifo_user::settings::Tuning;
+use rifo_user::tofino::{Access, Layout, Remote};
+use rifo_user::{Error, SwitchError};
 use serde_json::{Value, json};
 
 use crate::common::{Ran, Scratch, load, repository, rifo};
@@ -387,6 +391,35 @@ fn a_switch_that_does_not_answer_is_reported() {
     let address = switch.address();
     drop(switch);
     rifo(&format!("tofino stats --switch {address}"), b"").fails(1, &["cannot reach", "refused"]);
+}
+
+#[test]
+fn a_caller_can_tell_a_switchs_failures_from_a_refusal() {
+    let switch = start(load("tofino1-pow2"));
+    let mut access = Access::default();
+    access.address = Some(switch.address().to_string().parse().unwrap());
+    let layout = Layout {
+        routes: vec!["192.0.2.0/24=8".parse().unwrap()],
+        ..Layout::default()
+    };
+    let remote = Remote::new(access, layout, Tuning::default()).unwrap();
+    let mut runtime = tokio::runtime::Builder::new_current_thread();
+    let runtime = runtime.enable_all().build().unwrap();
+    let failure = || match runtime.block_on(remote.setup()) {
+        Err(Error::Switch(failure)) => failure,
+        other => panic!("{other:?}"),
+    };
+    let unset = runtime.block_on(remote.read());
+    assert!(matches!(unset, Err(Error::Refused(_))));
+    switch.fail(Some(Fault::Busy));
+    assert!(matches!(failure(), SwitchError::Busy { .. }));
+    switch.fail(Some(Fault::Refuse(0)));
+    assert!(matches!(failure(), SwitchError::Driver { .. }));
+    switch.fail(Some(Fault::HangUp(0)));
+    assert!(matches!(failure(), SwitchError::Disconnected { .. }));
+    drop(switch);
+    let refused = |cause: &io::Error| cause.kind() == io::ErrorKind::ConnectionRefused;
+    assert!(matches!(failure(), SwitchError::Unreachable { cause, .. } if refused(&cause)));
 }
 
 #[test]

@@ -16,7 +16,7 @@ use self::rpc::{Connection, Refusal};
 use self::wire::{ALL_PIPES, Row, Update};
 use super::{Layout, Remote, Switch, Written, entries};
 use crate::text::Plain;
-use crate::{Error, Result};
+use crate::{Error, Result, SwitchError};
 
 /// A connection to a switch whose program we know.
 pub struct Session {
@@ -93,12 +93,13 @@ impl Session {
         let Some(Refusal { place, why, .. }) = refusals.first() else {
             return Ok(rows);
         };
-        Err(Error::Refused(format!(
-            "the switch at {} could not read {}: {why}; run the command again, or see \
-             bf_switchd's log",
-            self.remote.address,
-            Plain(self.program.name_of(*tables.get(*place).unwrap_or(&0)))
-        )))
+        let table = Plain(self.program.name_of(*tables.get(*place).unwrap_or(&0)));
+        Err(Error::Switch(SwitchError::Driver {
+            address: self.remote.address.to_string(),
+            failure: format!("could not read {table}"),
+            said: why.clone(),
+            remedy: "run the command again, or see bf_switchd's log",
+        }))
     }
 
     async fn send(&mut self, write: Write) -> Result<()> {
@@ -118,11 +119,12 @@ impl Session {
                 tables.len()
             ),
         };
-        Err(Error::Refused(format!(
-            "the switch at {} refused {extent}: {why}; see bf_switchd's log, and then run `tofino \
-             setup`, which writes what is missing",
-            self.remote.address
-        )))
+        Err(Error::Switch(SwitchError::Driver {
+            address: self.remote.address.to_string(),
+            failure: format!("refused {extent}"),
+            said: why.clone(),
+            remedy: "see bf_switchd's log, and then run `tofino setup`, which writes what is missing",
+        }))
     }
 
     pub async fn tune(mut self) -> Result<Written> {

@@ -9,7 +9,7 @@ use crate::text::Plain;
 use crate::tofino::switch::PROGRAM;
 use crate::tofino::tables::{self, Change, Entry, Lookup, Setting};
 use crate::tofino::{Remote, Target, driver, score};
-use crate::{Error, Result};
+use crate::{Error, Result, SwitchError};
 
 /// The one pipeline that has RIFO.
 pub struct Program {
@@ -32,12 +32,9 @@ pub fn mismatch(cause: Mismatch) -> Error {
 }
 
 fn parse(json: &[u8]) -> Result<Vec<Table>> {
-    let schema = serde_json::from_slice::<Schema>(json).map_err(|error| {
-        Error::Refused(format!(
-            "cannot read the switch's description of its tables: {}; see bf_switchd's log",
-            Plain(&error.to_string())
-        ))
-    })?;
+    let schema = serde_json::from_slice::<Schema>(json);
+    let schema =
+        schema.map_err(|it| Error::Switch(SwitchError::Description { cause: it.into() }))?;
     Ok(schema.tables)
 }
 

@@ -3,6 +3,7 @@
 //! We open no stream and name the program in each request, which makes us a client that owns
 //! nothing. We keep the time limits ourselves, so that they cover a silent connection too.
 
+use std::io;
 use std::time::{Duration, Instant};
 
 use prost::Message;
@@ -12,9 +13,9 @@ use tonic::{Code, Request, Status};
 use tonic_prost::ProstCodec;
 
 use super::wire::{self, Entity, Row, Update};
-use crate::text::Plain;
+use crate::error::causes;
 use crate::tofino::Address;
-use crate::{Error, Result};
+use crate::{Error, Result, SwitchError};
 
 /// The service keeps a driver session for each id whose call ended early, and the driver has few.
 /// So the ids are fixed. Reads have their own, so that they never join a write's transaction.
@@ -45,10 +46,10 @@ pub struct Connection {
     pub program: String,
 }
 
-/// An error's innermost cause, which is the one that says something.
-fn root(error: &(dyn std::error::Error + 'static)) -> String {
-    let causes = std::iter::successors(Some(error), |it| it.source());
-    Plain(&causes.last().unwrap_or(error).to_string()).to_string()
+/// A transport's error, with the kind of the system's error that is behind it.
+fn as_io(error: impl std::error::Error + Send + Sync + 'static) -> io::Error {
+    let kind = causes(&error).find_map(|it| it.downcast_ref().map(io::Error::kind));
+    io::Error::new(kind.unwrap_or(io::ErrorKind::Other), error)
 }
 
 fn refusals(status: &Status) -> Refusals {
@@ -58,7 +59,7 @@ fn refusals(status: &Status) -> Refusals {
         .filter_map(|(place, it)| Some((place, it.outcome.filter(|it| it.code != 0)?)))
         .map(|(place, it)| Refusal {
             place,
-            why: Plain(&it.message).to_string(),
+            why: it.message,
             code: it.code.into(),
         })
         .collect()
@@ -75,20 +76,19 @@ const fn target(pipe: u32) -> wire::Target {
 
 impl Connection {
     pub async fn open(address: &Address, timeout: Duration) -> Result<Self> {
-        let unreachable = |cause: String| {
-            Error::Refused(format!(
-                "cannot reach the switch at {address}: {cause}; check the address, and that \
-                 bf_switchd runs there"
-            ))
+        let unreachable = |cause| {
+            let address = address.to_string();
+            Error::Switch(SwitchError::Unreachable { address, cause })
         };
         let endpoint = Endpoint::from_shared(format!("http://{address}"))
-            .map_err(|error| unreachable(root(&error)))?
+            .map_err(|error| unreachable(as_io(error)))?
             .http2_max_header_list_size(LARGEST_HEADER);
         let patience = timeout.min(LONGEST_CONNECT);
+        let silence = format!("no answer in {} s", patience.as_secs());
         let channel = tokio::time::timeout(patience, endpoint.connect())
             .await
-            .map_err(|_| unreachable(format!("no answer in {} s", patience.as_secs())))?
-            .map_err(|error| unreachable(root(&error)))?;
+            .map_err(|_| unreachable(io::Error::new(io::ErrorKind::TimedOut, silence)))?
+            .map_err(|error| unreachable(as_io(error)))?;
         Ok(Self {
             grpc: Grpc::new(channel).max_decoding_message_size(LARGEST_REPLY),
             address: address.clone(),
@@ -97,22 +97,21 @@ impl Connection {
         })
     }
 
-    fn explain(&self, status: &Status) -> Error {
-        let (address, said) = (&self.address, Plain(status.message()));
-        Error::Refused(match (std::error::Error::source(status), status.code()) {
-            (Some(cause), _) => format!(
-                "lost the connection to the switch at {address}: {}; check that BF Runtime \
-                 listens there, and run the command again",
-                root(cause)
-            ),
-            (None, Code::Unavailable) => {
-                format!("the switch at {address} is busy: {said}; run the command again")
-            }
-            (None, Code::Unimplemented) => format!(
-                "what answers at {address} is not BF Runtime: {said}; check the port, which is \
-                 usually 50052"
-            ),
-            (None, _) => format!("the switch at {address} refused: {said}; see bf_switchd's log"),
+    fn explain(&self, status: Status) -> Error {
+        let (address, said) = (self.address.to_string(), status.message().into());
+        Error::Switch(match status.code() {
+            _ if std::error::Error::source(&status).is_some() => SwitchError::Disconnected {
+                address,
+                cause: as_io(status),
+            },
+            Code::Unavailable => SwitchError::Busy { address, said },
+            Code::Unimplemented => SwitchError::OtherService { address, said },
+            _ => SwitchError::Driver {
+                address,
+                failure: "refused".into(),
+                said,
+                remedy: "see bf_switchd's log",
+            },
         })
     }
 
@@ -139,21 +138,19 @@ impl Connection {
         match tokio::time::timeout(self.timeout, exchange).await {
             // The service answers every call, so silence is a connection that closed.
             Ok(Ok(())) if parts.is_empty() => {
-                let cause = std::io::Error::from(std::io::ErrorKind::UnexpectedEof);
-                Err(self.explain(&Status::from_error(Box::new(cause))))
+                let cause = io::Error::from(io::ErrorKind::UnexpectedEof);
+                Err(self.explain(Status::from_error(Box::new(cause))))
             }
             Ok(Ok(())) => Ok((parts, Vec::new())),
             Ok(Err(status)) => match refusals(&status) {
-                none if none.is_empty() => Err(self.explain(&status)),
+                none if none.is_empty() => Err(self.explain(status)),
                 some => Ok((parts, some)),
             },
             // The service does not notice that we have gone, and carries on.
-            Err(_) => Err(Error::Refused(format!(
-                "the switch at {} gave no answer in {} s, and may still be at work; run the \
-                 command again, or raise --timeout",
-                self.address,
-                self.timeout.as_secs()
-            ))),
+            Err(_) => Err(Error::Switch(SwitchError::Silent {
+                address: self.address.to_string(),
+                waited: self.timeout,
+            })),
         }
     }
 
@@ -182,7 +179,7 @@ impl Connection {
             match refusals.iter().find(|it| it.code == Code::Unavailable) {
                 None => break (parts, refusals),
                 Some(_) if since.elapsed() < self.timeout => tokio::time::sleep(PAUSE).await,
-                Some(it) => return Err(self.explain(&Status::unavailable(&it.why))),
+                Some(it) => return Err(self.explain(Status::unavailable(&it.why))),
             }
         };
         let entities = (parts.into_iter()).flat_map(|it: wire::ReadResponse| it.entities);
