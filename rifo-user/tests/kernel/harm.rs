@@ -5,24 +5,28 @@ use std::net::{Shutdown, TcpListener, TcpStream};
 use std::time::Duration;
 
 use rifo_user::lab::{Host, Pair};
+use serde_json::Value;
 use socket2::SockRef;
 
 use crate::doctor::findings;
-use crate::support::{Lab, eventually, in_bursts, under_load};
+use crate::support::{Lab, eventually, in_bursts, number, under_load};
 
 fn harms(lab: &Lab) -> String {
     findings(&lab.ok("doctor lab0 --json"), "harm")
 }
 
-/// Waits for a finding, and returns the command that it names.
+fn wait_for_drops(lab: &Lab) {
+    eventually("RIFO drops", || lab.stats()["packets"]["dropped"] != 0);
+}
+
+/// `doctor` has this finding. Returns the command that it names.
 #[track_caller]
-fn remedy(lab: &Lab, cause: &str) -> String {
-    let mut found = String::new();
-    eventually(cause, || {
-        found = harms(lab);
-        found.contains(cause)
-    });
-    let line = found.lines().find(|it| it.contains(cause)).unwrap();
+fn remedy(lab: &Lab, cause: &[&str]) -> String {
+    let found = harms(lab);
+    let line = found
+        .lines()
+        .find(|it| cause.iter().all(|part| it.contains(part)));
+    let line = line.unwrap_or_else(|| panic!("no {cause:?} in: {found}"));
     let command = line.split('`').nth(1).unwrap();
     command.strip_prefix("rifo-user ").unwrap().into()
 }
@@ -60,8 +64,9 @@ fn a_steady_flow_that_loses_packets_is_named() {
     // Each offers 0.8 Mbit/s, which is twice its fair share.
     let flows = [(2, 1000); 5];
     under_load(&lab.0.sender, Pair::RECEIVER[0], &flows, || {
-        let cause = "a steady udp flow of 0.8 Mbit/s, from 192.0.2.1:";
-        assert_eq!(remedy(&lab, cause), "set lab0 --rank dscp --lanes 2");
+        wait_for_drops(&lab);
+        let cause = ["a steady udp flow of", "from 192.0.2.1:", "to 192.0.2.2:9"];
+        assert_eq!(remedy(&lab, &cause), "set lab0 --rank dscp --lanes 2");
     });
 }
 
@@ -72,7 +77,8 @@ fn a_link_that_idles_while_rifo_drops_is_noticed() {
     // These bursts are less than half of the link, but need a longer queue.
     let bursts = (&[(16, 1400)][..], Duration::from_millis(200));
     in_bursts(&lab.0.sender, Pair::RECEIVER[0], bursts, || {
-        let command = remedy(&lab, "although the queue is empty");
+        wait_for_drops(&lab);
+        let command = remedy(&lab, &["although the queue is empty"]);
         assert_eq!(command, "set lab0 --spare on");
         lab.ok(&format!("{command} -B 200"));
         assert_eq!(harms(&lab), "");
@@ -100,11 +106,17 @@ fn a_queue_that_builds_in_a_modem_is_noticed_and_brought_here() {
         sender: lab.0.sender.twin().unwrap(),
         receiver: far,
     };
+    let in_the_modem = || {
+        let shown = modem.sh("exec tc -s -j qdisc show dev wan0 root").unwrap();
+        number(&serde_json::from_str::<Value>(&shown).unwrap()[0]["backlog"])
+    };
     beside_uploads(&pair, (1, "198.51.100.2"), || {
-        let command = remedy(&lab, "a queue builds somewhere else");
+        eventually("the modem fills", || in_the_modem() > 45_000);
+        let command = remedy(&lab, &["a queue builds somewhere else"]);
         assert!(command.starts_with("set lab0 --rate "), "{command}");
         lab.ok("set lab0 --rate 1700kbit");
-        eventually("the modem has drained", || harms(&lab).is_empty());
+        eventually("the modem drains", || in_the_modem() < 5000);
+        assert_eq!(harms(&lab), "");
     });
 }
 

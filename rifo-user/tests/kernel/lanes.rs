@@ -1,6 +1,5 @@
 //! Two lanes: what is built, what goes where, and what is left afterwards.
 
-use std::net::UdpSocket;
 use std::time::Duration;
 
 use rifo_user::lab::Pair;
@@ -58,24 +57,6 @@ fn two_are_the_default_only_for_las_and_dscp_with_a_rate_and_no_sizes() {
     assert!(lab.ok("stats lab0").out.contains("urgent"));
     lab.ok("detach lab0");
     assert_eq!(lab.tc(), before);
-}
-
-#[test]
-fn an_urgent_packet_passes_the_bulk_that_was_queued_before_it() {
-    let lab = Lab::new();
-    let sink = (lab.0.receiver).run(|| UdpSocket::bind((Pair::RECEIVER[0], 5555)));
-    let sink = sink.unwrap();
-    sink.set_read_timeout(Some(Duration::from_mins(1))).unwrap();
-    lab.ok("attach lab0 --rate 100kbit --rank mark --lanes 2");
-    lab.send(1, 1, 10);
-    lab.send(90, 12, 1400);
-    lab.send(1, 1, 11);
-    let lengths: Vec<_> = (0..14)
-        .map(|_| sink.recv(&mut [0; 1500]).unwrap())
-        .collect();
-    let place = lengths.iter().position(|it| *it == 11).unwrap();
-    assert!(place < 9, "{lengths:?}");
-    assert_eq!(both(&lab.stats(), "packets"), [2, 12]);
 }
 
 #[test]

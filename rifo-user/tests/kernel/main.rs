@@ -1,5 +1,6 @@
 //! Tests against the running kernel, on interfaces in namespaces of their own. They need root, and
-//! fail without it; `cargo xtask test` runs them, here and on Debian's kernels.
+//! fail without it. Plain `cargo test` leaves them out; `cargo xtask test` runs them, here and on
+//! Debian's kernels.
 
 mod apply;
 mod changes;
@@ -14,18 +15,21 @@ mod export;
 mod faults;
 mod fleet;
 mod harm;
+mod kinds;
 mod lanes;
 mod lifecycle;
 mod line;
 mod links;
 mod manual;
 mod neighbours;
+mod order;
 mod privileges;
 mod queues;
 mod random;
 mod ranks;
 mod readings;
 mod restore;
+mod sluice;
 mod support;
 mod switch;
 mod tools;

@@ -1,14 +1,16 @@
 //! Lengths and counts that the kernel gets wrong, leaves out, or spreads far and wide.
 
 use std::os::fd::AsRawFd;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use aya::maps::{Array, Map, MapData};
+use nix::sys::socket::{setsockopt, sockopt};
+use nix::time::ClockId;
 use rifo_user::lab::Pair;
 use rifo_user::lab::frame::Datagram;
 use serde_json::json;
 
-use crate::support::{FROZEN, LANES, Lab, eventually, number, reads};
+use crate::support::{FROZEN, LANES, Lab, number, on_one_cpu, reads};
 use crate::wire::{Wire, frame};
 
 /// A size table makes each packet count as a megabyte, until the sum looks like one below zero.
@@ -42,8 +44,7 @@ fn a_tbf_that_has_cut_a_buffer_into_segments_is_read_right() {
         let lab = Lab::frozen();
         lab.ok(&format!("attach lab0 -B 1mb --rank mark --read {read}"));
         let socket = lab.socket(1, Pair::RECEIVER[0]);
-        nix::sys::socket::setsockopt(&socket, nix::sys::socket::sockopt::UdpGsoSegment, &1472)
-            .unwrap();
+        setsockopt(&socket, sockopt::UdpGsoSegment, &1472).unwrap();
         socket
             .send_to(&[0; 14_720], (Pair::RECEIVER[0], 9))
             .unwrap();
@@ -87,20 +88,20 @@ fn a_packet_adds_up_only_a_part_of_a_very_long_sum() {
     for _ in 0..300 {
         lab.send_to(to, 0, 3, &[0; 1400]);
     }
-    let said = lab.ok("attach many0 -B 100000 --rank mark").err;
-    let queue = || lab.json("stats many0")["queue"].clone();
-    let queued = number(&queue()["packets"]);
-    lab.send_to(to, 1, 1, b"x");
-    assert!(queued > 0 && queue()["last_seen"] == 0, "{}", queue());
+    let queued = lab.backlog("many0", "root").0;
+    let said = lab.ok(&format!("attach many0 -B {queued} --rank mark")).err;
     let socket = lab.socket(1, to);
-    eventually("the steps add up to the whole", || {
-        for _ in 0..40 {
-            socket.send_to(b"x", (to, 9)).unwrap();
-            let start = std::time::Instant::now();
-            while start.elapsed() < Duration::from_micros(300) {}
-        }
-        number(&queue()["last_seen"]) >= queued
-    });
+    setsockopt(&socket, sockopt::Ipv4RecvErr, &true).unwrap();
+    let is_admitted = || socket.send_to(b"x", (to, 9)).is_ok();
+    assert!(is_admitted());
+    assert_eq!(lab.json("stats many0")["queue"]["last_seen"], 0);
+    // Each packet takes a step, and the first that has the whole sum finds the buffer full.
+    let start = Instant::now();
+    while is_admitted() {
+        assert!(start.elapsed() < Duration::from_mins(1), "it never adds up");
+    }
+    let last_seen = number(&lab.json("stats many0")["queue"]["last_seen"]);
+    assert!(last_seen >= queued, "{last_seen} of {queued}");
     assert!(said.contains("counters"), "{said}");
 }
 
@@ -112,6 +113,18 @@ fn map(lab: &Lab, name: &str) -> MapData {
     let mut maps = maps.map(|id| MapData::from_id(id).unwrap());
     maps.find(|it| it.info().unwrap().name_as_str() == Some(name))
         .unwrap()
+}
+
+/// What `work` gives when the kernel's clock does not step meanwhile. The clock alone chooses.
+fn within_a_jiffy<T>(work: impl Fn() -> T) -> T {
+    let jiffy = || ClockId::CLOCK_MONOTONIC_COARSE.now().unwrap();
+    let undisturbed = |_| {
+        let (start, outcome) = (jiffy(), work());
+        (jiffy() == start).then_some(outcome)
+    };
+    (0..10_000)
+        .find_map(undisturbed)
+        .expect("a jiffy is too short")
 }
 
 #[test]
@@ -132,19 +145,19 @@ fn shared_maps_start_on_a_cache_line_and_a_packet_writes_one_line_of_the_state()
         let state: Array<_, [[u8; 64]; 2]> =
             Map::Array(map(&lab, "rifo_state")).try_into().unwrap();
         let socket = lab.socket(1, Pair::RECEIVER[0]);
-        // The other line is for new flows, for bulk that is short of its reserved share, and for the
-        // first packet in each step of the clock.
-        eventually("a packet leaves the second line alone", || {
-            for _ in 0..120 {
-                socket.send_to(&[0; 1400], (Pair::RECEIVER[0], 9)).unwrap();
-            }
-            let send = || {
-                socket.send_to(b"x", (Pair::RECEIVER[0], 9)).unwrap();
-                state.get(&0, 0).unwrap()
-            };
-            let [before, after] = [send(), send()];
-            before[0] != after[0] && before[1] == after[1]
+        let send = |length| {
+            let to = (Pair::RECEIVER[0], 9);
+            socket.send_to(&vec![0; length], to).unwrap();
+            state.get(&0, 0).unwrap()
+        };
+        // The other line is for new flows, for bulk that is short of its reserved share, and for
+        // each CPU's first packet in a step of the clock.
+        let [before, after] = on_one_cpu(|| {
+            (0..120).for_each(|_| _ = send(1400));
+            within_a_jiffy(|| [send(1), send(1)])
         });
+        assert_ne!(before[0], after[0], "{flags}");
+        assert_eq!(before[1], after[1], "{flags}");
     }
 }
 

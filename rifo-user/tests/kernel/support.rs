@@ -7,10 +7,11 @@ use std::process::Command;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
-use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
+use nix::sched::{CpuSet, sched_getaffinity, sched_getcpu, sched_setaffinity};
 use nix::sys::socket::setsockopt;
 use nix::sys::socket::sockopt::SndBufForce;
 use nix::unistd::Pid;
+use rifo_user::Error;
 use rifo_user::lab::{Host, Pair};
 use serde_json::Value;
 use socket2::SockRef;
@@ -56,6 +57,23 @@ pub fn reads() -> &'static [&'static str] {
     }
 }
 
+fn stay_on(cpu: usize) {
+    let mut set = CpuSet::new();
+    set.set(cpu).unwrap();
+    sched_setaffinity(Pid::from_raw(0), &set).unwrap();
+}
+
+/// Does `work` without moving between CPUs.
+pub fn on_one_cpu<T: Send>(work: impl FnOnce() -> T + Send) -> T {
+    std::thread::scope(|scope| {
+        let thread = scope.spawn(|| {
+            stay_on(sched_getcpu().unwrap());
+            work()
+        });
+        thread.join().unwrap()
+    })
+}
+
 /// Does `work` on two CPUs at once. A test gets two under emulation only if its name has `two_cpus`.
 pub fn on_two_cpus(work: impl Fn(usize) + Sync) {
     let allowed = sched_getaffinity(Pid::from_raw(0)).unwrap();
@@ -70,9 +88,7 @@ pub fn on_two_cpus(work: impl Fn(usize) + Sync) {
         for (index, cpu) in cpus.iter().cycle().take(2).enumerate() {
             let work = &work;
             scope.spawn(move || {
-                let mut set = CpuSet::new();
-                set.set(*cpu).unwrap();
-                sched_setaffinity(Pid::from_raw(0), &set).unwrap();
+                stay_on(*cpu);
                 work(index);
             });
         }
@@ -147,8 +163,10 @@ impl Lab {
 
     /// Runs a script that needs something which not every kernel has. Debian's have it all.
     pub fn sh_or_skip(&self, script: &str) -> bool {
-        let Err(error) = self.0.sender.sh(script) else {
-            return true;
+        let complaint = match self.0.sender.sh(script) {
+            Ok(_) => return true,
+            Err(Error::Script { complaint, .. }) => complaint,
+            Err(error) => panic!("{error:?}"),
         };
         let lacking = [
             "kind is unknown",
@@ -158,8 +176,8 @@ impl Lab {
             "No such file",
         ];
         assert!(
-            !in_vm() && lacking.iter().any(|it| error.to_string().contains(it)),
-            "{error}"
+            !in_vm() && lacking.iter().any(|it| complaint.contains(it)),
+            "`{script}` failed: {complaint}"
         );
         skip(&format!(
             "this kernel cannot `{}`; the virtual machines run it",
@@ -213,6 +231,18 @@ impl Lab {
             "qdisc show; class show dev lab0; filter show dev lab0; filter show dev lab0 egress; \
              filter show dev lab0 ingress",
         ))
+    }
+
+    /// The kinds of the qdiscs that queue a device's packets, in alphabetical order.
+    pub fn qdiscs(&self, link: &str) -> Vec<String> {
+        let shown = self.sh(&format!("exec tc qdisc show dev {link}"));
+        let kinds = shown.lines().filter_map(|it| it.split(' ').nth(1));
+        let mut kinds = kinds
+            .filter(|it| *it != "clsact")
+            .map(String::from)
+            .collect::<Vec<_>>();
+        kinds.sort_unstable();
+        kinds
     }
 
     /// Packets and bytes in a qdisc, by `tc -s`.

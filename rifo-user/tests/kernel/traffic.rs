@@ -1,43 +1,42 @@
 //! Real packets through real queues.
 
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
-use std::time::Duration;
 
+use rifo_common::rank::DEFAULT_HEADER_PORT;
 use rifo_user::lab::Pair;
-use rifo_user::lab::udp::{Flow, Traffic};
+use rifo_user::lab::frame::Datagram;
 
-use crate::support::{Lab, hooks, in_vm, number, on_two_cpus};
+use crate::sluice::{Sluice, payload};
+use crate::support::{Lab, hooks, number, on_two_cpus};
 
+/// Each flow offers as much as the link carries. The link moves only when the test lets it.
 #[test]
 fn the_most_urgent_of_four_flows_takes_the_link() {
-    // The emulator cannot offer 80 Mbit/s.
-    let (rate, seconds) = if in_vm() { ("2mbit", 3) } else { ("20mbit", 2) };
-    let flows = [40, 30, 20, 10].map(|rank| Flow {
-        rank,
-        rate: rate.parse().unwrap(),
-        start: Duration::ZERO,
-    });
-    for (rank, destination) in ["mark", "header"]
+    const RANKS: [u8; 4] = [40, 30, 20, 10];
+    // More packets than `T` are offered, so the registers start afresh on the way.
+    const ROUNDS: usize = 30;
+    const STEP: usize = 5;
+    for (source, v6) in ["mark", "header"]
         .into_iter()
-        .flat_map(|it| Pair::RECEIVER.map(|to| (it, to)))
+        .flat_map(|it| [(it, false), (it, true)])
     {
-        let lab = Lab::chatty();
+        let lab = Lab::new();
         lab.ok(&format!(
-            "attach lab0 --rate {rate} -T 500 -B 20 -k 0.1 --rank {rank}"
+            "attach lab0 --rate 20mbit -T 500 -B 20 -k 0.1 --rank {source}"
         ));
-        let share = |_| {
-            let mut traffic =
-                Traffic::start(&lab.0, destination, &flows, Duration::from_secs(seconds)).unwrap();
-            traffic.wait();
-            let received = traffic.received();
-            println!("{rank} to {destination}: {received:?}");
-            received[3] * 100 / received.iter().sum::<u64>()
-        };
-        // A machine that stalls empties the queue, and then any rank gets in. A FIFO gives 25.
-        assert!(
-            (0..6).map(share).any(|percent| percent >= 85),
-            "{rank} to {destination}"
-        );
+        let sluice = Sluice::outward(&lab);
+        for _ in 0..ROUNDS {
+            sluice.allow(STEP);
+            for rank in RANKS.repeat(STEP) {
+                let mut packet = Datagram::udp(DEFAULT_HEADER_PORT, &payload(rank.into(), rank));
+                packet.v6 = v6;
+                sluice.offer(&packet.frame(), rank.into());
+            }
+        }
+        let carried = sluice.labels().take(ROUNDS * STEP);
+        let percent = 100 * carried.filter(|it| *it == 10).count() / (ROUNDS * STEP);
+        // A FIFO gives 25.
+        assert!(percent >= 85, "{percent}% under {source}, with IPv6 {v6}");
         assert_eq!(lab.stats()["queue"]["drops"], 0, "only RIFO may drop");
     }
 }

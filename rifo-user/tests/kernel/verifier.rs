@@ -1,32 +1,115 @@
 //! The verifier gives up after a million instructions, and how many it visits varies with the
 //! kernel and the compiler. A program that only just loads here would fail for someone else.
 
+use crate::kinds::LaneKinds;
 use crate::support::{Lab, number};
 use crate::tools::Running;
 
 const A_QUARTER_OF_THE_LIMIT: u32 = 250_000;
+/// The verifier skips the code of a feature that is off.
+const FEATURES: &str = "--ecn on --spare on --arithmetic pow2";
+/// Loading is slow under emulation, so downloads go with one rank of each family.
+const RANKS: [&str; 6] = [
+    "--rank las --download 1gbit",
+    "--rank stfq --download 1gbit",
+    "--rank dscp --download 1gbit",
+    "--rank header",
+    "--rank mark",
+    "--rank priority",
+];
 
-fn visited(lab: &Lab) -> u32 {
-    let id = number(&lab.stats()["program"]["id"]);
-    let mut programs = aya::programs::loaded_programs().flatten();
-    let program = programs.find(|it| u64::from(it.id()) == id).unwrap();
-    program.verified_instruction_count().unwrap()
+/// The instructions that the verifier visited in each program, with words for which it was.
+#[derive(Default)]
+struct Efforts(Vec<(u32, String)>);
+
+impl Efforts {
+    fn note(&mut self, id: u64, shape: &str) {
+        let mut programs = aya::programs::loaded_programs().flatten();
+        let program = programs.find(|it| u64::from(it.id()) == id).unwrap();
+        let visited = program.verified_instruction_count().unwrap();
+        let which = format!("{} {shape}", program.name_as_str().unwrap());
+        println!("{visited} instructions in {which}");
+        self.0.push((visited, which));
+    }
+
+    /// The programs that these flags have attached, as they are and while they are traced.
+    fn note_attached(&mut self, lab: &Lab, flags: &str) {
+        let ways = [("", "/program"), ("--download", "/download/program")];
+        let ways = &ways[..=usize::from(flags.contains("--download"))];
+        let mut note = |tracing: bool| {
+            let stats = lab.stats();
+            for (_, path) in ways {
+                let program = stats.pointer(path).unwrap();
+                assert_eq!(program["tracing"], tracing);
+                self.note(number(&program["id"]), &format!("at {path} with {flags}"));
+            }
+        };
+        note(false);
+        let start = |(way, _): &(&str, _)| Running::start(lab, &format!("trace lab0 {way}"));
+        let mut tracers: Vec<_> = ways.iter().map(start).collect();
+        for tracer in &mut tracers {
+            tracer.line();
+        }
+        note(true);
+    }
+
+    #[track_caller]
+    fn assert_room(mut self) {
+        self.0.retain(|it| it.0 >= A_QUARTER_OF_THE_LIMIT);
+        assert!(self.0.is_empty(), "{:#?}", self.0);
+    }
 }
 
 #[test]
-fn the_largest_programs_leave_the_verifier_room() {
-    let lab = Lab::new();
+fn with_one_lane_every_program_leaves_the_verifier_room() {
+    let (lab, mut efforts) = (Lab::new(), Efforts::default());
+    // To find a qdisc by its handle takes the most code.
     lab.sh("tc qdisc add dev lab0 root handle 1: tbf rate 1gbit burst 1mb limit 1mb");
-    let ranks = ["las", "stfq", "mark", "dscp", "header"];
-    let queues = ["--qdisc 1:", "--rate 1gbit --lanes 2 --replace-qdisc"];
-    for (queue, rank) in queues.iter().flat_map(|it| ranks.map(|rank| (it, rank))) {
-        let flags = format!("--rank {rank} --ecn on --spare on --arithmetic pow2 {queue}");
-        lab.ok(&format!("attach lab0 {flags}"));
-        let plain = visited(&lab);
-        let mut trace = Running::start(&lab, "trace lab0");
-        trace.line();
-        let traced = visited(&lab);
-        eprintln!("{flags}: {plain} instructions, {traced} when traced");
-        assert!(plain.max(traced) < A_QUARTER_OF_THE_LIMIT);
+    let shapes = RANKS.map(|rank| format!("{rank} {FEATURES}"));
+    // With every feature off, a mark needs no look into the packet.
+    for shape in shapes.iter().map(String::as_str).chain(["--rank mark"]) {
+        lab.ok(&format!("attach lab0 --qdisc 1: --lanes 1 {shape}"));
+        efforts.note_attached(&lab, shape);
     }
+    efforts.assert_room();
+}
+
+fn assert_room_with_lanes(kinds: LaneKinds) {
+    let (lab, mut efforts) = (Lab::new(), Efforts::default());
+    if !kinds.exist_or_skip(&lab) {
+        return;
+    }
+    for rank in RANKS {
+        kinds.attach(&lab, &format!("--rate 1gbit --lanes 2 {rank} {FEATURES}"));
+        let shown = lab.sh("exec tc qdisc show");
+        let count = |kind| shown.matches(&format!("qdisc {kind} ")).count();
+        let ways = 1 + usize::from(rank.contains("--download"));
+        let built = [kinds.order, kinds.queue].map(count);
+        assert_eq!(built, [ways, 2 * ways], "{shown}");
+        efforts.note_attached(&lab, rank);
+    }
+    efforts.assert_room();
+}
+
+#[test]
+fn with_fifo_lanes_every_program_leaves_the_verifier_room() {
+    assert_room_with_lanes(LaneKinds::fifo("htb"));
+}
+
+#[test]
+fn with_fair_lanes_every_program_leaves_the_verifier_room() {
+    assert_room_with_lanes(LaneKinds::fair("htb"));
+}
+
+#[test]
+fn the_filters_for_downloads_leave_the_verifier_room() {
+    let (lab, mut efforts) = (Lab::new(), Efforts::default());
+    lab.ok("attach lab0 --download 1gbit");
+    let filters = lab.sh("exec tc filter show dev lab0 ingress");
+    for rest in filters.split(" id ").skip(1) {
+        let id = rest.split(' ').next().unwrap();
+        efforts.note(id.parse().unwrap(), "on ingress");
+    }
+    assert_eq!(efforts.0.len(), 2, "{filters}");
+    efforts.assert_room();
 }

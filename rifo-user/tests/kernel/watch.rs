@@ -92,6 +92,9 @@ fn flows_come_with_their_ends_their_rank_and_the_drops_of_rifo_and_of_the_qdisc(
             .each_ref()
         );
         assert!(lost.contains(&share), "{share} of {flow}");
+        let bits = real(&flow["offered_bits_per_second"]) / real(&flow["packets_per_second"]);
+        let frame = if way.1.is_ipv6() { 1062.0 } else { 1042.0 };
+        assert!((bits / 8.0 - frame).abs() < 0.5, "{flow}");
     }
     assert_eq!(report(&mut top)["link"]["full"], true);
 }
@@ -139,12 +142,10 @@ fn only_a_watched_interface_has_the_program_that_counts_and_watchers_share_it() 
 fn bulk_is_seen_to_wait_longer_in_both_directions() {
     let lab = Lab::chatty();
     lab.ok("attach lab0 --rate 1mbit --download 1mbit");
-    let _exporter = start(&lab);
     let reversed = Pair {
         sender: lab.0.receiver.twin().unwrap(),
         receiver: lab.0.sender.twin().unwrap(),
     };
-    let mut top = Running::start(&lab, "top --json");
     for (pair, to, direction, metric) in [
         (&lab.0, Pair::RECEIVER[0], "out", "rifo_wait_seconds"),
         (
@@ -156,30 +157,41 @@ fn bulk_is_seen_to_wait_longer_in_both_directions() {
     ] {
         // A flood of twice the link, and a trickle.
         under_load(&pair.sender, to, &[(4, 1250), (1, 50)], || {
-            eventually(direction, || {
-                let it = report(&mut top);
-                let wait = |lane: usize| it["lanes"][lane]["wait_ms"].as_f64();
-                let lanes = [0, 1].map(|place| it["flows"][place]["lane"].as_str());
-                it["direction"] == direction
-                    && it["link"]["full"] == true
-                    && lanes == [Some("bulk"), Some("urgent")]
-                    && real(&it["flows"][0]["drops_per_second"]) > 0.0
-                    && wait(0)
-                        .zip(wait(1))
-                        .is_some_and(|(urgent, bulk)| urgent < bulk / 2.0)
-            });
-            eventually(metric, || {
-                let page = scrape(&lab);
-                let wait = |lane: &str| {
-                    let start = format!("{metric}{{interface=\"lab0\",lane=\"{lane}\"}} ");
-                    page.lines()
-                        .find_map(|it| it.strip_prefix(&start)?.parse::<f64>().ok())
+            // The flood starts out urgent, so the watch begins once that part of it has left.
+            eventually("the flood is bulk", || {
+                let stats = lab.stats();
+                let stats = if direction == "in" {
+                    &stats["download"]
+                } else {
+                    &stats
                 };
-                assert!(!page.contains("192.0.2."), "a flow has a label");
-                wait("urgent")
-                    .zip(wait("bulk"))
-                    .is_some_and(|(urgent, bulk)| urgent < bulk / 2.0)
+                let lanes = &stats["lanes"];
+                number(&lanes[1]["packets"]) > 20 && number(&lanes[0]["queued_bytes"]) < 1000
             });
+            let _exporter = start(&lab);
+            // It measures from the first scrape on.
+            scrape(&lab);
+            let mut top = Running::start(&lab, "top --json");
+            let reports = std::iter::repeat_with(|| report(&mut top));
+            let it = reports
+                .filter(|it| it["direction"] == direction)
+                .nth(1)
+                .unwrap();
+            let lanes = [0, 1].map(|place| &it["flows"][place]["lane"]);
+            assert_eq!(lanes, ["bulk", "urgent"], "{it}");
+            assert_eq!(it["link"]["full"], true, "{it}");
+            assert!(real(&it["flows"][0]["drops_per_second"]) > 0.0, "{it}");
+            let [urgent, bulk] = [0, 1].map(|lane| real(&it["lanes"][lane]["wait_ms"]));
+            assert!(urgent < bulk / 2.0, "{it}");
+
+            let page = scrape(&lab);
+            let [urgent, bulk] = ["urgent", "bulk"].map(|lane| {
+                let start = format!("{metric}{{interface=\"lab0\",lane=\"{lane}\"}} ");
+                let sample = page.lines().find_map(|it| it.strip_prefix(&start));
+                sample.expect(&page).parse::<f64>().unwrap()
+            });
+            assert!(urgent < bulk / 2.0, "{page}");
+            assert!(!page.contains("192.0.2."), "a flow has a label");
         });
     }
 }

@@ -9,17 +9,22 @@ use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
 use nix::sys::socket::{LinkAddr, MsgFlags, sendto, setsockopt, sockopt};
-use rifo_user::lab::Pair;
+use rifo_user::lab::{Host, Pair};
 use socket2::{Domain, SockRef, Socket, Type};
 
 use crate::support::{Lab, eventually};
 
-/// A packet socket on the sender's end of the link.
+/// A packet socket on one end of the link.
 pub struct Wire(pub Socket, LinkAddr);
 
 impl Wire {
+    /// On the sender's end.
     pub fn open(lab: &Lab) -> Self {
-        lab.0.sender.run(|| {
+        Self::on(&lab.0.sender)
+    }
+
+    pub fn on(host: &Host) -> Self {
+        host.run(|| {
             let links = nix::ifaddrs::getifaddrs().unwrap();
             let mut ours = links.filter(|it| it.interface_name == Pair::LINK);
             let address = ours.find_map(|it| it.address?.as_link_addr().copied());

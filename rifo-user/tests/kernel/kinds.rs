@@ -1,0 +1,48 @@
+//! The kinds of lanes that kernels have, each of which `RIFO_WITHOUT` can bring about on Debian's.
+
+use crate::common::RIFO;
+use crate::support::Lab;
+
+#[derive(Clone, Copy, Debug)]
+pub struct LaneKinds {
+    /// The qdisc that chooses between the lanes.
+    pub order: &'static str,
+    /// That of each lane.
+    pub queue: &'static str,
+}
+
+impl LaneKinds {
+    pub const fn fair(order: &'static str) -> Self {
+        let queue = "fq_codel";
+        Self { order, queue }
+    }
+
+    pub const fn fifo(order: &'static str) -> Self {
+        let queue = "bfifo";
+        Self { order, queue }
+    }
+
+    pub fn exist_or_skip(self, lab: &Lab) -> bool {
+        [self.order, self.queue].iter().all(|kind| {
+            let script = format!("tc qdisc add dev lo root {kind}; exec tc qdisc del dev lo root");
+            lab.sh_or_skip(&script)
+        })
+    }
+
+    /// Attaches to `lab0` as on a kernel that has nothing better.
+    #[track_caller]
+    pub fn attach(self, lab: &Lab, flags: &str) {
+        let mut better = vec!["prio", "fq_codel"];
+        better.retain(|it| ![self.order, self.queue].contains(it));
+        let without = better.join(",");
+        let command = format!("RIFO_WITHOUT={without} {RIFO} attach lab0 {flags}");
+        lab.command("env", &command).ok();
+    }
+
+    /// The device has these lanes under a shaper.
+    #[track_caller]
+    pub fn assert_on(self, lab: &Lab, device: &str) {
+        let expected = [self.queue, self.queue, self.order, "tbf"];
+        assert_eq!(lab.qdiscs(device), expected);
+    }
+}
