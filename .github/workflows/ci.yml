@@ -20,6 +20,6 @@ jobs:
     steps:
       - uses: actions/checkout@v4
         with:
-          # The tests build the first release from the history.
+          # The tests build the earlier releases from the history.
           fetch-depth: 0
       - run: cargo xtask test

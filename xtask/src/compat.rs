@@ -1,16 +1,27 @@
-//! Holds this release to the promises of the first.
+//! Holds this release to the promises of the earlier ones.
 
+use std::fmt::Write;
 use std::fs;
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use anyhow::Result;
+use anyhow::{Context, Result, ensure};
+use serde_json::Value;
 
 use crate::run::{self, Run};
 use crate::toolchain::line;
 
-const FIRST_RELEASE: &str = "f2de81a";
+const RELEASES: [Release; 2] = [
+    Release {
+        version: "0.1.0",
+        commit: "f2de81a",
+    },
+    Release {
+        version: "0.2.0",
+        commit: "edd28b2",
+    },
+];
 const SEMVER_CHECKS: &str = "cargo-semver-checks@0.47.0";
 const LIBRARIES: [&str; 2] = ["rifo-common", "rifo-user"];
 
@@ -21,86 +32,140 @@ fn modest_cargo() -> Command {
     cargo
 }
 
-/// The source of the first release.
-pub struct FirstRelease(PathBuf);
+fn git() -> Command {
+    let mut git = Command::new("git");
+    // In a container the checkout often belongs to another user.
+    git.args(["-c", "safe.directory=*", "-C"])
+        .arg(run::workspace());
+    git
+}
 
-impl FirstRelease {
-    /// `None`, and says so, in a copy of the project that has no history.
+struct Release {
+    version: &'static str,
+    commit: &'static str,
+}
+
+/// The sources of the earlier releases, under a workspace that depends on them all.
+///
+/// There each dependency has one set of features, and is built once. Cargo also knows the releases'
+/// own crates by their folders. Separate workspaces on one target folder would not give it that.
+pub struct Releases(PathBuf);
+
+impl Releases {
+    /// What to say if [`Self::unpack`] finds nothing.
+    pub const MISSING: &str = "this copy lacks the releases' commits; run `git fetch --unshallow`";
+
+    /// `None` in a copy of the project that has no history.
     pub fn unpack() -> Result<Option<Self>> {
-        let folder = run::scratch("compat")?.join(FIRST_RELEASE);
-        let git = || {
-            let mut git = Command::new("git");
-            // In a container the checkout often belongs to another user.
-            git.args(["-c", "safe.directory=*", "-C"])
-                .arg(run::workspace());
-            git
-        };
-        if folder.exists() {
-            return Ok(Some(Self(folder)));
+        let releases = Self(run::scratch("compat")?);
+        for Release { commit, .. } in RELEASES {
+            let folder = releases.0.join(commit);
+            if folder.exists() {
+                continue;
+            }
+            if line(git().args(["cat-file", "-e", commit])).is_none() {
+                return Ok(None);
+            }
+            let [archive, partial] = ["tar", "partial"].map(|it| folder.with_added_extension(it));
+            git()
+                .args(["archive", commit, "--output"])
+                .arg(&archive)
+                .run()?;
+            Command::new("tar")
+                .arg("-xf")
+                .arg(&archive)
+                .current_dir(run::emptied(&partial)?)
+                .run()?;
+            fs::rename(partial, &folder)?;
         }
-        if line(git().args(["cat-file", "-e", FIRST_RELEASE])).is_none() {
-            eprintln!(
-                "\nSKIPPED: the checks against the first release, since this copy lacks commit \
-                 {FIRST_RELEASE}; run `git fetch --unshallow`"
-            );
-            return Ok(None);
+        releases.unite()?;
+        Ok(Some(releases))
+    }
+
+    fn unite(&self) -> Result<()> {
+        let mut manifest = format!(
+            "workspace.exclude = {:?}\n\
+             package = {{ name = 'releases', edition = '2024' }}\n\
+             lib.path = 'empty.rs'\n\
+             profile.dev = {{ debug = false, incremental = false }}\n",
+            RELEASES.map(|it| it.commit)
+        );
+        for Release { commit, .. } in RELEASES {
+            let source = format!("{{ package = 'rifo-user', path = '{commit}/rifo-user' }}");
+            writeln!(manifest, "dependencies.rifo-{commit} = {source}")?;
         }
-        let [archive, partial] = ["tar", "partial"].map(|it| folder.with_added_extension(it));
-        git()
-            .args(["archive", FIRST_RELEASE, "--output"])
-            .arg(&archive)
-            .run()?;
-        fs::create_dir_all(&partial)?;
-        Command::new("tar")
-            .arg("-xf")
-            .arg(&archive)
-            .current_dir(&partial)
-            .run()?;
-        fs::rename(partial, &folder)?;
-        Ok(Some(Self(folder)))
+        fs::write(self.0.join("Cargo.toml"), manifest)?;
+        fs::write(self.0.join("empty.rs"), "")?;
+        // Cargo keeps these versions, and adds the other releases' own crates.
+        let [.., latest] = RELEASES;
+        let lock = self.0.join(latest.commit).join("Cargo.lock");
+        fs::copy(lock, self.0.join("Cargo.lock"))?;
+        Ok(())
+    }
+
+    fn target(&self) -> PathBuf {
+        self.0.join("target")
     }
 
     fn cargo(&self, mut cargo: Command) -> Command {
         cargo
             .current_dir(&self.0)
-            .env("CARGO_TARGET_DIR", self.0.join("target"));
-        cargo.env("CARGO_PROFILE_DEV_DEBUG", "false");
+            .env("CARGO_TARGET_DIR", self.target());
         cargo
     }
 
-    /// Builds its `rifo-user`.
-    pub fn program(&self) -> Result<PathBuf> {
-        self.cargo(run::cargo())
-            .args(["build", "--locked", "--package", "rifo-user"])
-            .run()?;
-        Ok(self.0.join("target/debug/rifo-user"))
+    /// Builds each one's program, and returns a folder that has them as `rifo-user-VERSION`.
+    pub fn programs(&self) -> Result<PathBuf> {
+        let folder = run::emptied(&self.0.join("programs"))?;
+        for Release { version, .. } in RELEASES {
+            let package = format!("--package=rifo-user@{version}");
+            let built = run::executable(self.cargo(run::cargo()).args(["build", &package]))?;
+            // The next release's will have the same name.
+            let program = folder.join(format!("rifo-user-{version}"));
+            fs::copy(built, &program)?;
+            let said = Command::new(program).arg("--version").read()?;
+            ensure!(said.contains(version), "cargo built {said} for {version}");
+        }
+        Ok(folder)
     }
 
-    /// Fails if a program that was written against its libraries might no longer compile.
-    pub fn check_interface(&self) -> Result<()> {
+    /// Fails if a program that was written against their libraries might no longer compile.
+    pub fn check_interfaces(&self) -> Result<()> {
         let checker = semver_checks()?;
-        let target = run::scratch("")?;
         for library in LIBRARIES {
-            let old = describe(self.cargo(modest_cargo()), library, &self.0.join("target"))?;
-            let new = describe(modest_cargo(), library, &target)?;
-            Command::new(&checker)
-                .args([
-                    "semver-checks",
-                    "--release-type",
-                    "minor",
-                    "--baseline-rustdoc",
-                ])
-                .arg(old)
-                .arg("--current-rustdoc")
-                .arg(new)
-                .run()?;
+            // This shows what the first release offered, and later ones hide.
+            let flags = ["--cfg=compatibility_check"];
+            let mut cargo = modest_cargo();
+            cargo.args(["rustdoc", "--locked", "--package", library]);
+            let new = describe(cargo, library, &flags, &run::scratch("")?)?;
+            for Release { version, .. } in RELEASES {
+                let mut cargo = self.cargo(modest_cargo());
+                cargo.args(["rustdoc", "--package", &format!("{library}@{version}")]);
+                let old = describe(cargo, library, &[], &self.target())?;
+                let found = &serde_json::from_slice::<Value>(&fs::read(&old)?)?["crate_version"];
+                ensure!(found == version, "cargo described {found} for {version}");
+                eprintln!("\n{library}, against release {version}");
+                Command::new(&checker)
+                    .args([
+                        "semver-checks",
+                        "--release-type=minor",
+                        "--baseline-rustdoc",
+                    ])
+                    .arg(old)
+                    .arg("--current-rustdoc")
+                    .arg(&new)
+                    .run()
+                    .with_context(|| format!("{library} breaks a promise of release {version}"))?;
+            }
         }
         Ok(())
     }
 }
 
+/// Completes and runs a `cargo rustdoc`, and returns the library's description.
+///
 /// The checker would make these itself, but with the newest dependencies in place of the locked ones.
-fn describe(mut cargo: Command, library: &str, target: &Path) -> Result<PathBuf> {
+fn describe(mut cargo: Command, library: &str, flags: &[&str], target: &Path) -> Result<PathBuf> {
     // JSON is not yet stable. Allowing it to the compiler too would rebuild every dependency.
     let rustdoc = run::scratch("compat")?.join("rustdoc");
     fs::write(
@@ -109,14 +174,14 @@ fn describe(mut cargo: Command, library: &str, target: &Path) -> Result<PathBuf>
     )?;
     fs::set_permissions(&rustdoc, fs::Permissions::from_mode(0o755))?;
     cargo
-        .args(["rustdoc", "--locked", "--lib", "--package", library, "--"])
+        .args(["--lib", "--"])
         .args([
             "-Zunstable-options",
             "--output-format=json",
             "--cap-lints=allow",
-            "--cfg=compatibility_check",
         ])
         .args(["--document-private-items", "--document-hidden-items"])
+        .args(flags)
         .env("RUSTDOC", rustdoc)
         .run()?;
     Ok(target.join(format!("doc/{}.json", library.replace('-', "_"))))

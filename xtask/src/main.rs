@@ -16,9 +16,10 @@ mod vm;
 use std::os::unix::process::CommandExt;
 use std::process::{Command, ExitCode};
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use clap::Parser;
 
+use crate::compat::Releases;
 use crate::cross::Arch;
 use crate::run::Run;
 
@@ -34,7 +35,7 @@ enum Task {
     Test(test::Options),
     /// Check formatting and lints only
     Lint,
-    /// Check only that the libraries keep the first release's interface
+    /// Check only that the libraries keep the interfaces of the earlier releases
     Compat,
     /// Run a benchmark
     Bench(bench::Options),
@@ -73,7 +74,8 @@ fn perform(task: Task) -> Result<()> {
         Task::Lint => test::lint(),
         Task::Compat => {
             setup::toolchain()?;
-            compat::FirstRelease::unpack()?.map_or(Ok(()), |it| it.check_interface())
+            let releases = Releases::unpack()?.context(Releases::MISSING)?;
+            releases.check_interfaces()
         }
         Task::Bench(options) => bench::run(&options),
         Task::Package(options) => package::run(&options),

@@ -8,14 +8,16 @@ use anyhow::{Context, Result};
 use clap::ValueEnum;
 use serde_json::Value;
 
-use crate::compat::FirstRelease;
+use crate::compat::Releases;
 use crate::cross::Arch;
 use crate::run::{self, Run};
 use crate::toolchain::{Compiler, find_program};
 use crate::{package, setup, vm};
 
-/// The test program that needs root and a real kernel.
+/// The test program that needs root and a real kernel. Cargo builds it only when it is named.
 const KERNEL_TESTS: &str = "kernel";
+/// The one that tells those who run plain `cargo test` so.
+const NOTICE: &str = "skipped";
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -55,9 +57,11 @@ pub fn lint() -> Result<()> {
     let linker = find_program("bpf-linker").context("no bpf-linker; run `cargo xtask setup`")?;
     let driver = setup::linters(&compiler)?;
     run::cargo().args(["fmt", "--all", "--check"]).run()?;
-    run::cargo()
-        .args(["clippy", "--workspace", "--all-targets", "--", "-Dwarnings"])
-        .run()?;
+    for targets in ["--all-targets", &format!("--test={KERNEL_TESTS}")] {
+        run::cargo()
+            .args(["clippy", "--workspace", targets, "--", "-Dwarnings"])
+            .run()?;
+    }
     run::cargo()
         .args([
             "clippy",
@@ -121,23 +125,25 @@ fn cargo_test() -> Command {
     command
 }
 
-/// `old` is the first release's program.
-fn on_this_machine(built: &[Value], old: Option<PathBuf>, options: &Options) -> Result<()> {
-    let kernel_tests = named(built, KERNEL_TESTS, true)?;
-    let tests = built.iter().filter(|it| it["profile"]["test"] == true);
+fn without_privileges(options: &Options) -> Result<()> {
+    let built = run::executables(cargo_test().arg("--no-run"))?;
+    let is_test = |it: &&Value| it["profile"]["test"] == true && it["target"]["name"] != NOTICE;
+    let tests = built.iter().filter(is_test);
     for path in tests.filter_map(|it| it["executable"].as_str()) {
-        if path != kernel_tests {
-            Command::new(path).args(&options.filter).run()?;
-        }
+        Command::new(path).args(&options.filter).run()?;
     }
-    cargo_test().arg("--doc").args(&options.filter).run()?;
+    cargo_test().arg("--doc").args(&options.filter).run()
+}
+
+/// `releases` is the folder that has the earlier releases' programs.
+fn on_this_kernel(program: &str, releases: Option<PathBuf>, options: &Options) -> Result<()> {
     eprintln!("\nThe kernel tests, on this machine's kernel");
     // One at a time: some of them measure shares of a link, and need the CPUs to fill it.
     run::as_root("env")
         .arg(format!("RIFO_PROMTOOL={}", setup::promtool()?.display()))
-        .args(old.map(|it| format!("RIFO_FIRST_RELEASE={}", it.display())))
+        .args(releases.map(|it| format!("RIFO_RELEASES={}", it.display())))
         .args(options.environment())
-        .args([&kernel_tests, "--test-threads=1"])
+        .args([program, "--test-threads=1"])
         .args(&options.filter)
         .run()
 }
@@ -150,29 +156,33 @@ pub fn all(options: &Options) -> Result<()> {
     tools()?;
     let whole = options.vm.is_none() && options.filter.is_none();
     let upgrades = (options.filter.as_ref()).is_none_or(|it| it.contains("upgrade"));
-    let first = (options.vm.is_none() && upgrades).then(FirstRelease::unpack);
-    let first = first.transpose()?.flatten();
+    let wanted = options.vm.is_none() && upgrades;
+    let releases = wanted.then(Releases::unpack).transpose()?.flatten();
+    if wanted && releases.is_none() {
+        let why = Releases::MISSING;
+        eprintln!("\nSKIPPED: the checks against the earlier releases, since {why}");
+    }
     if whole {
         lint()?;
     }
     std::thread::scope(|scope| {
         // It takes only the time that the tests leave, and they spend much of theirs waiting.
-        let compared = first.as_ref().filter(|_| whole);
-        let comparison = compared.map(|it| scope.spawn(|| it.check_interface()));
-        test(first.as_ref(), whole, options)?;
+        let compared = releases.as_ref().filter(|_| whole);
+        let comparison = compared.map(|it| scope.spawn(|| it.check_interfaces()));
+        test(releases.as_ref(), whole, options)?;
         comparison.map_or(Ok(()), |it| it.join().expect("the comparison panicked"))
     })
 }
 
-fn test(first: Option<&FirstRelease>, whole: bool, options: &Options) -> Result<()> {
-    let built = run::executables(cargo_test().arg("--no-run"))?;
+fn test(releases: Option<&Releases>, whole: bool, options: &Options) -> Result<()> {
+    if options.vm.is_none() {
+        without_privileges(options)?;
+    }
+    let built = run::executables(cargo_test().args(["--no-run", "--test", KERNEL_TESTS]))?;
     let kernel_tests = named(&built, KERNEL_TESTS, true)?;
     if options.vm.is_none() {
-        on_this_machine(
-            &built,
-            first.map(FirstRelease::program).transpose()?,
-            options,
-        )?;
+        let programs = releases.map(Releases::programs).transpose()?;
+        on_this_kernel(&kernel_tests, programs, options)?;
     }
     if whole && find_program("dpkg-deb").is_some() {
         eprintln!("\nThe Debian package");

@@ -81,7 +81,7 @@ impl Inbound {
     }
 
     /// All that `detach` must put back.
-    fn surroundings(&self) -> String {
+    pub fn surroundings(&self) -> String {
         self.lab.sh("exec ip -brief link") + &self.lab.tc()
     }
 }

@@ -1,53 +1,139 @@
-//! This release takes over what the first one attached, while traffic flows.
+//! This release takes over what each earlier one attached, while traffic flows.
+//!
+//! `cargo xtask test` builds those releases, and names their folder in `RIFO_RELEASES`.
 
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::net::UdpSocket;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
+use rifo_user::lab::Pair;
+use serde_json::{Value, json};
+
+use crate::download::Inbound;
 use crate::support::{Lab, assert_freed, eventually, hooks, number, skip};
 
-#[test]
-fn an_attachment_in_format_1_is_taken_over_with_no_packet_missed() {
-    let Ok(first) = std::env::var("RIFO_FIRST_RELEASE") else {
-        return skip("there is no build of the first release; `cargo xtask test` makes one here");
+/// The statistics of what goes out, and of downloads if they are scheduled.
+fn directions(stats: &Value) -> impl Iterator<Item = &Value> {
+    [stats, &stats["download"]]
+        .into_iter()
+        .filter(|it| !it.is_null())
+}
+
+/// Does `work` while packets flow both ways, from before it starts until after it ends. Returns how
+/// many went each way.
+fn amid_traffic(hosts: &Inbound, work: impl FnOnce()) -> u64 {
+    let (stop, sent) = (AtomicBool::new(false), AtomicU64::new(0));
+    let flows = || {
+        let since = sent.load(Relaxed);
+        eventually("traffic flows", || sent.load(Relaxed) > since + 10);
     };
-    for hook in hooks() {
-        let lab = Lab::new();
-        lab.sh("tc qdisc add dev lab0 clsact; tc qdisc add dev lab0 root handle 5: pfifo limit 77");
-        let (before, delivered) = (lab.tc(), lab.delivered());
-        let flags = format!("--rate 100mbit --replace-qdisc -T 1000000 --hook {hook}");
-        lab.command(&first, &format!("attach lab0 {flags}")).ok();
-        let old = lab.stats();
-        assert_eq!(
-            (&old["working"], &old["config"]["lanes"]),
-            (&true.into(), &1.into())
-        );
-
-        let stop = AtomicBool::new(false);
-        let sent = std::thread::scope(|scope| {
-            let sender = scope.spawn(|| {
-                let rounds = (0..60_000).take_while(|_| !stop.load(Relaxed));
-                let send = |_| {
-                    lab.send(0, 1, 100);
-                    std::thread::sleep(Duration::from_millis(1));
-                };
-                rounds.map(send).count() as u64
-            });
-            eventually("traffic flows", || lab.stats()["packets"]["admitted"] != 0);
-            let ran = lab.rifo("set lab0 --ecn on");
-            stop.store(true, Relaxed);
-            ran.ok();
-            sender.join().unwrap()
+    std::thread::scope(|scope| {
+        scope.spawn(|| {
+            for _ in (0..60_000).take_while(|_| !stop.load(Relaxed)) {
+                hosts.lab.send(0, 1, 100);
+                hosts.send(1, 100);
+                sent.fetch_add(1, Relaxed);
+                std::thread::sleep(Duration::from_millis(1));
+            }
         });
-        let new = lab.stats();
-        let counts = [&new["packets"]["admitted"], &new["registers"]["counter"]];
-        assert_eq!(counts.map(number), [sent; 2]);
-        assert_eq!(lab.delivered() - delivered, sent);
-        assert_eq!(new["config"]["lanes"], 1);
-        assert_freed(number(&old["program"]["id"]));
+        flows();
+        work();
+        flows();
+        stop.store(true, Relaxed);
+    });
+    sent.into_inner()
+}
 
+/// The release attaches with `flags`, and then makes the `change` of rates in place. `check` sees
+/// the interface once this one has taken it over.
+fn take_over(version: &str, flags: &str, change: Option<&str>, check: impl Fn(&Lab)) {
+    let Ok(folder) = std::env::var("RIFO_RELEASES") else {
+        return skip("the earlier releases are built only for `cargo xtask test`, on the host");
+    };
+    let release = format!("{folder}/rifo-user-{version}");
+    for hook in hooks() {
+        let hosts = Inbound::new();
+        let lab = &hosts.lab;
+        // Without it, complaints of a closed port would count as downloads.
+        let sink = (lab.0.receiver).run(|| UdpSocket::bind((Pair::RECEIVER[0], 5555)));
+        let _sink = sink.unwrap();
+        lab.sh("tc qdisc add dev lab0 clsact; tc qdisc add dev lab0 root handle 5: pfifo limit 77");
+        let (before, delivered) = (hosts.surroundings(), lab.delivered());
+        let earlier = |arguments: &str| lab.command(&release, arguments).ok().out;
+        let programs = |stats: &Value| {
+            directions(stats)
+                .map(|it| number(&it["program"]["id"]))
+                .collect::<Vec<_>>()
+        };
+
+        earlier(&format!(
+            "attach lab0 {flags} --replace-qdisc --hook {hook}"
+        ));
+        let old_programs = programs(&lab.stats());
+        change.map(|it| earlier(&format!("set lab0 {it}")));
+        let old = lab.stats();
+        assert_eq!(old["working"], true);
+        assert_eq!(programs(&old), old_programs, "the change was not in place");
+
+        let sent = amid_traffic(&hosts, || drop(lab.ok("set lab0 --ecn on")));
+        hosts.receives(sent.try_into().unwrap());
+        eventually("all arrive", || lab.delivered() - delivered == sent);
+        let new = lab.stats();
+        assert_eq!(
+            (&new["working"], &new["notices"]),
+            (&json!(true), &json!([]))
+        );
+        assert_eq!(programs(&new).len(), old_programs.len());
+        for (old, new) in directions(&old).zip(directions(&new)) {
+            let range = number(&new["config"]["tracking_range"]);
+            let counts = [&new["packets"]["admitted"], &new["registers"]["counter"]];
+            assert_eq!(counts.map(number), [sent, (sent - 1) % range + 1]);
+            assert_eq!(new["bytes"]["admitted"], sent * 142);
+            for setting in ["rate", "download", "lanes", "rank"] {
+                assert_eq!(new["config"][setting], old["config"][setting], "{setting}");
+            }
+        }
+        old_programs.into_iter().for_each(assert_freed);
+
+        check(lab);
+        lab.ok("detach lab0");
+        assert_eq!(hosts.surroundings(), before);
+    }
+}
+
+#[test]
+fn release_0_1_is_taken_over_and_keeps_its_one_lane() {
+    take_over("0.1.0", "--rate 100mbit", None, |lab| {
+        assert_eq!(lab.stats()["config"]["lanes"], 1);
         lab.ok("set lab0 --lanes 2");
         assert_eq!(lab.stats()["config"]["lanes"], 2);
-        lab.ok("detach lab0");
-        assert_eq!(lab.tc(), before);
-    }
+    });
+}
+
+#[test]
+fn release_0_2_is_taken_over_with_its_two_lanes_and_their_counts() {
+    take_over("0.2.0", "--rate 100mbit", None, |lab| {
+        let stats = lab.stats();
+        let lanes = [0, 1].map(|lane| number(&stats["lanes"][lane]["packets"]));
+        assert_eq!(stats["packets"]["admitted"], lanes[0] + lanes[1]);
+    });
+}
+
+#[test]
+fn release_0_2_is_taken_over_with_its_downloads() {
+    take_over("0.2.0", "--rate 100mbit --download 200mbit", None, |lab| {
+        assert_eq!(lab.stats()["download"]["config"]["rate"], 200_000_000);
+    });
+}
+
+#[test]
+fn release_0_2_is_taken_over_with_the_rates_that_it_changed_in_place() {
+    let change = Some("--rate 70mbit --download 90mbit");
+    take_over("0.2.0", "--rate 20mbit --download 30mbit", change, |lab| {
+        let (stats, shown) = (lab.stats(), lab.sh("exec tc qdisc show"));
+        let rates = ["rate", "download"].map(|it| number(&stats["config"][it]));
+        assert_eq!(rates, [70_000_000, 90_000_000]);
+        let shaped = ["rate 70Mbit", "rate 90Mbit"].map(|it| shown.contains(it));
+        assert_eq!(shaped, [true; 2], "{shown}");
+    });
 }
