@@ -4,13 +4,14 @@
 //!
 //! ```no_run
 //! use rifo_user::control::{self, Request};
+//! use rifo_user::settings::Options;
 //! use rifo_user::snapshot::Snapshot;
 //!
 //! let request = Request {
 //!     rate: Some("100mbit".parse()?),
 //!     ..Request::default()
 //! };
-//! control::attach("eth0", &request)?;
+//! control::attach_with("eth0", &request, &Options::default())?;
 //! println!("{} dropped", Snapshot::take("eth0")?.packets.dropped);
 //! control::detach("eth0")?;
 //! # Ok::<(), Box<dyn std::error::Error>>(())

@@ -8,7 +8,7 @@ use rifo_user::control::{self, Request};
 use rifo_user::lab::Pair;
 use rifo_user::lab::mix::{Mix, Stream};
 use rifo_user::lab::udp::{FRAME, Flow, Traffic};
-use rifo_user::settings::{Rank, Rate, Tuning};
+use rifo_user::settings::{Options, Rank, Rate, Tuning};
 use tokio::time::Instant;
 
 use super::signals;
@@ -47,7 +47,8 @@ async fn shares() -> anyhow::Result<()> {
     let (fifo, rifo) = (Pair::new()?, Pair::new()?);
     fifo.sender
         .plain_fifo(Pair::LINK, rate, paper.buffer.size.get())?;
-    rifo.sender.run(|| control::attach(Pair::LINK, &request))?;
+    rifo.sender
+        .run(|| control::attach_with(Pair::LINK, &request, &Options::default()))?;
 
     let mut out = io::stdout();
     writeln!(
@@ -76,7 +77,8 @@ async fn everyday() -> anyhow::Result<()> {
         rate: Some(rate),
         ..Request::default()
     };
-    rifo.sender.run(|| control::attach(Pair::LINK, &request))?;
+    rifo.sender
+        .run(|| control::attach_with(Pair::LINK, &request, &Options::default()))?;
 
     let mut mix = Mix::new(Duration::from_secs(1), Duration::from_secs(3));
     mix.uploads = 1;

@@ -14,7 +14,7 @@ use crate::{Error, Result};
 pub struct Wish {
     /// Its name.
     pub interface: String,
-    /// As for [`super::attach`], or `None` for no RIFO.
+    /// As for [`super::attach_with`], or `None` for no RIFO.
     pub request: Option<Request>,
 }
 
@@ -165,20 +165,7 @@ fn naming(interface: &str, error: Error) -> Error {
 ///
 /// # Errors
 ///
-/// As [`super::attach`], for any of them. Those that were changed by then are put back.
-pub fn apply(wishes: &[Wish], mode: Mode) -> Result<Vec<Change>> {
-    let wishes: Vec<_> = wishes
-        .iter()
-        .map(|it| (it.clone(), Options::default()))
-        .collect();
-    apply_with(&wishes, mode)
-}
-
-/// As [`apply`], with the settings that a [`Wish`] has no room for.
-///
-/// # Errors
-///
-/// As [`apply`].
+/// As [`super::attach_with`], for any of them. Those that were changed by then are put back.
 pub fn apply_with(wishes: &[(Wish, Options)], mode: Mode) -> Result<Vec<Change>> {
     // Each interface holds a dozen descriptors until the end.
     process::allow_many_descriptors();

@@ -224,23 +224,30 @@ impl Follower {
     }
 
     /// Finds out which interfaces are meant now. Returns whether the default route has just gone.
-    fn call_the_roll(&mut self) -> Result<bool> {
-        let mut roll = self.roster.call_after(&self.uplinks)?;
+    fn select_interfaces(&mut self) -> Result<bool> {
+        let mut selection = self.roster.select_after(&self.uplinks)?;
         // The uplink's settings move with the route. A detachment that failed is tried again.
         let mut leaving = std::mem::take(&mut self.leaving);
         let is_stuck = |it: &&Watched| it.said.as_ref().is_some_and(|said| !said.is_empty());
         let stuck = || self.watched.iter().filter(is_stuck);
         leaving.retain(|name| stuck().any(|it| it.wish.interface == *name));
-        leaving.extend(std::mem::replace(&mut self.uplinks, roll.uplinks));
+        leaving.extend(std::mem::replace(&mut self.uplinks, selection.uplinks));
         for interface in leaving {
-            if roll.wishes.iter().all(|it| it.0.interface != interface) {
+            if selection
+                .wishes
+                .iter()
+                .all(|it| it.0.interface != interface)
+            {
                 self.leaving.push(interface.clone());
                 let request = None;
-                (roll.wishes).push((Wish { interface, request }, Options::default()));
+                (selection.wishes).push((Wish { interface, request }, Options::default()));
             }
         }
-        self.wish(roll.wishes);
-        Ok(!std::mem::replace(&mut self.lacks_a_route, roll.lacks_a_route) && self.lacks_a_route)
+        self.wish(selection.wishes);
+        Ok(
+            !std::mem::replace(&mut self.lacks_a_route, selection.lacks_a_route)
+                && self.lacks_a_route,
+        )
     }
 
     fn wish(&mut self, wishes: Vec<(Wish, Options)>) {
@@ -291,7 +298,7 @@ impl Follower {
             waited: false,
             settled: false,
         };
-        news.extend(self.call_the_roll()?.then(|| Err(NO_ROUTE.into())));
+        news.extend(self.select_interfaces()?.then(|| Err(NO_ROUTE.into())));
         for it in &mut self.watched {
             it.settled.take_if(|(index, _)| gone.contains(index));
             let obstacle = match it.tend(&mut round) {

@@ -11,13 +11,15 @@ mod commit;
 mod download;
 mod follow;
 mod plan;
+mod released;
 mod retune;
 mod roster;
 
-pub use self::batch::{Change, Effect, Mode, Wish, apply, apply_with};
+pub use self::batch::{Change, Effect, Mode, Wish, apply_with};
 pub use self::follow::Follower;
 use self::plan::Plan;
-pub use self::roster::{Roll, Roster};
+pub use self::released::{Roll, apply, attach, set};
+pub use self::roster::{Roster, Selection};
 use crate::kernel::attached::Attached;
 use crate::kernel::bpf::program::Build;
 use crate::kernel::lock::Lock;
@@ -155,15 +157,6 @@ impl Session {
 ///
 /// If the interface is missing, has no queue, or has a qdisc that `rate` may not displace; or if
 /// the kernel refuses a step. The interface is then as it was.
-pub fn attach(interface: &str, request: &Request) -> Result<Applied> {
-    attach_with(interface, request, &Options::default())
-}
-
-/// As [`attach`], with the settings that [`Request`] has no room for.
-///
-/// # Errors
-///
-/// As [`attach`].
 pub fn attach_with(interface: &str, request: &Request, options: &Options) -> Result<Applied> {
     let session = Session::open(interface)?;
     let plan = Plan::new(&session, request, *options)?;
@@ -174,16 +167,7 @@ pub fn attach_with(interface: &str, request: &Request, options: &Options) -> Res
 ///
 /// # Errors
 ///
-/// As [`attach`], and if RIFO is not attached.
-pub fn set(interface: &str, tuning: &Tuning, rate: Option<Rate>) -> Result<Applied> {
-    set_with(interface, tuning, rate, &Options::default())
-}
-
-/// As [`set`], with the settings that [`Tuning`] has no room for.
-///
-/// # Errors
-///
-/// As [`set`].
+/// As [`attach_with`], and if RIFO is not attached.
 pub fn set_with(
     interface: &str,
     tuning: &Tuning,

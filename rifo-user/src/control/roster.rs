@@ -22,7 +22,7 @@ pub struct Roster {
 /// What a [`Roster`] comes to on this host, now.
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
-pub struct Roll {
+pub struct Selection {
     /// One for each interface.
     pub wishes: Vec<(Wish, Options)>,
     /// The sections that found no interface.
@@ -66,31 +66,32 @@ impl Roster {
     /// # Errors
     ///
     /// If they cannot be listed.
-    pub fn call(&self) -> Result<Roll> {
-        self.call_after(&[])
+    pub fn select(&self) -> Result<Selection> {
+        self.select_after(&[])
     }
 
     /// While there is no default route, as in the renewal of a lease, the `former` uplinks count.
-    pub(super) fn call_after(&self, former: &[String]) -> Result<Roll> {
-        let mut roll = Roll {
+    pub(super) fn select_after(&self, former: &[String]) -> Result<Selection> {
+        let mut selection = Selection {
             wishes: self.named.clone(),
-            ..Roll::default()
+            ..Selection::default()
         };
         if self.default_route.is_none() && self.patterns.is_empty() {
-            return Ok(roll);
+            return Ok(selection);
         }
         let netlink = Netlink::open()?;
         let mut links = netlink.links()?;
         links.retain(|it| it.serves.is_none() && it.hardware_type != libc::ARPHRD_LOOPBACK);
         let routed = (self.default_route.as_ref()).map(|_| netlink.uplinks());
         let routed = routed.transpose()?;
-        roll.lacks_a_route = routed.as_ref().is_some_and(Vec::is_empty);
-        roll.idle
-            .extend(roll.lacks_a_route.then(|| NO_ROUTE.into()));
+        selection.lacks_a_route = routed.as_ref().is_some_and(Vec::is_empty);
+        selection
+            .idle
+            .extend(selection.lacks_a_route.then(|| NO_ROUTE.into()));
         for (pattern, _) in &self.patterns {
             if !(links.iter()).any(|it| it.carrier && pattern.matches(&it.name)) {
                 let name = Plain(pattern.as_str());
-                (roll.idle).push(format!("{name}: no interface that is up has such a name"));
+                (selection.idle).push(format!("{name}: no interface that is up has such a name"));
             }
         }
         // A section may use one of an interface's alternative names.
@@ -112,11 +113,15 @@ impl Roster {
             };
             let by_route = self.default_route.as_ref().filter(|_| is_uplink);
             if let Some((wish, options)) = by_route.or_else(by_pattern) {
-                roll.uplinks.extend(is_uplink.then(|| link.name.clone()));
+                selection
+                    .uplinks
+                    .extend(is_uplink.then(|| link.name.clone()));
                 let (interface, request) = (link.name, wish.request);
-                roll.wishes.push((Wish { interface, request }, *options));
+                selection
+                    .wishes
+                    .push((Wish { interface, request }, *options));
             }
         }
-        Ok(roll)
+        Ok(selection)
     }
 }

@@ -10,7 +10,7 @@ use rifo_user::lab::Pair;
 use serde_json::{Value, json};
 
 use crate::download::Inbound;
-use crate::support::{Lab, assert_freed, eventually, hooks, number, skip};
+use crate::support::{Lab, assert_freed, eventually, hooks, number, skip, under_load};
 
 /// The statistics of what goes out, and of downloads if they are scheduled.
 fn directions(stats: &Value) -> impl Iterator<Item = &Value> {
@@ -44,13 +44,21 @@ fn amid_traffic(hosts: &Inbound, work: impl FnOnce()) -> u64 {
     sent.into_inner()
 }
 
+/// The program of an earlier release. `None`, and says so, where there is none.
+fn release(version: &str) -> Option<String> {
+    let folder = std::env::var("RIFO_RELEASES").ok();
+    if folder.is_none() {
+        skip("the earlier releases are built only for `cargo xtask test`, on the host");
+    }
+    Some(format!("{}/rifo-user-{version}", folder?))
+}
+
 /// The release attaches with `flags`, and then makes the `change` of rates in place. `check` sees
 /// the interface once this one has taken it over.
 fn take_over(version: &str, flags: &str, change: Option<&str>, check: impl Fn(&Lab)) {
-    let Ok(folder) = std::env::var("RIFO_RELEASES") else {
-        return skip("the earlier releases are built only for `cargo xtask test`, on the host");
+    let Some(release) = release(version) else {
+        return;
     };
-    let release = format!("{folder}/rifo-user-{version}");
     for hook in hooks() {
         let hosts = Inbound::new();
         let lab = &hosts.lab;
@@ -117,6 +125,32 @@ fn release_0_2_is_taken_over_with_its_two_lanes_and_their_counts() {
         let lanes = [0, 1].map(|lane| number(&stats["lanes"][lane]["packets"]));
         assert_eq!(stats["packets"]["admitted"], lanes[0] + lanes[1]);
     });
+}
+
+#[test]
+fn a_heavy_flow_is_still_heavy_once_its_table_has_been_converted() {
+    for version in ["0.1.0", "0.2.0"] {
+        let Some(release) = release(version) else {
+            return;
+        };
+        let lab = Lab::new();
+        lab.command(&release, "attach lab0 --rate 1mbit").ok();
+        let light = || {
+            let bands = &lab.stats()["ranks"];
+            number(&bands[0]["admitted"]) + number(&bands[0]["dropped"])
+        };
+        let seen = || {
+            number(&lab.stats()["packets"]["admitted"]) + number(&lab.stats()["packets"]["dropped"])
+        };
+        under_load(&lab.0.sender, Pair::RECEIVER[0], &[(8, 1400)], || {
+            eventually("the flow is heavy", || seen() > light() + 200);
+            let before = light();
+            lab.ok("set lab0 --ecn on");
+            let taken_over = seen();
+            eventually("it sends on", || seen() > taken_over + 100);
+            assert_eq!(light(), before, "{version}");
+        });
+    }
 }
 
 #[test]

@@ -76,9 +76,9 @@ impl Apply {
         let config = read(&self.file)?;
         comment(&config);
         // The hosts first, so that a switch that is down does not delay them.
-        let roll = config.roster().call()?;
-        roll.idle.iter().for_each(output::tell);
-        let changes = control::apply_with(&roll.wishes, mode)?;
+        let selection = config.roster().select()?;
+        selection.idle.iter().for_each(output::tell);
+        let changes = control::apply_with(&selection.wishes, mode)?;
         changes.iter().try_for_each(|change| report(change, mode))?;
         let Some(remote) = config.remote() else {
             return Ok(());
