@@ -6,7 +6,7 @@ use std::sync::{Arc, Mutex};
 
 use rifo_lab::switch::{Fault, Load, TestSwitch};
 use rifo_user::replay::{Arrival, Engine, Trace};
-use rifo_user::settings::Tuning;
+use rifo_user::settings::{Arithmetic, Tuning};
 use rifo_user::tofino::{Access, Layout, Remote};
 use rifo_user::{Error, SwitchError};
 use serde_json::{Value, json};
@@ -402,7 +402,11 @@ fn a_caller_can_tell_a_switchs_failures_from_a_refusal() {
         routes: vec!["192.0.2.0/24=8".parse().unwrap()],
         ..Layout::default()
     };
-    let remote = Remote::new(access, layout, Tuning::default()).unwrap();
+    let tuning = Tuning {
+        arithmetic: Some(Arithmetic::Pow2),
+        ..Tuning::default()
+    };
+    let remote = Remote::new(access, layout, tuning).unwrap();
     let mut runtime = tokio::runtime::Builder::new_current_thread();
     let runtime = runtime.enable_all().build().unwrap();
     let failure = || match runtime.block_on(remote.setup()) {
