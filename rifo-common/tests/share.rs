@@ -239,6 +239,28 @@ fn a_flood_of_new_flows_loses_the_lane_and_a_call_keeps_it() {
 }
 
 #[test]
+fn a_call_that_begins_amid_a_flood_of_new_flows_gets_the_lane_once_it_is_no_longer_new() {
+    let mut link = Link::new(20);
+    let (uploads, call) = (link.fill(2), link.open());
+    let mut newest = call;
+    link.run(5000, &uploads, |link, tick| {
+        if tick % 3 == 0 {
+            newest = link.open();
+        }
+        for _ in 0..3 {
+            link.offer(newest, 1242, false, None);
+        }
+        for _ in 0..9 * u32::from(tick >= 1000 && tick % 33 == 0) {
+            link.offer(call, 1242, false, None);
+        }
+        if tick == 2500 {
+            link.senders[call].sent = [0; 2];
+        }
+    });
+    assert_eq!(link.urgent_percent(&[call]), 100);
+}
+
+#[test]
 fn one_flow_that_ignores_congestion_is_a_flood() {
     let mut link = Link::new(12);
     let (uploads, flood) = (link.fill(2), link.open());

@@ -26,7 +26,7 @@ pub struct Flow {
     pub waiting: Waiting,
     /// `usage`: how much of its time as a new flow is over, up to [`u8::MAX`].
     pub age: u8,
-    /// `usage`: 1 unless its last packet found it light.
+    /// `usage`: 1 from when it exceeds its allowance until it has no debt.
     pub heavy: u8,
     /// `lane`: when it last had a rank of the bulk lane, or 0 if it is in the urgent one.
     pub demoted: u8,

@@ -115,13 +115,13 @@ impl Meter<'_> {
         let fits = debt <= link.allowance && debt + self.budgets.light / 2 <= 2 * link.allowance;
         // TCP with packets still queued has been starved, and has not become light by choice.
         let recovered = || before == 0 && (!packet.tcp || flow.waiting.is_over(packet.fifo));
-        if !crowded && fits && (flow.heavy == 0 || recovered()) {
-            flow.heavy = 0;
+        let light = fits && (flow.heavy == 0 || recovered());
+        // A crowd is not held against a flow, or a call that began in one would never get out.
+        flow.heavy = u8::from(!light);
+        if light && !crowded {
             self.budgets.light = self.budgets.light.wrapping_add(cost);
-            return Usage::Light;
-        }
-        flow.heavy = 1;
-        if crowded || before > link.flood {
+            Usage::Light
+        } else if crowded || before > link.flood {
             Usage::Flood
         } else {
             Usage::Heavy
