@@ -2,7 +2,7 @@
 //!
 //! [`Fixed`] is read-only data, which the verifier treats as known: it removes the code of every
 //! feature that is off. To change it, a new program is loaded and swapped in. That takes far too
-//! long for a tool that follows a mobile link, so the numbers that follow the rate are [`Live`], and
+//! long for a tool that follows a mobile link, so the numbers that describe the link are [`Live`], and
 //! are written in place. Both layouts are private to one release.
 
 use bytemuck::{NoUninit, Pod, Zeroable};
@@ -202,5 +202,5 @@ pub struct Revision {
     /// `B`, in the unit that the record has.
     pub buffer: u32,
     /// `k` in ten thousandths, unless someone chose it.
-    pub guaranteed: u32,
+    pub k_per_myriad: u32,
 }

@@ -13,7 +13,7 @@
 //!   bridge the gap after it cuts its window. Slack grows while the link idles and shrinks while it
 //!   is busy, and a flow can earn no more of it than its round trip justifies. All flows share it, or
 //!   one on a long path would starve the rest.
-//! - **What is not TCP, for a cushion above the slack,** unless someone chose the ranks. It may be a
+//! - **What is not TCP, for a cushion above the slack,** under `las`. It may be a
 //!   call above its fair share, or a tunnel with a call inside, and neither sends a lost packet again.
 
 use bytemuck::{NoUninit, Pod, Zeroable};
@@ -46,6 +46,16 @@ pub enum Scope {
     Tcp,
     /// Any flow, which takes in QUIC and tunnels.
     Everything,
+}
+
+impl Scope {
+    /// Whether it takes in a packet that is TCP, or one that is not.
+    #[doc(hidden)]
+    #[inline(always)]
+    #[must_use]
+    pub fn covers(self, tcp: bool) -> bool {
+        self == Self::Everything || self == Self::Tcp && tcp
+    }
 }
 
 /// The bounds of sparing.
@@ -93,13 +103,22 @@ impl Slack {
     ///
     /// The whole of the flow's pause counts. A flow from cold has only a few pauses in which to earn
     /// the room that its slow start needs, and one early loss costs it seconds on a long path.
+    ///
+    /// A local socket knows its round trip, also if it was opened before we came. `of_socket` gives
+    /// that in ticks, or `u32::MAX`.
     #[inline(always)]
-    pub fn arrive(&mut self, flow: &Flow, packet: &Arrival, bounds: &Bounds) {
+    pub fn arrive(
+        &mut self,
+        flow: &Flow,
+        packet: &Arrival,
+        bounds: &Bounds,
+        of_socket: impl FnOnce() -> Tick,
+    ) {
         // The pauses of a call are its own choice.
         let elastic = || flow.heavy != 0 || packet.tcp && !flow.is_new();
         // After a lone packet the pause may be a delayed acknowledgement, which no queue would bridge.
         if packet.fifo.bytes == 0 && flow.waiting.held >= bounds.pair && elastic() {
-            let round_trip = u32::from(flow.round_trip).wrapping_sub(1);
+            let round_trip = || of_socket().min(u32::from(flow.round_trip).wrapping_sub(1));
             self.idle(packet.silence, packet.length, round_trip, bounds);
         } else {
             self.0 = self.0.saturating_sub(packet.length / IDLE_SHARE);
@@ -109,12 +128,18 @@ impl Slack {
     /// Notes `length` bytes that found the link idle after a pause.
     #[inline(always)]
     #[expect(clippy::cast_possible_truncation, reason = "it is bounded first")]
-    pub(crate) fn idle(&mut self, pause: Tick, length: u32, round_trip: Tick, bounds: &Bounds) {
+    pub(crate) fn idle(
+        &mut self,
+        pause: Tick,
+        length: u32,
+        round_trip: impl FnOnce() -> Tick,
+        bounds: &Bounds,
+    ) {
         let (slack, rate) = (self.0, u64::from(bounds.link_rate));
         self.0 = if pause == 0 {
             slack.saturating_sub(length)
         } else {
-            let justified = (u64::from(round_trip) * 5 / 2 + ANY_PATH) * rate;
+            let justified = (u64::from(round_trip()) * 5 / 2 + ANY_PATH) * rate;
             let earned = (u64::from(slack) + u64::from(pause) * rate).saturating_sub(length.into());
             (earned.min(justified).min(bounds.slack.into()) as u32).max(slack)
         };
@@ -127,9 +152,10 @@ impl Slack {
         let (queued, flood) = (packet.fifo.bytes, usage == Usage::Flood);
         let held = flow.waiting.bytes(packet.fifo);
         let pair = held < bounds.pair && queued < bounds.link_rate.wrapping_mul(SHORT_QUEUE);
-        // A flood of new flows is all lone packets, so a cushion takes the place of these for floods.
-        if (!flood || bounds.cushion == 0) && (held == 0 || pair || queued < self.0) {
-            return true;
+        let keeps_busy = held == 0 || pair || queued < self.0;
+        // A flood of new flows is all lone packets, so where there is a cushion it has only that.
+        if bounds.cushion == 0 || keeps_busy && !flood {
+            return keeps_busy;
         }
         // TCP in a flood is most likely an honest new flow, and a small packet in one may be voice.
         let small = packet.length <= SMALL_PACKET && (flood || !packet.tcp);

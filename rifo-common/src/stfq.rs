@@ -26,26 +26,26 @@ pub struct VirtualClock {
 }
 
 impl VirtualClock {
-    /// The rank of a flow's next packet. `finish` is the flow's tag, and becomes that packet's start.
+    /// The rank of a flow's next packet. A `start` that is past moves up to now.
     #[inline(always)]
-    pub fn rank(&mut self, finish: &mut u32, first: bool, fifo: Fifo) -> u16 {
+    pub fn rank(&mut self, start: &mut u32, first: bool, fifo: Fifo) -> u16 {
         if fifo.ahead_of(self.followed_position) == 0 {
             self.now = self.followed_start;
         }
         let now = self.now;
         // A tag that is behind wraps to a huge lead, and on a fast link can be most of the way round.
-        if first || finish.wrapping_sub(now) > LONGEST_LEAD {
-            *finish = now;
+        if first || start.wrapping_sub(now) > LONGEST_LEAD {
+            *start = now;
         }
-        saturate(finish.wrapping_sub(now) >> RANK_SHIFT)
+        saturate(start.wrapping_sub(now) >> RANK_SHIFT)
     }
 
     /// Charges the flow for a packet that joined the queue. Dropped packets cost it nothing.
     #[inline(always)]
-    pub fn charge(&mut self, finish: &mut u32, fifo: Fifo, length: u32) {
-        let start = core::mem::replace(finish, finish.wrapping_add(length));
+    pub fn charge(&mut self, start: &mut u32, fifo: Fifo, length: u32) {
+        let started = core::mem::replace(start, start.wrapping_add(length));
         if fifo.ahead_of(self.followed_position) == 0 {
-            self.followed_start = start;
+            self.followed_start = started;
             self.followed_position = fifo.enqueued.wrapping_add(length);
         }
     }

@@ -45,6 +45,19 @@ fn a_million_small_flows_displace_each_other_and_not_the_old_ones() {
 }
 
 #[test]
+fn of_two_old_flows_the_light_one_makes_room() {
+    for heavy in [1, 2] {
+        let mut bucket = Bucket::default();
+        for tag in [1, 2] {
+            let (flow, _) = bucket.claim(tag << 32, 0);
+            (flow.age, flow.heavy) = (u8::MAX, u8::from(tag == heavy));
+        }
+        bucket.claim(3 << 32, 0);
+        assert_eq!(bucket.claim(heavy << 32, 0).0.heavy, 1);
+    }
+}
+
+#[test]
 fn a_flow_holds_its_share_until_its_last_packet_leaves() {
     let (bytes, enqueued) = (3000, u32::MAX - 100);
     let waiting = Waiting::after(Fifo { bytes, enqueued }, 1000, 1000);
@@ -116,7 +129,7 @@ fn what_is_not_tcp_has_a_cushion_unless_it_floods_and_small_packets_have_one_mor
 
 #[test]
 fn an_idle_link_earns_slack_only_for_a_long_path() {
-    let after_a_pause = |handshake| {
+    let with_socket = |handshake, socket| {
         let (mut flow, mut slack) = (holding(3000), Slack::default());
         flow.waiting.depth = 5000;
         flow.time_handshake(true, 0, 4, &BOUNDS);
@@ -125,18 +138,20 @@ fn an_idle_link_earns_slack_only_for_a_long_path() {
             silence: 20,
             ..segment(0)
         };
-        slack.arrive(&flow, &packet, &BOUNDS);
+        slack.arrive(&flow, &packet, &BOUNDS, || socket);
         slack
     };
+    let after_a_pause = |handshake| with_socket(handshake, u32::MAX);
     let spares =
         |slack: Slack| slack.spares(&holding(9000), Usage::Heavy, &segment(15_000), &BOUNDS);
     // Five of the ticks were spent in our own queue, and four may be the clock's.
     assert!(!spares(after_a_pause(9)));
     assert!(spares(after_a_pause(25)) && spares(after_a_pause(1999)));
+    assert!(!spares(with_socket(25, 0)), "its socket knows better");
 
     let mut slack = after_a_pause(25);
     for _ in 0..400 {
-        slack.arrive(&holding(3000), &segment(3000), &BOUNDS);
+        slack.arrive(&holding(3000), &segment(3000), &BOUNDS, || u32::MAX);
     }
     assert!(!spares(slack), "a busy link wears it down");
 }

@@ -20,7 +20,7 @@ fn the_state_of_an_older_format_is_taken_over_in_place() {
         [56, 60, 76, 116, 128]
     );
     assert_eq!(
-        offsets!(Flow: tag seen debt finish waiting age heavy demoted round_trip),
+        offsets!(Flow: tag seen debt next_start waiting age heavy demoted round_trip),
         [0, 4, 8, 12, 16, 28, 29, 30, 31, 32]
     );
     assert_eq!(size_of::<Bucket>(), 64);
@@ -45,7 +45,7 @@ fn a_flow_of_format_2_keeps_its_debt_its_age_and_its_lane() {
         (upload.debt, upload.heavy, upload.round_trip),
         (150_000, 1, 41)
     );
-    assert!(!upload.is_new() && upload.demoted != 0 && upload.finish == 0);
+    assert!(!upload.is_new() && upload.demoted != 0 && upload.next_start == 0);
 
     let opening = migrated(74, 74, u32::MAX, true);
     assert_eq!((opening.debt, opening.heavy, opening.demoted), (74, 0, 0));
@@ -56,7 +56,10 @@ fn a_flow_of_format_2_keeps_its_debt_its_age_and_its_lane() {
 #[test]
 fn a_flow_of_format_1_keeps_its_count_and_its_tag() {
     let throttled = migrated(1 << 31 | 229_376, 0xdead_beef, 0, false);
-    assert_eq!((throttled.debt, throttled.finish), (229_376, 0xdead_beef));
+    assert_eq!(
+        (throttled.debt, throttled.next_start),
+        (114_688, 0xdead_beef)
+    );
     assert!(throttled.heavy == 1 && !throttled.is_new());
     let small = migrated(3000, 0xdead_beef, 0, false);
     assert!(small.heavy == 0 && small.is_new());

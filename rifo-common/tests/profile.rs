@@ -112,7 +112,7 @@ fn the_revision_and_the_gate_keep_their_layout() {
         offset_of!(Live, revision.streak),
         offset_of!(Live, revision.tracking_range),
         offset_of!(Live, revision.buffer),
-        offset_of!(Live, revision.guaranteed),
+        offset_of!(Live, revision.k_per_myriad),
         size_of::<Revision>(),
     ];
     assert_eq!(revision, [0, 8, 16, 24, 28, 32, 36, 40]);

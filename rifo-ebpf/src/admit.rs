@@ -114,7 +114,7 @@ pub fn decide(
 #[inline(always)]
 fn is_needed(it: &Tracked<'_>, length: u32, shared: &Shared) -> bool {
     let bounds = &live().spare;
-    (it.packet.tcp || fixed().spare == Scope::Everything)
+    fixed().spare.covers(it.packet.tcp)
         && length < bounds.length
         && shared.slack.spares(it.flow, it.usage, &it.packet, bounds)
 }

@@ -40,8 +40,8 @@ pub fn rank(cx: &mut Context<'_>, carried: u16, tracked: Option<&mut Tracked<'_>
         }
         (Some(it), Source::Stfq) => {
             cold_path();
-            let first = it.flow.finish == 0;
-            (cx.shared.clock).rank(&mut it.flow.finish, first, it.packet.fifo)
+            let first = it.flow.next_start == 0;
+            (cx.shared.clock).rank(&mut it.flow.next_start, first, it.packet.fifo)
         }
         _ => carried,
     }
@@ -52,6 +52,6 @@ pub fn rank(cx: &mut Context<'_>, carried: u16, tracked: Option<&mut Tracked<'_>
 pub fn charge(cx: &mut Context<'_>, it: &mut Tracked<'_>) {
     if fixed().source == Source::Stfq {
         cold_path();
-        (cx.shared.clock).charge(&mut it.flow.finish, it.packet.fifo, it.packet.length);
+        (cx.shared.clock).charge(&mut it.flow.next_start, it.packet.fifo, it.packet.length);
     }
 }

@@ -45,7 +45,7 @@ fn judge(cx: &mut Context<'_>, table: &mut FlowTable, traced: bool) -> Result<Re
 
     let carried = classify::carried(cx.skb, &datagram)?;
     let queue = queue::read(cx.skb, cx.shared, cx.counters).ok_or(Reason::NoQueue)?;
-    let mut flow = flows::meet(cx, table, &datagram, queue.bytes)?;
+    let mut flow = flows::track(cx, table, &datagram, queue.bytes)?;
     let rank = classify::rank(cx, carried, flow.as_mut());
 
     let registers = admit::enter(cx, rank, queue.length);

@@ -31,7 +31,7 @@ impl Tracked<'_> {
 /// `None` if nothing needs flows.
 #[inline(always)]
 #[expect(clippy::cast_possible_truncation, reason = "ticks are meant to wrap")]
-pub fn meet<'a>(
+pub fn track<'a>(
     cx: &mut Context<'_>,
     table: &'a mut FlowTable,
     datagram: &Datagram,
@@ -61,9 +61,11 @@ pub fn meet<'a>(
             enqueued: cx.shared.enqueued,
         },
     };
-    if cx.shape == Shape::Fifo {
+    if cx.shape == Shape::Fifo && fixed.spare.covers(packet.tcp) {
         flow.time_handshake(datagram.syn, silence, fixed.jiffy, &live().spare);
-        cx.shared.slack.arrive(flow, &packet, &live().spare);
+        cx.shared
+            .slack
+            .arrive(flow, &packet, &live().spare, || cx.skb.round_trip());
     }
     let meter = Meter {
         link: &live().link,

@@ -40,13 +40,14 @@ pub fn choose(cx: &mut Context<'_>, decision: Decision, it: &mut Tracked<'_>) ->
 pub fn enqueue(cx: &mut Context<'_>, lane: Lane, size: (u64, u64), it: Tracked<'_>) {
     let Tracked { flow, packet, .. } = it;
     cx.counters.per_cpu().sums.admitted(&packet, &live().link);
+    let (fifo, length) = (packet.fifo, packet.length);
+    // A vital packet that leaves its flow's lane says nothing of where the rest are.
+    if cx.shape == Shape::Fifo && (lane == Lane::Bulk || flow.demoted == 0) {
+        flow.waiting = Waiting::after(fifo, flow.waiting.bytes(fifo), length);
+    } else if lane == Lane::Bulk {
+        flow.waiting.position = fifo.enqueued.wrapping_add(length);
+    }
     if lane == Lane::Bulk {
-        let (fifo, length) = (packet.fifo, packet.length);
-        if cx.shape == Shape::Fifo {
-            flow.waiting = Waiting::after(fifo, flow.waiting.bytes(fifo), length);
-        } else {
-            flow.waiting.position = fifo.enqueued.wrapping_add(length);
-        }
         cx.shared.enqueued = cx.shared.enqueued.wrapping_add(length);
     }
     if cx.has_lanes() {

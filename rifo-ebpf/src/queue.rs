@@ -85,7 +85,7 @@ fn read_with<M: Memory>(skb: Skb, shared: &mut Shared, counters: &mut Counters) 
     };
     if !backlog.is_possible() {
         cold_path();
-        doubt(skb, shared, counters);
+        count_impossible(skb, shared, counters);
         return None;
     }
 
@@ -103,7 +103,7 @@ fn non_null(pointer: usize) -> Option<usize> {
 }
 
 #[inline(never)]
-fn doubt(skb: Skb, shared: &Shared, counters: &mut Counters) {
+fn count_impossible(skb: Skb, shared: &Shared, counters: &mut Counters) {
     let (packets, bytes) = skb.size();
     counters.count(IMPOSSIBLE, packets, bytes);
     let here = counters.per_cpu();

@@ -3,7 +3,7 @@
 use core::arch::asm;
 use core::mem::{MaybeUninit, offset_of};
 
-use aya_ebpf::bindings::__sk_buff;
+use aya_ebpf::bindings::{__sk_buff, bpf_tcp_sock};
 use aya_ebpf::helpers::generated::{
     bpf_skb_ecn_set_ce, bpf_skb_load_bytes, bpf_skb_pull_data, bpf_tcp_sock,
 };
@@ -141,18 +141,27 @@ impl Skb {
         (packets, bytes as u64)
     }
 
-    /// The microseconds by which the round trip of the local TCP socket that sent this is longer than
-    /// its shortest, or 0.
+    /// The shortest round trip in milliseconds of the local TCP socket that sent this, or `u32::MAX`.
+    #[inline(always)]
+    pub fn round_trip(self) -> u32 {
+        self.of_tcp(u32::MAX, |tcp| tcp.rtt_min / 1000)
+    }
+
+    /// The microseconds by which that socket's round trip is now longer, or 0.
     #[inline(always)]
     pub fn excess_round_trip(self) -> u32 {
+        self.of_tcp(0, |tcp| (tcp.srtt_us >> 3).saturating_sub(tcp.rtt_min))
+    }
+
+    #[inline(always)]
+    fn of_tcp(self, otherwise: u32, read: impl FnOnce(&bpf_tcp_sock) -> u32) -> u32 {
         // SAFETY: the pointer is the program's context, and the verifier checks each step.
         unsafe {
             let socket = (&raw const (*self.0).__bindgen_anon_2.sk).read_volatile();
             if socket.is_null() {
-                return 0;
+                return otherwise;
             }
-            let tcp = bpf_tcp_sock(socket).as_ref();
-            tcp.map_or(0, |it| (it.srtt_us >> 3).saturating_sub(it.rtt_min))
+            bpf_tcp_sock(socket).as_ref().map_or(otherwise, read)
         }
     }
 

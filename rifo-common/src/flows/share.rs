@@ -69,14 +69,14 @@ pub struct FairShare {
     /// That of each flow which wants more.
     pub(super) fair: u32,
     /// Two thirds of what such a flow really gets, beside the new flows.
-    pub(super) heavy: u32,
+    pub(super) heavy_rate: u32,
     epoch: Tick,
     // Sums over the recent past, halved each epoch: the ticks, the ticks that flows spent in debt,
     // the bytes of the flows without debt, and the bytes of new flows.
     time: u32,
     indebted: u32,
     light: u32,
-    pub(super) young: u32,
+    pub(super) new: u32,
     /// The bytes that were queued when the epoch began or have been admitted since.
     served: u32,
     /// Whether a packet has found the queue empty in this epoch.
@@ -171,12 +171,12 @@ impl FairShare {
         let time = self.time / 2 + ticks;
         let each = |rate: u32| per(u64::from(rate) * u64::from(time), self.indebted.max(time));
         let free = self.capacity.saturating_sub(rate(self.light, time));
-        let left = free.saturating_sub(rate(self.young, time));
+        let left = free.saturating_sub(rate(self.new, time));
         let heavy = each(left.max(free / 4)).min(self.capacity / 2) * 2 / 3;
-        (self.fair, self.heavy, self.time) = (each(free), heavy, time);
+        (self.fair, self.heavy_rate, self.time) = (each(free), heavy, time);
         self.indebted /= 2;
         self.light /= 2;
-        self.young /= 2;
+        self.new /= 2;
     }
 }
 

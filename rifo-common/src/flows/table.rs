@@ -20,9 +20,9 @@ pub struct Flow {
     pub seen: Tick,
     /// `usage`: the bytes that it has sent beyond its share.
     pub debt: u32,
-    /// `stfq`: the virtual time at which its last packet finishes.
-    pub finish: u32,
-    /// What it has in the one FIFO, or in the bulk lane.
+    /// `stfq`: the virtual time at which its next packet can start, or 0 before its first.
+    pub next_start: u32,
+    /// What it has in the queue.
     pub waiting: Waiting,
     /// `usage`: how much of its time as a new flow is over, up to [`u8::MAX`].
     pub age: u8,
@@ -136,11 +136,14 @@ impl Bucket {
 
     /// The slot of a flow that has a packet now, and the time since its last one.
     ///
-    /// A newcomer displaces the younger flow. So a storm of small flows churns one slot, and leaves
+    /// A newcomer displaces the younger flow, or else the light one. So a storm of small flows churns one slot, and leaves
     /// an upload or a call in the other alone.
     #[inline(always)]
     pub fn claim(&mut self, hash: u64, now: Tick) -> (&mut Flow, Tick) {
-        let worth = |flow: &Flow| flow.age * u8::from(elapsed(flow.seen, now) < IDLE);
+        let worth = |flow: &Flow| {
+            let alive = elapsed(flow.seen, now) < IDLE;
+            (u32::from(flow.age) + u32::from(flow.heavy)) * u32::from(alive)
+        };
         let tag = (hash >> 32) as u32;
         let Self(first, second) = self;
         let flow = if first.tag == tag {

@@ -133,7 +133,7 @@ impl Meter<'_> {
     fn repay(&mut self, flow: &Flow, packet: &Arrival) -> u32 {
         let (owed, heavy, level) = (flow.debt, flow.heavy != 0, 2 * self.link.allowance);
         let rate = if heavy {
-            self.share.heavy
+            self.share.heavy_rate
         } else {
             // One flow alone has the whole link for its share, and would never be heavy.
             self.share.fair.min(self.share.capacity / 2)
@@ -169,7 +169,7 @@ impl Meter<'_> {
         // It is new until it has sent its allowance, or has lived for half a second, or some of each.
         let sent = (cost << u8::BITS).checked_div(allowance).unwrap_or(0) + 1;
         flow.age = (u32::from(flow.age) + sent + packet.silence / 2).min(u8::MAX.into()) as u8;
-        self.share.young = self.share.young.wrapping_add(cost);
+        self.share.new = self.share.new.wrapping_add(cost);
         // What is refused counts too, so that a lasting flood is shut out altogether.
         let new = self.budgets.new;
         self.budgets.new = new.wrapping_add(cost).min(3 * allowance);

@@ -13,7 +13,7 @@ pub struct Datagram {
     pub dscp: u8,
     /// Whether the protocol is TCP.
     pub tcp: bool,
-    /// Whether this is a TCP segment with no payload.
+    /// Whether this is a TCP segment with no payload. Only callers of earlier releases ask.
     pub bare_ack: bool,
     /// Whether this is a TCP segment with the SYN flag.
     pub syn: bool,

@@ -90,17 +90,23 @@ impl Flow {
     #[doc(hidden)]
     #[must_use]
     pub fn migrated(&self, has_debt: bool) -> table::Flow {
-        let debt = self.attained & !THROTTLED;
-        let (finish, heavy, age) = if has_debt {
-            (0, self.finish >> 31 != 0, self.finish & 0xff_ffff)
+        let (debt, next_start, heavy, age) = if has_debt {
+            (
+                self.attained,
+                0,
+                self.finish >> 31 != 0,
+                self.finish & 0xff_ffff,
+            )
         } else {
-            (self.finish, debt >= las::BULK, debt)
+            // More would pass for a flood.
+            let count = (self.attained & !THROTTLED).min(las::BULK);
+            (count, self.finish, count == las::BULK, count)
         };
         table::Flow {
             tag: self.tag,
             seen: self.seen,
             debt,
-            finish,
+            next_start,
             waiting: self.waiting(),
             age: (age / 288).try_into().unwrap_or(u8::MAX),
             heavy: heavy.into(),
@@ -252,7 +258,7 @@ pub mod spare {
         ) {
             let pause = elapsed(core::mem::replace(&mut self.latest, now), now).min(10);
             if fifo.bytes == 0 && flow.held >= limits.pair && flow.attained >= las::BULK {
-                let round_trip = socket_round_trip().min(flow.round_trip.0.wrapping_sub(1));
+                let round_trip = || socket_round_trip().min(flow.round_trip.0.wrapping_sub(1));
                 (self.slack).idle(pause, length, round_trip, &limits.over(Bounds::default()));
             } else {
                 self.slack.0 = self.slack.0.saturating_sub(length / IDLE_SHARE);

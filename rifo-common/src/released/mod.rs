@@ -1,7 +1,8 @@
 //! What releases 0.1.0 and 0.2.0 made public and the datapath no longer uses.
 //!
 //! Programs that were written against these items keep working, and get the same results. Each leans
-//! on today's code where that does the same. Nothing here runs in the kernel, and nothing is added.
+//! on today's code where that does the same. Nothing here runs in the kernel, and only the migration
+//! of flows uses it.
 
 pub mod config;
 pub mod flow;

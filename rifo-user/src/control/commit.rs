@@ -2,7 +2,6 @@
 
 use std::os::fd::BorrowedFd;
 
-use rifo_common::maps::FORMAT;
 use rifo_common::queue::Unit;
 
 use super::plan::Plan;
@@ -221,7 +220,7 @@ pub fn load(session: &Session, mut record: Record, build: Build) -> Result<(Prog
     if let Some(old) = outdated {
         migrate::flows(&old.record, &old.maps, &program.maps()?)?;
     }
-    (record.format, record.read) = (FORMAT, read);
+    record.read = read;
     program.bind_record(&record.encode()?)?;
     Ok((program, record))
 }

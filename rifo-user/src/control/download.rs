@@ -52,9 +52,12 @@ fn plan(downloads: &Session, record: &Record, rate: Rate) -> Result<Plan> {
 pub fn are_in_force(session: &Session, record: &Record) -> Result<bool> {
     let Session { netlink, link, .. } = session;
     match (record.download(), session.downloads()?) {
-        (Some(rate), Some(it)) => Ok(it.link.up
-            && plan(&it, record, rate)?.is_in_force(&it)?
-            && gate::Installed::find(netlink, link, &it.link)?.is_some()),
+        (Some(rate), Some(it)) if it.link.up => {
+            let mut plan = plan(&it, record, rate)?;
+            // To put back what an earlier release attached must not upgrade half of it.
+            (plan.record.format, plan.record.release) = (record.format, record.release.clone());
+            Ok(plan.is_in_force(&it)? && gate::Installed::find(netlink, link, &it.link)?.is_some())
+        }
         (None, None) => Ok(!gate::is_present(netlink, link)?),
         _ => Ok(false),
     }

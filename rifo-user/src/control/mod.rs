@@ -29,6 +29,7 @@ use crate::kernel::queue::Tree;
 use crate::kernel::record::Record;
 use crate::kernel::{gate, ifb, shaper};
 use crate::settings::{Handle, Hook, Lanes, Options, Rate, Read, Settings, Tuning};
+use crate::text::Plain;
 use crate::warning::{Warning, texts};
 use crate::{Error, Result};
 
@@ -264,6 +265,16 @@ pub(crate) fn swap_tracing(
     let downloads = downloads.then(|| owner.require_downloads()).transpose()?;
     let session = downloads.as_ref().unwrap_or(&owner);
     let old = session.require_attached()?;
+    // Looking must not be what upgrades a host.
+    if !old.record.is_ours() {
+        return Err(Error::Refused(format!(
+            "release {} attached the program, in format {}; run `rifo-user set {}` to bring in this \
+             one's",
+            Plain(&old.record.release),
+            old.record.format,
+            Plain(interface)
+        )));
+    }
     if check(old)? {
         let (new, _) = commit::load(session, old.record.clone(), build)?;
         old.slot(&session.netlink, &session.link)

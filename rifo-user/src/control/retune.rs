@@ -106,7 +106,7 @@ fn revise(record: &Record, old: Revision, rate: Rate) -> Result<Revision> {
         },
         tracking_range: settings.tracking_range.get(),
         buffer: settings.buffer.size.get(),
-        guaranteed: settings.guaranteed.of(10_000),
+        k_per_myriad: settings.guaranteed.of(10_000),
     })
 }
 

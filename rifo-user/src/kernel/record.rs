@@ -212,7 +212,7 @@ impl Record {
             let tracking_range = NonZeroU32::new(revision.tracking_range);
             settings.tracking_range = tracking_range.unwrap_or(settings.tracking_range);
             settings.buffer = Buffer::new(revision.buffer.into(), settings.buffer.unit);
-            let guaranteed = Share::per_myriad(revision.guaranteed.into());
+            let guaranteed = Share::per_myriad(revision.k_per_myriad.into());
             settings.guaranteed = self.tuning.guaranteed.unwrap_or(guaranteed);
         }
         self

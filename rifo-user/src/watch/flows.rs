@@ -14,8 +14,7 @@ use crate::kernel::bpf::maps::CENSUS;
 use crate::kernel::bpf::program::Build;
 use crate::kernel::census::{self, DropCounter, Table};
 use crate::snapshot::Snapshot;
-use crate::text::Plain;
-use crate::{Error, Result, control};
+use crate::{Result, control};
 
 /// One flow over a second or so.
 #[derive(Clone, Debug, Serialize)]
@@ -127,17 +126,7 @@ pub struct Census {
 impl Census {
     pub fn start(snapshot: &Snapshot, incoming: bool) -> Result<Self> {
         let interface = snapshot.interface.clone();
-        let needs_a_swap = |old: &Attached| {
-            if old.record.is_ours() {
-                return Ok(old.maps.get(CENSUS).is_none());
-            }
-            // Looking must not be what upgrades a host.
-            Err(Error::Refused(format!(
-                "release {} attached the program; run `rifo-user set {}` to bring in this one's",
-                Plain(&old.record.release),
-                Plain(&interface)
-            )))
-        };
+        let needs_a_swap = |old: &Attached| Ok(old.maps.get(CENSUS).is_none());
         let place = (&*interface, incoming);
         let attached = control::swap_tracing(place, Build::Traced, needs_a_swap, census::renew)?;
         let drops = DropCounter::start(&snapshot.link).ok();

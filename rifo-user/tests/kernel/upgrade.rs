@@ -83,6 +83,13 @@ fn take_over(version: &str, flags: &str, change: Option<&str>, check: impl Fn(&L
         assert_eq!(old["working"], true);
         assert_eq!(programs(&old), old_programs, "the change was not in place");
 
+        assert!(
+            lab.rifo("trace lab0")
+                .err
+                .contains("run `rifo-user set lab0`")
+        );
+        assert_eq!(programs(&lab.stats()), old_programs, "looking upgraded it");
+
         let sent = amid_traffic(&hosts, || drop(lab.ok("set lab0 --ecn on")));
         hosts.receives(sent.try_into().unwrap());
         eventually("all arrive", || lab.delivered() - delivered == sent);
