@@ -4,9 +4,10 @@
 //! last step turns them all into one report.
 
 use std::fs;
+use std::path::PathBuf;
 use std::process::Command;
 
-use anyhow::Result;
+use anyhow::{Context, Result, ensure};
 use clap::ValueEnum;
 
 use crate::cross::Arch;
@@ -15,7 +16,7 @@ use crate::{setup, vm};
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
 enum Benchmark {
-    /// Calls, page loads and uploads, against a FIFO, `fq_codel` and cake
+    /// Pages, calls and transfers, in a household and on a single link, against cake and others
     #[value(aliases = ["tcp", "peers"])]
     Everyday,
     /// Instructions a packet, in the virtual machine
@@ -56,6 +57,12 @@ pub struct Options {
     /// For everyday: every row, and not the short set
     #[arg(long)]
     full: bool,
+    /// For everyday: measure only the contenders whose names contain this, such as RIFO
+    #[arg(long, value_name = "TEXT")]
+    contender: Option<String>,
+    /// For everyday: measure this rifo-user program, such as that of another release
+    #[arg(long, value_name = "PATH")]
+    rifo: Option<PathBuf>,
     /// Skip the rows that need the virtual machine
     #[arg(long)]
     no_vm: bool,
@@ -64,10 +71,32 @@ pub struct Options {
     charts: bool,
 }
 
+/// Both at once: apart, their dependencies have other features, and the library is built twice.
+fn build() -> Result<(PathBuf, PathBuf)> {
+    let packages = ["--package=rifo-user", "--package=rifo-bench"];
+    let built = run::executables(run::cargo().args(["build", "--release"]).args(packages))?;
+    let path = |name: &str| {
+        let program = built.iter().find(|it| it["target"]["name"] == name);
+        let path = program.and_then(|it| it["executable"].as_str());
+        path.map(PathBuf::from)
+            .with_context(|| format!("cargo did not build {name}"))
+    };
+    Ok((path("rifo-user")?, path("rifo-bench")?))
+}
+
 pub fn run(options: &Options) -> Result<()> {
+    let everyday = options.benchmark == Benchmark::Everyday;
+    ensure!(
+        everyday || (options.contender.is_none() && options.rifo.is_none()),
+        "only everyday takes --contender and --rifo"
+    );
     setup::toolchain()?;
     setup::programs("the tools that the benchmarks use", &[("tc", "iproute2")])?;
-    let (rifo, bench) = (run::build("rifo-user")?, run::build("rifo-bench")?);
+    let (mut rifo, bench) = build()?;
+    if let Some(other) = &options.rifo {
+        rifo =
+            fs::canonicalize(other).with_context(|| format!("cannot find {}", other.display()))?;
+    }
     let name = options
         .benchmark
         .to_possible_value()
@@ -81,6 +110,7 @@ pub fn run(options: &Options) -> Result<()> {
     ];
     measure.extend(options.runs.map(|runs| format!("--runs={runs}")));
     measure.extend(options.only.as_ref().map(|only| format!("--only={only}")));
+    measure.extend((options.contender.as_ref()).map(|it| format!("--contender={it}")));
     measure.extend(options.full.then(|| "--full".into()));
 
     let mut samples = Vec::new();
@@ -94,6 +124,9 @@ pub fn run(options: &Options) -> Result<()> {
         if options.no_vm {
             eprintln!("SKIPPED: the rows that need the virtual machine (--no-vm)");
         } else {
+            if everyday {
+                measure.push(format!("--packages={}", setup::household()?.display()));
+            }
             let command = [vec![bench.display().to_string()], measure].concat();
             samples.extend(in_machines(&command)?);
         }

@@ -2,6 +2,7 @@
 //!
 //! Its output goes to standard error, so that a benchmark's JSON stays clean.
 
+use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::sync::Once;
@@ -67,6 +68,10 @@ pub fn toolchain() -> Result<()> {
             if linker { "" } else { &for_linker }
         );
         return Ok(());
+    }
+    // The workspace does not build without it: the benchmarks' WebRTC call links to it.
+    if line(Command::new("pkg-config").args(["--modversion", "openssl"])).is_none() {
+        install("OpenSSL's headers", &["libssl-dev", "pkg-config"])?;
     }
     if !compiler {
         install(
@@ -162,6 +167,35 @@ pub fn promtool() -> Result<PathBuf> {
         debian::unpack(Command::new("apt-get"), &[package], &folder, |_| Ok(()))?;
     }
     Ok(folder.join("usr/bin/promtool"))
+}
+
+/// The clients and servers of `bench everyday`, with the libraries that this machine lacks for
+/// them. Installing them would start some of the servers here.
+pub fn household() -> Result<PathBuf> {
+    const PACKAGES: [&str; 7] = [
+        "aria2",
+        "busybox",
+        "irtt",
+        "nghttp2-client",
+        "nghttp2-server",
+        "ngtcp2-client",
+        "ngtcp2-server",
+    ];
+    programs(
+        "what the benchmark's router and server need",
+        &[("nft", "nftables"), ("openssl", "openssl")],
+    )?;
+    let folder = run::scratch("tools")?.join("household");
+    if !folder.exists() {
+        update();
+        let plan = debian::simulate(Command::new("apt-get"), &PACKAGES)?;
+        // The plan leaves out those that are installed already.
+        let mut packages = BTreeSet::from(PACKAGES.map(String::from));
+        packages.extend(debian::planned(&plan));
+        let packages = Vec::from_iter(packages);
+        debian::unpack(Command::new("apt-get"), &packages, &folder, |_| Ok(()))?;
+    }
+    Ok(folder)
 }
 
 /// Never at the price of a package that is already there.

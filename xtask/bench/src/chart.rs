@@ -5,9 +5,10 @@ use std::path::Path;
 use anyhow::Result;
 use plotters::prelude::*;
 
+use crate::report::Draw;
 use crate::sample::{Samples, Spread};
 
-const OURS: RGBColor = RGBColor(0, 114, 178);
+pub const OURS: RGBColor = RGBColor(0, 114, 178);
 const THEIRS: RGBColor = RGBColor(175, 175, 175);
 const BAR_HEIGHT: u32 = 19;
 
@@ -36,9 +37,10 @@ impl Chart {
             panels: panels.iter().map(panel).collect(),
         }
     }
+}
 
-    pub fn draw(&self, folder: &Path) -> Result<()> {
-        std::fs::create_dir_all(folder)?;
+impl Draw for Chart {
+    fn draw(&self, folder: &Path) -> Result<()> {
         let path = folder.join(self.name).with_extension("svg");
         let bars = self
             .panels

@@ -213,10 +213,7 @@ pub fn report(samples: &Samples) -> Report {
         &["Queue", "Rank", "ns a packet", "Times empty", "Target"],
         lines,
     );
-    report.chart = Some(Chart::new(
-        "cost",
-        samples,
-        &[(HEADLINE, "ns", "ns a packet")],
-    ));
+    let panels = [(HEADLINE, "ns", "ns a packet")];
+    report.chart = Some(Box::new(Chart::new("cost", samples, &panels)));
     report
 }

@@ -8,6 +8,7 @@
 
 mod chart;
 mod cost;
+mod curves;
 mod everyday;
 mod export;
 mod footprint;
@@ -15,6 +16,7 @@ mod instructions;
 mod modem;
 mod network;
 mod picture;
+mod program;
 mod rate;
 mod report;
 mod retune;
@@ -48,6 +50,9 @@ struct Plan {
     /// The rifo-user program
     #[arg(long)]
     rifo: PathBuf,
+    /// Where the packages of the household's clients and servers are unpacked
+    #[arg(long)]
+    packages: Option<PathBuf>,
     #[arg(long)]
     runs: Option<u32>,
     #[arg(long, default_value = "")]
@@ -153,9 +158,11 @@ fn main() -> Result<()> {
                 Benchmark::Tuning => tuning::report(&samples),
             };
             if let (Some(folder), Some(chart)) = (charts, &report.chart) {
+                std::fs::create_dir_all(&folder)?;
                 chart.draw(&folder)?;
             }
-            report.print(&samples, json)
+            report.print(&samples, json)?;
+            samples.ensure_none_failed()
         }
     }
 }

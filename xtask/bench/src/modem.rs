@@ -1,150 +1,259 @@
 //! A home behind a modem with deep buffers, and a server a round trip away.
 //!
 //! ```text
-//! home --- modem --- net --- server
+//! device --+
+//! device --+-- router --- modem --- net --- server
 //! ```
+//!
+//! The router translates the devices' IPv4 addresses and routes their IPv6. Every link keeps its
+//! offloads, so large segments reach the router whole. The modem cuts them into frames.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use anyhow::Result;
 use rifo_user::lab::{Host, Pair};
 
-use crate::network::{Queue, Setup, attach, tc};
+use crate::network::{Attach, Queue, tc};
 
-/// The line is this many times faster down than up.
-const ASYMMETRY: u64 = 4;
-/// The shapers' rates, in percent of the line's: up, and down.
-const SHAPED: [u64; 2] = [98, 90];
 /// What `PPPoE` over LLC adds to an IP packet.
 const OVERHEAD: u64 = 40;
+/// The links of the modem and of the net that lead to the server, and those that lead home.
+const FAR: &str = "far0";
+const NEAR: &str = "near0";
+const BRIDGE: &str = "home0";
+
+/// The first three bytes of an IPv4 prefix. The last of them also tells the IPv6 prefixes apart.
+#[derive(Clone, Copy)]
+struct Subnet([u8; 3]);
+
+const INSIDE: Subnet = Subnet([192, 168, 1]);
+/// From the router to the server. On each, host 1 is nearer to the home and host 2 is farther.
+const HOPS: [Subnet; 3] = [
+    Subnet([198, 51, 100]),
+    Subnet([203, 0, 113]),
+    Subnet([192, 0, 2]),
+];
+/// Its IPv4 and IPv6 addresses.
+pub const SERVER: [IpAddr; 2] = HOPS[2].host(2);
+
+/// The addresses of the first device, the second, and so on.
+pub const fn device(index: u8) -> [IpAddr; 2] {
+    INSIDE.host(2 + index)
+}
+
+impl Subnet {
+    const fn host(self, host: u8) -> [IpAddr; 2] {
+        let [first, second, third] = self.0;
+        let six = Ipv6Addr::new(0x2001, 0xdb8, third as u16, 0, 0, 0, 0, host as u16);
+        [
+            IpAddr::V4(Ipv4Addr::new(first, second, third, host)),
+            IpAddr::V6(six),
+        ]
+    }
+
+    fn prefixes(self) -> [String; 2] {
+        let [four, six] = self.host(0);
+        [format!("{four}/24"), format!("{six}/64")]
+    }
+}
 
 #[derive(Clone, Copy, PartialEq)]
-pub struct Modem {
-    /// Whether the traffic that is measured comes in. A row's rate is that of its own direction.
-    pub download: bool,
-    /// Whether the line has ATM's cells and an overhead.
+pub enum Direction {
+    Up,
+    Down,
+}
+
+impl Direction {
+    pub fn opposite(self) -> Self {
+        match self {
+            Self::Up => Self::Down,
+            Self::Down => Self::Up,
+        }
+    }
+
+    /// What a transfer in this direction is called.
+    pub fn transfer(self) -> &'static str {
+        match self {
+            Self::Up => "upload",
+            Self::Down => "download",
+        }
+    }
+}
+
+/// In bits a second.
+#[derive(Clone, Copy)]
+pub struct Rates {
+    pub up: u64,
+    pub down: u64,
+}
+
+#[derive(Clone, Copy)]
+pub struct Line {
+    pub carries: Rates,
+    /// What the router's shapers are given.
+    pub shaped: Rates,
+    pub round_trip_ms: u32,
+    /// The round trip is spent on the other way, so that a one-way time on this is all queueing.
+    pub measured: Direction,
+    /// Whether it has ATM's cells and an overhead.
     pub atm: bool,
 }
 
-/// The hosts between the two ends.
-pub struct Between(#[expect(dead_code, reason = "they live as long as this")] [Host; 2]);
-
-impl Modem {
-    pub fn name(self) -> &'static str {
-        match (self.download, self.atm) {
-            (true, false) => "download",
-            (true, true) => "ATM download",
-            (false, false) => "upload",
-            (false, true) => "ATM upload",
-        }
+impl Line {
+    fn if_atm(&self, words: String) -> String {
+        if self.atm { words } else { String::new() }
     }
 
-    /// The pair's sender is the server for a download, and the home for an upload.
-    pub fn build(self, setup: &Setup, queue: Queue<'_>) -> Result<(Pair, Between)> {
-        let [home, modem, net, server] = [(); 4].map(|()| Host::new());
-        let (home, modem, net, server) = (home?, modem?, net?, server?);
-        let mut ends = [Pair::SENDER[0], Pair::RECEIVER[0]];
-        if self.download {
-            ends.reverse();
-        }
-        wire([&home, &modem, &net, &server], ends)?;
+    /// The second bucket makes it send, and count, one frame at a time.
+    fn modem(&self, link: &str, rate: u64) -> String {
+        format!(
+            "qdisc replace dev {link} root handle 1: tbf rate {rate} burst 3000 peakrate 100gbit \
+             mtu 1600 latency 500ms {}",
+            self.if_atm(format!("overhead {} linklayer atm", OVERHEAD - 14))
+        )
+    }
 
-        let bits = setup.megabits * 1_000_000;
-        let shaped = if self.download {
-            [bits / ASYMMETRY, bits]
-        } else {
-            [bits, bits * ASYMMETRY]
-        };
-        let [framing, flags, keywords] = [
-            format!("overhead {} linklayer atm", OVERHEAD - 14),
-            format!("--overhead {OVERHEAD} --link-layer atm"),
-            format!("overhead {OVERHEAD} atm"),
-        ]
-        .map(|it| if self.atm { it } else { String::new() });
-        for (side, link) in ["far0", "near0"].into_iter().enumerate() {
-            let rate = shaped[side] * 100 / SHAPED[side];
-            // The second bucket makes it send, and count, one frame at a time.
-            tc(
-                &modem,
-                &format!(
-                    "qdisc add dev {link} root tbf rate {rate} burst 3000 peakrate 100gbit mtu 1600 \
-                 latency 500ms {framing}"
-                ),
-            )?;
-        }
-        // The delay is on the way back, so that a one-way time is all queueing.
-        let (back, delay) = (
-            if self.download { "far0" } else { "near0" },
-            setup.round_trip.longest(),
-        );
-        tc(
-            &net,
-            &format!("qdisc add dev {back} root netem delay {delay}ms limit 100000"),
-        )?;
+    /// `cake` as those who know it set it on a router.
+    fn cake(&self) -> String {
+        let (Rates { up, down }, link) = (self.shaped, Pair::LINK);
+        let framing = self.if_atm(format!("overhead {OVERHEAD} atm"));
+        let cake = format!("root cake diffserv4 nat {framing} bandwidth");
+        format!(
+            "qdisc add dev {link} {cake} {up} dual-srchost\n\
+             qdisc add dev ifb9 {cake} {down} dual-dsthost ingress\n\
+             qdisc add dev {link} ingress\n\
+             filter add dev {link} ingress u32 match u32 0 0 action mirred egress redirect dev ifb9"
+        )
+    }
 
-        let ([up, down], link) = (shaped, Pair::LINK);
-        match queue {
-            Queue::Rifo(more) => {
-                attach(
-                    &home,
-                    &format!("--rate {up} --download {down} {flags} {more}"),
-                )?;
-            }
-            Queue::Base(_) => {
-                home.sh("ip link add ifb9 type ifb; exec ip link set ifb9 up")?;
-                tc(
-                    &home,
-                    &format!(
-                        "qdisc add dev {link} root cake bandwidth {up} besteffort {keywords}\n\
-                     qdisc add dev ifb9 root cake bandwidth {down} besteffort ingress {keywords}\n\
-                     qdisc add dev {link} ingress\n\
-                     filter add dev {link} ingress u32 match u32 0 0 action mirred egress redirect \
-                     dev ifb9"
-                    ),
-                )?;
-            }
-            _ => {}
-        }
-        let (sender, receiver) = if self.download {
-            (server, home)
-        } else {
-            (home, server)
-        };
-        Ok((Pair { sender, receiver }, Between([modem, net])))
+    fn rifo(&self) -> String {
+        let Rates { up, down } = self.shaped;
+        let framing = self.if_atm(format!("--overhead {OVERHEAD} --link-layer atm"));
+        format!("--rate {up} --download {down} {framing}")
     }
 }
 
-/// Joins the hosts in a row. The two ends get these addresses, and routes to each other.
-fn wire(hosts: [&Host; 4], ends: [IpAddr; 2]) -> Result<()> {
-    let names = [
-        [Pair::LINK, "near0"],
-        ["far0", "near0"],
-        ["far0", Pair::LINK],
-    ];
-    let own = |end: usize| vec![format!("address add {}/32 dev {}", ends[end], Pair::LINK)];
-    let mut commands = [own(0), Vec::new(), Vec::new(), own(1)];
-    for (hop, (pair, names)) in (0..).zip(hosts.windows(2).zip(names)) {
-        pair[0].connect(names[0], pair[1], names[1])?;
-        let addresses = [1, 2].map(|host| IpAddr::from([10, 0, hop, host]));
-        for side in 0..2 {
-            pair[side].configure(names[side], &addresses[side..=side])?;
-            let host = usize::from(hop) + side;
-            // The routes lead only to the ends' own addresses, so those must be the sources.
-            let source = matches!(host, 0 | 3).then(|| format!("src {}", ends[side]));
-            let (to, via, source) = (
-                ends[1 - side],
-                addresses[1 - side],
-                source.unwrap_or_default(),
-            );
-            commands[host].push(format!("route add {to} via {via} {source}"));
+pub struct Home {
+    pub devices: Vec<Host>,
+    pub router: Host,
+    modem: Host,
+    net: Host,
+    pub server: Host,
+    line: Line,
+}
+
+impl Home {
+    /// With no devices, the router is the home's only host. [`Queue::Fifo`] is the modem alone.
+    pub fn new(line: Line, devices: u8, queue: Queue<'_>, attach: Attach<'_>) -> Result<Self> {
+        let home = Self {
+            devices: (0..devices).map(|_| host()).collect::<Result<_>>()?,
+            router: host()?,
+            modem: host()?,
+            net: host()?,
+            server: host()?,
+            line,
+        };
+        home.wire_outside()?;
+        if devices > 0 {
+            home.wire_inside()?;
         }
+        home.carry(line.carries)?;
+        let back = match line.measured {
+            Direction::Up => NEAR,
+            Direction::Down => FAR,
+        };
+        let delay = line.round_trip_ms;
+        let netem = format!("qdisc add dev {back} root netem delay {delay}ms limit 100000");
+        tc(&home.net, &netem)?;
+        match queue {
+            Queue::Fifo => {}
+            Queue::Rifo(flags) => attach(&home.router, &format!("{} {flags}", line.rifo()))?,
+            Queue::Base(_) | Queue::RifoOn(_) => {
+                ip(&home.router, ["link add ifb9 up type ifb".into()])?;
+                tc(&home.router, &line.cake())?;
+            }
+        }
+        Ok(home)
     }
-    for (host, commands) in hosts.into_iter().zip(commands) {
-        host.run(|| std::fs::write("/proc/sys/net/ipv4/ip_forward", "1"))?;
-        host.sh(&format!(
-            "exec ip -batch - <<END\n{}\nEND",
-            commands.join("\n")
+
+    /// Changes what the line carries. The packets that the modem holds stay in it.
+    pub fn carry(&self, rates: Rates) -> Result<()> {
+        let queues = [(FAR, rates.up), (NEAR, rates.down)];
+        let commands = queues.map(|(link, rate)| self.line.modem(link, rate));
+        tc(&self.modem, &commands.join("\n"))
+    }
+
+    /// The router and the server as a sender and a receiver, and the receiver's address.
+    pub fn ends(&self, direction: Direction) -> Result<(Pair, IpAddr)> {
+        let (sender, receiver, address) = match direction {
+            Direction::Up => (&self.router, &self.server, SERVER[0]),
+            Direction::Down => (&self.server, &self.router, HOPS[0].host(1)[0]),
+        };
+        let (sender, receiver) = (sender.twin()?, receiver.twin()?);
+        Ok((Pair { sender, receiver }, address))
+    }
+
+    fn wire_outside(&self) -> Result<()> {
+        let hosts = [&self.router, &self.modem, &self.net, &self.server];
+        let links = [[Pair::LINK, NEAR], [FAR, NEAR], [FAR, Pair::LINK]];
+        let mut routes = [const { Vec::new() }; 4];
+        for (hop, (subnet, [out, back])) in HOPS.into_iter().zip(links).enumerate() {
+            let (near, far) = (hosts[hop], hosts[hop + 1]);
+            near.connect(out, far, back)?;
+            near.configure(out, &subnet.host(1))?;
+            far.configure(back, &subnet.host(2))?;
+            routes[hop + 1].extend(by_default(subnet.host(1)));
+            if hop + 1 < HOPS.len() {
+                let ways = HOPS[2].prefixes().into_iter().zip(subnet.host(2));
+                routes[hop].extend(ways.map(|(to, via)| format!("route add {to} via {via}")));
+            }
+        }
+        (hosts.into_iter().zip(routes)).try_for_each(|(host, routes)| ip(host, routes))
+    }
+
+    fn wire_inside(&self) -> Result<()> {
+        let mut bridge = vec![format!("link add {BRIDGE} type bridge mcast_snooping 0")];
+        for (host, index) in self.devices.iter().zip(0..) {
+            let port = format!("port{index}");
+            self.router.connect(&port, host, Pair::LINK)?;
+            bridge.push(format!("link set {port} master {BRIDGE} up"));
+            host.configure(Pair::LINK, &device(index))?;
+            ip(host, by_default(INSIDE.host(1)))?;
+        }
+        ip(&self.router, bridge)?;
+        self.router.configure(BRIDGE, &INSIDE.host(1))?;
+        self.router.sh(&format!(
+            "exec nft 'add table ip home; \
+             add chain ip home out {{ type nat hook postrouting priority srcnat; }}; \
+             add rule ip home out oifname {} masquerade'",
+            Pair::LINK
         ))?;
+        Ok(())
     }
+}
+
+fn host() -> Result<Host> {
+    let host = Host::new()?;
+    let settings = [
+        ("ipv4/ip_forward", "1"),
+        ("ipv6/conf/all/forwarding", "1"),
+        // A router finds no neighbour while its own link-local address is being tested.
+        ("ipv6/conf/default/accept_dad", "0"),
+        ("ipv4/tcp_congestion_control", "cubic"),
+        // No connection is to start from what an earlier one learned.
+        ("ipv4/tcp_no_metrics_save", "1"),
+    ];
+    let set = |(name, value)| std::fs::write(format!("/proc/sys/net/{name}"), value);
+    host.run(|| settings.into_iter().try_for_each(set))?;
+    Ok(host)
+}
+
+fn by_default(gateway: [IpAddr; 2]) -> [String; 2] {
+    gateway.map(|it| format!("route add default via {it}"))
+}
+
+fn ip(host: &Host, commands: impl IntoIterator<Item = String>) -> Result<()> {
+    let commands = Vec::from_iter(commands).join("\n");
+    host.sh(&format!("exec ip -batch - <<END\n{commands}\nEND"))?;
     Ok(())
 }

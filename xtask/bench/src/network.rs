@@ -11,7 +11,7 @@ use rifo_user::lab::mix::FIRST_PORT;
 use rifo_user::lab::{Host, Pair};
 use rifo_user::settings::{Options, Rate};
 
-use crate::modem::{Between, Modem};
+use crate::modem::{Direction, Home, Line};
 
 /// The round trips of [`RoundTrip::Mixed`], by port.
 pub const MIXED_MS: [u32; 4] = [10, 40, 80, 150];
@@ -163,8 +163,8 @@ pub struct Setup {
     /// Whether the endpoints use ECN.
     pub ecn: bool,
     pub tunnel: Option<Tunnel>,
-    /// If there is one, it is the bottleneck, and the queue under test is in front of it.
-    pub modem: Option<Modem>,
+    /// If there is one, its modem is the bottleneck, and the queue under test is in front of it.
+    pub line: Option<Line>,
 }
 
 impl Setup {
@@ -175,17 +175,18 @@ impl Setup {
             round_trip: RoundTrip::Milliseconds(round_trip_ms),
             ecn: false,
             tunnel: None,
-            modem: None,
+            line: None,
         }
     }
 }
 
 pub struct Network {
     pub pair: Pair,
+    /// The address at which the sender reaches the receiver.
+    pub destination: IpAddr,
     _router: Option<Host>,
-    _between: Option<Between>,
+    pub home: Option<Home>,
     _vpn: Option<Vpn>,
-    tunnel: Option<Tunnel>,
 }
 
 /// The flags of `attach`.
@@ -206,6 +207,10 @@ impl Flags {
     }
 }
 
+/// Puts RIFO on a host's link, with these flags.
+pub type Attach<'a> = &'a dyn Fn(&Host, &str) -> Result<()>;
+
+/// Through the library.
 pub fn attach(host: &Host, flags: &str) -> Result<()> {
     let flags = Flags::read(flags)?;
     host.run(|| control::attach_with(Pair::LINK, &flags.request, &flags.options))?;
@@ -220,15 +225,12 @@ pub fn tc(host: &Host, commands: &str) -> Result<()> {
 
 impl Network {
     pub fn new(setup: Setup, queue: Queue<'_>) -> Result<Self> {
-        if let Some(modem) = setup.modem {
-            let (pair, between) = modem.build(&setup, queue)?;
-            return Ok(Self {
-                pair,
-                _router: None,
-                _between: Some(between),
-                _vpn: None,
-                tunnel: None,
-            });
+        Self::with(setup, queue, &attach)
+    }
+
+    pub fn with(setup: Setup, queue: Queue<'_>, attach: Attach<'_>) -> Result<Self> {
+        if let Some(line) = setup.line {
+            return Self::across(Home::new(line, 0, queue, attach)?, line.measured);
         }
         let (sender, receiver, link) = (Host::new()?, Host::new()?, Pair::LINK);
         let router = (setup.path == Path::Forwarded)
@@ -271,13 +273,21 @@ impl Network {
             _vpn: vpn.transpose()?,
             pair,
             _router: router,
-            _between: None,
-            tunnel: setup.tunnel,
+            home: None,
+            destination: setup.tunnel.map_or(outside[1], |_| Vpn::INSIDE[1]),
         })
     }
 
-    pub fn destination(&self) -> IpAddr {
-        self.tunnel.map_or(Pair::RECEIVER[0], |_| Vpn::INSIDE[1])
+    /// Between a home's router and its server.
+    fn across(home: Home, direction: Direction) -> Result<Self> {
+        let (pair, destination) = home.ends(direction)?;
+        Ok(Self {
+            pair,
+            destination,
+            _router: None,
+            home: Some(home),
+            _vpn: None,
+        })
     }
 }
 

@@ -1,12 +1,17 @@
 //! Markdown tables, or the same figures as JSON.
 
 use std::io::{self, Write};
+use std::path::Path;
 
 use anyhow::Result;
 use serde_json::{Map, Value, json};
 
-use crate::chart::Chart;
 use crate::sample::{STOLEN, Samples, mean};
+
+pub trait Draw {
+    /// Writes an SVG file in the folder.
+    fn draw(&self, folder: &Path) -> Result<()>;
+}
 
 #[derive(Default)]
 pub struct Report {
@@ -14,7 +19,7 @@ pub struct Report {
     pub tables: Vec<Vec<Vec<String>>>,
     /// Figures for the top level of the JSON.
     pub headline: Map<String, Value>,
-    pub chart: Option<Chart>,
+    pub chart: Option<Box<dyn Draw>>,
 }
 
 impl Report {

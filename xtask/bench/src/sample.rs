@@ -43,6 +43,9 @@ pub fn emit<'a>(
     println!("{}", serde_json::json!(sample));
 }
 
+/// The only value of a run that ended in an error.
+pub const FAILED: &str = "failed";
+
 pub struct Samples(pub Vec<Sample>);
 
 impl Samples {
@@ -55,6 +58,15 @@ impl Samples {
         ensure!(!samples.is_empty(), "nothing was measured; check --only");
         samples.sort_by_key(|sample| sample.job);
         Ok(Self(samples))
+    }
+
+    pub fn ensure_none_failed(&self) -> Result<()> {
+        let failed = self.0.iter().filter(|it| it.values.contains_key(FAILED));
+        let failed: Vec<_> = failed
+            .map(|it| format!("\n  {} ({})", it.row, it.contender))
+            .collect();
+        ensure!(failed.is_empty(), "these runs failed:{}", failed.concat());
+        Ok(())
     }
 
     /// The rows that have this value, in the order in which they were measured.

@@ -1,110 +1,61 @@
-//! `bench everyday`: the defaults beside a FIFO, `fq_codel` and `cake`, on what people really send.
+//! `bench everyday`: the defaults beside their rivals, on what people really send.
+//!
+//! The rows of [`household`] have real programs on several devices behind a modem. Those of
+//! [`link`] have one sender, and cover more kinds of queue and of traffic.
 
-mod rows;
-mod targets;
-mod traffic;
+mod household;
+mod link;
+mod verdicts;
 
 use anyhow::Result;
-use rifo_user::lab::Pair;
-use rifo_user::lab::mix::Mix;
 
-use self::rows::{Against, Row};
-pub use self::targets::report;
-use self::traffic::Traffic;
-pub use self::traffic::figures;
-use crate::network::{Base, Network, QUEUES, Queue};
-use crate::sample::{Steal, emit};
-use crate::{Plan, in_parallel};
+pub use self::link::figures;
+use crate::Plan;
+use crate::report::Report;
+use crate::sample::{FAILED, Samples, emit};
 
 const RIFO: &str = "RIFO";
-const ONE_LANE: &str = "RIFO, one lane";
-const FIFO: &str = "FIFO";
-const RIVALS: [&str; 2] = ["fq_codel", "cake"];
-/// The qdiscs by themselves.
-const WITHOUT: &str = "without";
-/// A row's short flows with nothing beside them.
-const IDLE: &str = "idle link";
+const CAKE: &str = "cake";
+const GOODPUT: &str = "goodput_mbit";
+/// The number of timed transfers that were given up, or that came out short.
+const UNFINISHED: &str = "unfinished";
 
-fn contenders(row: &Row) -> Vec<(&'static str, Queue<'static>)> {
-    let (fifo, rifo) = ((FIFO, Queue::Fifo), (RIFO, Queue::Rifo("")));
-    let one_lane = Queue::Rifo("--lanes 1");
-    match row.against {
-        Against::Rivals => {
-            let rivals = RIVALS
-                .into_iter()
-                .zip([Queue::Base(Base::FqCodel), Queue::Base(Base::Cake)]);
-            let idle = matches!(row.traffic, Traffic::Pages | Traffic::Flood);
-            let idle = idle.then_some((IDLE, Queue::Fifo));
-            (idle.into_iter().chain([fifo]).chain(rivals).chain([rifo])).collect()
-        }
-        Against::Cake => {
-            let idle = (row.traffic == Traffic::Pages).then_some((IDLE, Queue::Fifo));
-            let others = [fifo, (RIVALS[1], Queue::Base(Base::Cake)), rifo];
-            idle.into_iter().chain(others).collect()
-        }
-        Against::Base(base) => vec![(WITHOUT, Queue::Base(base)), (RIFO, Queue::RifoOn(base))],
-        Against::Fifo => vec![(WITHOUT, Queue::Fifo), (RIFO, one_lane)],
-        Against::Here => vec![fifo, (ONE_LANE, one_lane), rifo],
+/// What one run found. A figure that its traffic does not have is not a number.
+type Figures = Vec<(String, f64)>;
+
+/// Makes one run and prints its sample, if it is wanted and is this machine's turn. An error does
+/// not cost the other runs their results: the report ends with it.
+fn attempt(
+    plan: &Plan,
+    row: &str,
+    contender: &str,
+    seed: u32,
+    run: impl FnOnce() -> Result<Figures>,
+) {
+    if !contender.contains(&plan.contender) || !plan.takes(row) {
+        return;
     }
-}
-
-/// If `busy`, a modem's other direction is kept full.
-fn run(row: &Row, queue: Queue<'_>, mix: &Mix, busy: bool) -> Result<Vec<(&'static str, f64)>> {
-    let network = Network::new(row.setup, queue)?;
-    let mut mix = mix.clone();
-    (mix.to, mix.congestion_control) = (network.destination(), row.congestion_control);
-    let steal = Steal::start()?;
-    let mut values = if busy && row.setup.modem.is_some() {
-        let (pair, mut back) = (&network.pair, Mix::new(mix.warm_up, mix.window));
-        (back.to, back.uploads) = (Pair::SENDER[0], 2);
-        let reversed = Pair {
-            sender: pair.receiver.twin()?,
-            receiver: pair.sender.twin()?,
-        };
-        let both = [(&mix, pair), (&back, &reversed)];
-        let mut both = in_parallel(both, |(mix, pair)| Ok(figures(mix, &mix.run(pair)?)))?;
-        let back = both
-            .pop()
-            .into_iter()
-            .flatten()
-            .find(|it| it.0 == targets::GOODPUT);
-        both.concat()
-            .into_iter()
-            .chain(back.map(|it| (targets::BACK, it.1)))
-            .collect()
-    } else {
-        figures(&mix, &mix.run(&network.pair)?)
-    };
-    values.push(steal.percent()?);
-    Ok(values)
+    eprintln!("run {}: {row} ({contender})", seed + 1);
+    let figures = run().unwrap_or_else(|error| {
+        eprintln!("FAILED: {row} ({contender}): {error:#}");
+        vec![(FAILED.into(), 1.0)]
+    });
+    let figures = figures.iter().map(|(name, value)| (name.as_str(), *value));
+    emit(row, contender, seed, figures);
 }
 
 pub fn measure(plan: &Plan) -> Result<()> {
-    for seed in plan.runs(1) {
-        for row in rows::all(plan.full) {
-            let name = row.to_string();
-            if plan.in_vm == (row.against == Against::Here) || !plan.takes(&name) {
-                continue;
-            }
-            eprintln!("run {}: {name}", seed + 1);
-            for (contender, queue) in contenders(&row) {
-                let mut mix = row.traffic.mix(row.uploads, &row.setup, seed);
-                if row.against == Against::Base(Base::MqOverShapers) {
-                    mix.ports = QUEUES;
-                }
-                if contender == IDLE {
-                    (mix.uploads, mix.streams) = (0, Vec::new());
-                }
-                if contender.contains(&plan.contender) {
-                    emit(
-                        &name,
-                        contender,
-                        seed,
-                        run(&row, queue, &mix, contender != IDLE)?,
-                    );
-                }
-            }
-        }
+    // This machine's own kernel may have neither `netem` nor `cake`.
+    if plan.in_vm {
+        household::measure(plan)?;
     }
+    link::measure(plan);
     Ok(())
+}
+
+pub fn report(samples: &Samples) -> Report {
+    let rows = household::targets().chain(link::targets());
+    let mut report = verdicts::report(samples, &rows.collect::<Vec<_>>());
+    report.chart = Some(Box::new(household::chart(samples)));
+    report
 }

@@ -7,7 +7,8 @@ use super::traffic::Traffic::{
     Unyielding, Voice, Workload,
 };
 use super::traffic::{DATA_MINING, WEB_SEARCH};
-use crate::modem::Modem;
+use crate::modem::Direction::{self, Down, Up};
+use crate::modem::{Line, Rates};
 use crate::network::{Base, Path, RoundTrip, Setup, Tunnel};
 
 /// What RIFO is held against.
@@ -21,6 +22,8 @@ pub enum Against {
     Base(Base),
     /// A FIFO, with `--lanes 1`.
     Fifo,
+    /// A FIFO, with the lanes that a kernel without `fq_codel` and `prio` gets.
+    FifoLanes,
     /// A FIFO, with one lane and with two, on this machine's own kernel.
     Here,
 }
@@ -70,9 +73,25 @@ impl Row {
         self.local()
     }
 
-    /// Behind a modem, with two connections that fill the other direction.
-    fn on_a_line(mut self, download: bool, atm: bool) -> Self {
-        self.setup.modem = Some(Modem { download, atm });
+    /// Behind a modem, with two connections that fill the other direction. The row's rate is that
+    /// of its own direction's shaper, and the line is four times as fast down as up.
+    fn on_a_line(mut self, measured: Direction, atm: bool) -> Self {
+        let bits = self.setup.megabits * 1_000_000;
+        let (up, down) = match measured {
+            Up => (bits, bits * 4),
+            Down => (bits / 4, bits),
+        };
+        self.setup.line = Some(Line {
+            // So little is spare going up that a shaper which counts wrongly fills the modem.
+            carries: Rates {
+                up: up * 100 / 98,
+                down: down * 100 / 90,
+            },
+            shaped: Rates { up, down },
+            round_trip_ms: self.setup.round_trip.longest(),
+            measured,
+            atm,
+        });
         self.against(Against::Cake)
     }
 
@@ -84,16 +103,18 @@ impl Row {
 
 impl Display for Row {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let line = self.setup.line;
+        let bulk = line.map_or(Up, |it| it.measured).transfer();
         match self.against {
             Against::Rivals => {}
-            Against::Cake => write!(f, "{}: ", self.setup.modem.map_or("", Modem::name))?,
+            Against::Cake if line.is_some_and(|it| it.atm) => write!(f, "ATM {bulk}: ")?,
+            Against::Cake => write!(f, "{bulk}: ")?,
+            Against::FifoLanes => f.write_str("FIFO lanes: ")?,
             Against::Base(base) => write!(f, "on {}: ", base.name())?,
             Against::Fifo => f.write_str("one lane: ")?,
             Against::Here => f.write_str("here: ")?,
         }
         f.write_str(self.traffic.name())?;
-        let incoming = self.setup.modem.is_some_and(|it| it.download);
-        let bulk = if incoming { "download" } else { "upload" };
         match self.uploads {
             0 => {}
             1 => write!(f, ", 1 {bulk}")?,
@@ -111,44 +132,25 @@ impl Display for Row {
     }
 }
 
-/// Some of everything, in about ten minutes.
+/// Some of everything that the household lacks.
 fn short() -> Vec<Row> {
-    let mut rows = vec![
-        row(Pages, 4, 20, 0),
-        row(Pages, 4, 20, 10).local(),
+    vec![
         row(Pages, 4, 20, 40),
-        row(Pages, 4, 20, 150),
-        row(Pages, 4, 20, 40).bbr(),
-        row(Pages, 4, 20, 40).ecn(),
-        row(Pages, 4, 5, 40),
-        row(Pages, 1, 100, 10),
         row(Pages, 40, 20, 10),
         row(Flood, 2, 20, 10),
         row(NewFlows, 2, 20, 10),
-        row(Tiny, 4, 20, 0),
-        row(BurstVideo, 2, 20, 0),
-        row(BurstVideo, 2, 20, 10).bbr().local(),
         row(PacedVideo, 6, 20, 40),
         row(Messages, 4, 20, 10),
         row(Cold, 1, 20, 150),
-        row(File, 0, 20, 40),
-        row(Shares, 4, 20, 0).mixed(),
-        row(Workload(WEB_SEARCH), 0, 20, 10),
         row(Voice, 2, 10, 10).inside(Tunnel::Vxlan),
-    ];
-    rows.push(row(Pages, 4, 20, 30).on_a_line(true, false));
-    rows.push(row(Voice, 2, 1, 30).on_a_line(false, true));
-    rows.extend(harm(Against::Fifo));
-    rows.extend(harm(Against::Base(Base::Htb)));
-    rows.push(row(Cold, 1, 20, 150).against(Against::Base(Base::Cake)));
-    rows.push(row(BurstVideo, 24, 20, 10).against(Against::Base(Base::MqOverShapers)));
-    let here = [
-        row(BurstVideo, 2, 20, 0),
-        row(Voice, 2, 10, 0).inside(Tunnel::Vxlan),
-        row(Voice, 2, 10, 0).inside(Tunnel::Vpn),
-    ];
-    rows.extend(here.map(|it| it.against(Against::Here)));
-    rows
+        row(Voice, 2, 1, 30).on_a_line(Up, true),
+        row(BurstVideo, 4, 20, 40).against(Against::Fifo),
+        row(BurstVideo, 4, 20, 40).against(Against::Base(Base::Htb)),
+        row(Pages, 4, 20, 40).against(Against::FifoLanes),
+        row(BurstVideo, 2, 20, 10).against(Against::FifoLanes),
+        row(Cold, 1, 20, 150).against(Against::FifoLanes),
+        row(BurstVideo, 2, 20, 0).against(Against::Here),
+    ]
 }
 
 /// Where a short queue, or a flow taken for bulk, does most damage.
@@ -157,7 +159,20 @@ fn harm(against: Against) -> [Row; 2] {
 }
 
 fn rest() -> Vec<Row> {
-    let mut rows = Vec::new();
+    let mut rows = vec![
+        row(Pages, 4, 20, 0),
+        row(Pages, 4, 20, 150),
+        row(Pages, 4, 20, 40).bbr(),
+        row(Pages, 4, 20, 40).ecn(),
+        row(Pages, 4, 5, 40),
+        row(Pages, 1, 100, 10),
+        row(BurstVideo, 2, 20, 0),
+        row(BurstVideo, 2, 20, 10).bbr().local(),
+        row(File, 0, 20, 40),
+        row(Shares, 4, 20, 0).mixed(),
+        row(Workload(WEB_SEARCH), 0, 20, 10),
+        row(BurstVideo, 24, 20, 10).against(Against::Base(Base::MqOverShapers)),
+    ];
     for round_trip in [0, 10, 40, 150] {
         rows.extend([
             row(Pages, 1, 20, round_trip),
@@ -194,22 +209,21 @@ fn rest() -> Vec<Row> {
         row(Voice, 2, 10, 10).inside(Tunnel::Vpn),
     ]);
     let downloads = [
-        row(Pages, 1, 20, 30),
+        row(Pages, 4, 20, 30),
         row(Pages, 4, 20, 30).bbr(),
         row(Pages, 40, 20, 30),
         row(Pages, 8, 80, 30),
         row(Unyielding, 4, 20, 30),
-        row(Tiny, 4, 20, 30),
         row(BurstVideo, 2, 20, 30),
         row(PacedVideo, 4, 20, 30),
         row(Messages, 4, 20, 30),
         row(Cold, 1, 20, 30),
         row(File, 0, 20, 30),
     ];
-    rows.extend(downloads.map(|it| it.on_a_line(true, false)));
+    rows.extend(downloads.map(|it| it.on_a_line(Down, false)));
     rows.extend([
-        row(Pages, 4, 16, 30).on_a_line(true, true),
-        row(Pages, 2, 4, 30).on_a_line(false, true),
+        row(Pages, 4, 16, 30).on_a_line(Down, true),
+        row(Pages, 2, 4, 30).on_a_line(Up, true),
     ]);
     for against in Base::ALL
         .map(Against::Base)
@@ -231,6 +245,8 @@ fn rest() -> Vec<Row> {
         rows.extend(more.map(|it| it.against(against)));
     }
     let here = [
+        row(Voice, 2, 10, 0).inside(Tunnel::Vxlan),
+        row(Voice, 2, 10, 0).inside(Tunnel::Vpn),
         row(BurstVideo, 2, 20, 0).local().bbr(),
         row(Pages, 4, 100, 0),
         row(Pages, 4, 1000, 0).local(),

@@ -5,6 +5,7 @@ use std::time::Duration;
 use rifo_user::lab::mix::{Heard, Mix, Outcome, Stream};
 use rifo_user::settings::Rate;
 
+use crate::everyday::{GOODPUT, UNFINISHED};
 use crate::network::{MIXED_MS, RoundTrip, Setup};
 use crate::sample::{jain, mean, p99};
 
@@ -99,18 +100,23 @@ impl Traffic {
         if setup.round_trip == RoundTrip::Mixed {
             mix.ports = MIXED_MS.len() as u16;
         }
+        self.add_to(&mut mix, setup.megabits, seed);
+        mix
+    }
+
+    /// The kinds that need a window of their own set it.
+    pub fn add_to(self, mix: &mut Mix, megabits: u64, seed: u32) {
+        let seconds = Duration::from_secs;
         #[expect(clippy::cast_sign_loss, reason = "a duration is not negative")]
         let count = (mix.window.as_secs_f64() * FLOWS_A_SECOND) as usize;
-        let overload = Rate::from_bits(setup.megabits * 1_500_000);
+        let overload = Rate::from_bits(megabits * 1_500_000);
         match self {
             Self::Pages | Self::Flood | Self::Unyielding => {
                 mix.scatter(count, &PAGE_SIZES, seed.into());
                 mix.streams.push(Stream::Voice);
                 mix.streams.extend(match self {
                     Self::Flood => Some(Stream::Flood(overload)),
-                    Self::Unyielding => {
-                        Some(Stream::Flood(Rate::from_bits(setup.megabits * 666_000)))
-                    }
+                    Self::Unyielding => Some(Stream::Flood(Rate::from_bits(megabits * 666_000))),
                     _ => None,
                 });
             }
@@ -131,13 +137,12 @@ impl Traffic {
             }
             Self::Workload(sizes) => {
                 let sizes = sizes.hundred();
-                let megabits = sizes.iter().sum::<u64>() as f64 * 8e-6;
+                let total = sizes.iter().sum::<u64>() as f64 * 8e-6;
                 mix.warm_up = Duration::from_millis(100);
-                mix.window = Duration::from_secs_f64(megabits / 0.8 / setup.megabits as f64);
+                mix.window = Duration::from_secs_f64(total / 0.8 / megabits as f64);
                 mix.scatter(sizes.len(), &sizes, seed.into());
             }
         }
-        mix
     }
 }
 
@@ -161,7 +166,7 @@ pub fn figures(mix: &Mix, outcome: &Outcome) -> Vec<(&'static str, f64)> {
         ("short_p99_ms", p99(&flows(true))),
         ("long_ms", mean(&flows(false))),
         ("message_ms", mean(&milliseconds(&outcome.messages))),
-        ("unfinished", outcome.unfinished as f64),
+        (UNFINISHED, outcome.unfinished as f64),
         ("jain", jain(&uploads)),
     ];
     // What a flood delivers is of no use to anyone.
@@ -170,7 +175,11 @@ pub fn figures(mix: &Mix, outcome: &Outcome) -> Vec<(&'static str, f64)> {
         let delays = milliseconds(&heard.delays);
         match stream {
             Stream::Voice => {
-                figures.extend([("voice_ms", mean(&delays)), ("voice_loss", loss(heard))]);
+                figures.extend([
+                    ("voice_ms", mean(&delays)),
+                    ("voice_p99_ms", p99(&delays)),
+                    ("voice_loss", loss(heard)),
+                ]);
             }
             Stream::BurstVideo | Stream::PacedVideo => figures.extend([
                 ("video_p99_ms", p99(&delays)),
@@ -181,9 +190,6 @@ pub fn figures(mix: &Mix, outcome: &Outcome) -> Vec<(&'static str, f64)> {
         }
         useful += heard.bytes;
     }
-    figures.push((
-        "goodput_mbit",
-        useful as f64 * 8e-6 / mix.window.as_secs_f64(),
-    ));
+    figures.push((GOODPUT, useful as f64 * 8e-6 / mix.window.as_secs_f64()));
     figures
 }
