@@ -8,7 +8,7 @@ use plotters::prelude::*;
 use crate::chart::OURS;
 use crate::report::Draw;
 
-const THEIRS: [RGBColor; 2] = [RGBColor(213, 94, 0), RGBColor(130, 130, 130)];
+const THEIRS: RGBColor = RGBColor(213, 94, 0);
 const FONT: (&str, u32) = ("sans-serif", 14);
 
 /// A contender's name, and its ratio at each size in bytes.
@@ -60,11 +60,11 @@ impl Draw for Curves {
                 .draw()?;
             let idle = [(sizes.start, 1.0), (sizes.end, 1.0)];
             chart.draw_series(DashedLineSeries::new(idle, 4, 4, BLACK.mix(0.6).into()))?;
-            let mut theirs = THEIRS.into_iter().cycle();
             for (name, points) in curves {
-                let colour = match name.starts_with("RIFO") {
-                    true => OURS,
-                    false => theirs.next().unwrap_or(BLACK),
+                let colour = if name.starts_with("RIFO") {
+                    OURS
+                } else {
+                    THEIRS
                 };
                 let pen = colour.filled().stroke_width(2);
                 chart

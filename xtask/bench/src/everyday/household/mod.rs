@@ -38,6 +38,8 @@ const IDLE: &str = "idle line";
 const UNSHAPED: &str = "no shaper";
 /// It is given each new rate of a line that changes, which is the best that adapting could do.
 const TOLD: &str = "RIFO, told each rate";
+/// All the hosts share one CPU. Beyond this percentage, a run would measure it and not the line.
+const MOST_BUSY: f64 = 75.0;
 
 fn run(plan: &Plan, programs: &Programs, row: &Row, contender: &str, seed: u32) -> Result<Figures> {
     let rifo = Program {
@@ -56,7 +58,8 @@ fn run(plan: &Plan, programs: &Programs, row: &Row, contender: &str, seed: u32) 
         .build()?;
     let scene = runtime.block_on(Scene::new(row, &home, programs, seed))?;
     let start = scene.start;
-    let figures = std::thread::scope(|scope| {
+    let before = clocks()?;
+    let mut figures = std::thread::scope(|scope| {
         let told = (contender == TOLD).then_some(rifo);
         let home = &home;
         let changes = scope.spawn(move || change(row, home, told, start));
@@ -64,12 +67,26 @@ fn run(plan: &Plan, programs: &Programs, row: &Row, contender: &str, seed: u32) 
         changes.join().map_err(|_| anyhow!("a thread panicked"))??;
         figures
     })?;
+    let after = clocks()?;
+    let busy = 100.0 - 100.0 * (after[1] - before[1]) / (after[0] - before[0]);
+    ensure!(
+        busy < MOST_BUSY,
+        "the CPU was busy for {busy:.0}% of the time"
+    );
+    figures.push(("busy_percent".into(), busy));
     let whole = (figures.iter()).all(|(name, count)| name != UNFINISHED || *count == 0.0);
     ensure!(
         whole || contender != IDLE,
         "a transfer failed on an idle line"
     );
     Ok(figures)
+}
+
+/// The seconds since the machine started, and those of them in which it was idle.
+fn clocks() -> Result<[f64; 2]> {
+    let clocks = std::fs::read_to_string("/proc/uptime")?;
+    let (all, idle) = (clocks.trim().split_once(' ')).context("cannot read the uptime")?;
+    Ok([all.parse()?, idle.parse()?])
 }
 
 /// Takes the line through the row's later rates, if it has any.

@@ -206,9 +206,6 @@ fn short() -> Vec<Row> {
     let mut rows = vec![
         row(Down, Page(Http3)).beside(Tcp(4)),
         row(Down, Page(Http2)).beside(Tcp(4)),
-        row(Down, Page(Http2))
-            .beside_own(Quic(4))
-            .over(Family::Ipv6),
         even(Up, Objects).beside(Tcp(4)),
         row(Down, Segments).beside(Tcp(4)),
     ];
@@ -258,6 +255,9 @@ fn rest() -> Vec<Row> {
         rows.extend(each.map(|it| it.megabits(down, up).round_trip(round_trip)));
     }
     rows.extend([
+        row(Down, Page(Http2))
+            .beside_own(Quic(4))
+            .over(Family::Ipv6),
         row(Down, Page(Http3)).beside(Tcp(4)).over(Family::Ipv6),
         row(Down, Page(Http2)).beside(Tcp(4)).fifo_lanes(),
         row(Down, Segments).beside_own(Tcp(4)),

@@ -67,7 +67,7 @@ impl Watched {
             Self::Long(load) => long(scene, load).await,
             Self::Crowd(devices) => crowd(scene, devices.into()).await,
             Self::Irtt => irtt::call(scene).await,
-            Self::WebRtc => webrtc::call(scene).await,
+            Self::WebRtc => Box::pin(webrtc::call(scene)).await,
             Self::Mix(traffic) => mix(scene, traffic).await,
         }
     }
