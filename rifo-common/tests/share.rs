@@ -67,7 +67,9 @@ impl Link {
         let (now, bytes, shared) = (self.now, self.queued(), &mut self.shared);
         if self.sums.is_behind(now) {
             (shared.share).advance(&mut self.sums, now, bytes, &self.terms);
-            shared.budgets.drain(now, &shared.share);
+            shared
+                .budgets
+                .drain(now, &shared.share, self.reserved.is_some());
         }
         let (sender, enqueued) = (&mut self.senders[who], shared.enqueued);
         let (flow, silence) = sender.bucket.claim(u64::MAX, now);
@@ -254,6 +256,30 @@ fn a_call_that_begins_amid_a_flood_of_new_flows_gets_the_lane_once_it_is_no_long
             link.offer(call, 1242, false, None);
         }
         if tick == 2500 {
+            link.senders[call].sent = [0; 2];
+        }
+    });
+    assert_eq!(link.urgent_percent(&[call]), 100);
+}
+
+#[test]
+fn a_call_that_was_heavy_for_a_moment_is_not_kept_down_by_a_flood_of_new_flows() {
+    let mut link = Link::new(20);
+    let (uploads, call) = (link.fill(2), link.open());
+    let mut newest = call;
+    link.run(8000, &uploads, |link, tick| {
+        if tick % 3 == 0 {
+            newest = link.open();
+        }
+        for _ in 0..3 {
+            link.offer(newest, 1242, false, None);
+        }
+        let packets = if tick == 990 { 80 } else { 9 };
+        for _ in 0..packets * u32::from(tick % 33 == 0) {
+            link.offer(call, 1242, false, None);
+        }
+        if tick == 4000 {
+            assert_ne!(link.senders[call].sent[1], 0);
             link.senders[call].sent = [0; 2];
         }
     });

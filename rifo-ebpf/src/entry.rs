@@ -20,8 +20,9 @@ use crate::{census, gate, maps};
 // The three schedulers are one function. The verifier would remove what a queue does not need, but
 // not the registers that the compiler spilled for it, so the compiler is told the shape.
 
+/// The paper's scheduler, on a rank from a field of the packet.
 #[classifier]
-fn rifo_bare(ctx: TcContext) -> i32 {
+fn rifo_field(ctx: TcContext) -> i32 {
     // SAFETY: this is the whole of a program.
     unsafe { run(&ctx, Shape::Bare, false) }
 }

@@ -6,6 +6,7 @@ use rifo_common::flows::table::{Arrival, Bucket, Fifo, Flow};
 use rifo_common::flows::usage::{Meter, Usage};
 use rifo_common::maps::{Reason, Shared};
 use rifo_common::packet::Datagram;
+use rifo_common::settings::Queues;
 use rifo_common::time::Tick;
 
 use crate::context::{Context, Shape};
@@ -97,7 +98,9 @@ unsafe extern "C" fn rifo_advance(
     // SAFETY: the caller vouches for them.
     if let (Some(shared), Some(sums)) = unsafe { (shared.as_mut(), sums.as_mut()) } {
         shared.share.advance(sums, now, queued, &live().link);
-        shared.budgets.drain(now, &shared.share);
+        shared
+            .budgets
+            .drain(now, &shared.share, fixed().queues == Queues::FifoLanes);
         shared.span.advance(now);
     }
     opaque(0) as u64

@@ -72,7 +72,7 @@ pub struct FairShare {
     pub(super) heavy_rate: u32,
     epoch: Tick,
     // Sums over the recent past, halved each epoch: the ticks, the ticks that flows spent in debt,
-    // the bytes of the flows without debt, and the bytes of new flows.
+    // the bytes of the flows without debt, and those of the new flows that found room.
     time: u32,
     indebted: u32,
     light: u32,
@@ -173,7 +173,10 @@ impl FairShare {
         let free = self.capacity.saturating_sub(rate(self.light, time));
         let left = free.saturating_sub(rate(self.new, time));
         let heavy = each(left.max(free / 4)).min(self.capacity / 2) * 2 / 3;
-        (self.fair, self.heavy_rate, self.time) = (each(free), heavy, time);
+        // Flows that fill the link with no debt leave nothing. Halving finds the rate at which
+        // they run some up, and spares the lighter ones on the way.
+        let fair = each(free).max(self.fair.min(self.capacity) / 2);
+        (self.fair, self.heavy_rate, self.time) = (fair, heavy, time);
         self.indebted /= 2;
         self.light /= 2;
         self.new /= 2;

@@ -53,12 +53,14 @@ pub struct Budgets {
 impl Budgets {
     /// Lets time pass.
     #[inline(always)]
-    pub fn drain(&mut self, now: Tick, share: &FairShare) {
+    pub fn drain(&mut self, now: Tick, share: &FairShare, fifo_lanes: bool) {
         let sent = bytes_in(share.capacity, elapsed(self.drained, now).min(IDLE));
         let part = sent / BULK_SHARE;
         self.drained = now;
-        // A little less than the urgent lane can have, or uploads that fill it would never run over.
-        self.light = self.light.saturating_sub(sent - part - part / 2);
+        // `htb` holds the urgent lane to exactly its part, so uploads that fill it would never run
+        // over. In a FIFO they would then delay every call.
+        let margin = u32::from(fifo_lanes) * part / 2;
+        self.light = self.light.saturating_sub(sent - part - margin);
         self.new = self.new.saturating_sub(sent - 2 * part);
         self.bulk_lane = self.bulk_lane.saturating_sub(sent.div_ceil(BULK_SHARE));
     }
@@ -135,8 +137,7 @@ impl Meter<'_> {
         let rate = if heavy {
             self.share.heavy_rate
         } else {
-            // One flow alone has the whole link for its share, and would never be heavy.
-            self.share.fair.min(self.share.capacity / 2)
+            self.light_rate()
         };
         let mut debt = (owed.min(level)).saturating_sub(bytes_in(rate, packet.silence));
         if owed > level {
@@ -161,6 +162,21 @@ impl Meter<'_> {
         debt
     }
 
+    /// The rate at which a light flow's debt drains.
+    #[inline(always)]
+    fn light_rate(&self) -> u32 {
+        // One flow alone has the whole link for its share, and would never be heavy.
+        let rate = self.share.fair.min(self.share.capacity / 2);
+        // Uploads that all began at once may each be at exactly their share. They must run up debts
+        // before the budget runs out, or a call's frames would be the first to go.
+        if self.budgets.light > 2 * self.link.allowance {
+            cold_path();
+            rate - rate / 4
+        } else {
+            rate
+        }
+    }
+
     /// Ages a new flow, and returns whether there is no room for new flows.
     #[inline(always)]
     #[expect(clippy::cast_possible_truncation, reason = "the age is bounded first")]
@@ -169,11 +185,15 @@ impl Meter<'_> {
         // It is new until it has sent its allowance, or has lived for half a second, or some of each.
         let sent = (cost << u8::BITS).checked_div(allowance).unwrap_or(0) + 1;
         flow.age = (u32::from(flow.age) + sent + packet.silence / 2).min(u8::MAX.into()) as u8;
-        self.share.new = self.share.new.wrapping_add(cost);
         // What is refused counts too, so that a lasting flood is shut out altogether.
         let new = self.budgets.new;
         self.budgets.new = new.wrapping_add(cost).min(3 * allowance);
-        new.wrapping_add(debt) > 2 * allowance
+        let crowded = new.wrapping_add(debt) > 2 * allowance;
+        // Only those that go first take anything from the heavy flows.
+        if !crowded {
+            self.share.new = self.share.new.wrapping_add(cost);
+        }
+        crowded
     }
 }
 

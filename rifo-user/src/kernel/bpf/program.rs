@@ -60,7 +60,7 @@ impl Spec<'_> {
             Build::Empty => "empty",
             Build::Classifier => CLASSIFIER,
             Build::Gate => "gate_of_rifo",
-            Build::Plain if !self.fixed.needs_flows() => "rifo_bare",
+            Build::Plain if !self.fixed.needs_flows() => "rifo_field",
             Build::Plain if self.fixed.queues == Queues::FairLanes => "rifo_fair",
             Build::Plain => "rifo_fifo",
         }
