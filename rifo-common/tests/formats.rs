@@ -55,7 +55,7 @@ fn a_flow_of_format_2_keeps_its_debt_its_age_and_its_lane() {
 
 #[test]
 fn a_flow_of_format_1_keeps_its_count_and_its_tag() {
-    let throttled = migrated(1 << 31 | 229_376, 0xdead_beef, 0, false);
+    let throttled = migrated((1 << 31) + 229_376, 0xdead_beef, 0, false);
     assert_eq!(
         (throttled.debt, throttled.next_start),
         (114_688, 0xdead_beef)

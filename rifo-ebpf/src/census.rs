@@ -141,7 +141,7 @@ pub fn note_drop(skb: usize) {
     // Packets that came in are discarded with the same device, and look like no IP at all.
     if ends.version != 0 {
         update(&ends, |it| {
-            add(&mut it.dropped_bytes, bytes.wrapping_mul(weight))
+            add(&mut it.dropped_bytes, bytes.wrapping_mul(weight));
         });
     }
 }

@@ -68,7 +68,7 @@ async fn shares() -> anyhow::Result<()> {
     Ok(())
 }
 
-/// A call and page loads beside an upload, with the defaults.
+/// A call and small transfers beside an upload, with the defaults.
 async fn everyday() -> anyhow::Result<()> {
     let rate = Rate::from_bits(LINK_BITS);
     let (fifo, rifo) = (Pair::new()?, Pair::new()?);
@@ -87,9 +87,9 @@ async fn everyday() -> anyhow::Result<()> {
     let mut out = io::stdout();
     writeln!(
         out,
-        "\nNow a video call and page loads beside an upload, with the defaults of `attach`:\n\n\
+        "\nNow a video call and transfers of 5 to 30 KB beside an upload, with the defaults:\n\n\
          {:11}{:>12}{:>12}{:>12}{:>16}",
-        "", "call's delay", "call's loss", "page load", "upload"
+        "", "call's delay", "call's loss", "transfer", "upload"
     )?;
     for (title, pair) in [("Plain FIFO", fifo), ("RIFO", rifo)] {
         writeln!(out, "{title:11}{}", figures(mix.clone(), pair).await?)?;
