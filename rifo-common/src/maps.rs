@@ -13,7 +13,7 @@ use crate::profile::Profile;
 use crate::queue::Backlog;
 pub use crate::reason::{Outcome, Reason};
 pub use crate::released::State;
-use crate::spare::Slack;
+use crate::spare::Sparing;
 use crate::stfq::VirtualClock;
 
 /// The version of the maps and of the record beside them.
@@ -39,9 +39,9 @@ pub struct Shared {
     pub sum: Backlog,
     /// A constant of `rifo_counters` that locates the kernel's per-CPU data; 0 until needed.
     pub per_cpu_bias: u64,
-    unused: [u32; 2],
-    /// What sparing has earned.
-    pub slack: Slack,
+    unused: u32,
+    /// What sparing knows of the link.
+    pub sparing: Sparing,
     /// Their first word shares the registers' cache line, which each packet writes anyway.
     pub budgets: Budgets,
     /// The link's fair share.

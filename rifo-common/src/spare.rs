@@ -8,7 +8,8 @@
 //!
 //! - **A flow's only packet in the queue.** The flow then waits at worst for a delayed
 //!   acknowledgement.
-//! - **A flow's second,** while the queue is under 3 ms, since a receiver acknowledges two at once.
+//! - **A flow's second,** since a receiver acknowledges two at once. Above 3 ms of queue only one
+//!   heavy flow at a time, the runner, gets this, which is enough to fill a short path.
 //! - **Any packet while the queue is below the slack.** On a long path a flow needs a queue to
 //!   bridge the gap after it cuts its window. Slack grows while the link idles and shrinks while it
 //!   is busy, and a flow can earn no more of it than its round trip justifies. All flows share it, or
@@ -18,14 +19,14 @@
 
 use bytemuck::{NoUninit, Pod, Zeroable};
 
-use crate::flows::table::{Arrival, Flow};
+use crate::flows::table::{Arrival, Fifo, Flow};
 use crate::flows::usage::Usage;
 use crate::time::Tick;
 
 /// Slack settles where the link idles for one part in this many.
 pub(crate) const IDLE_SHARE: u32 = 128;
-/// In a queue shorter than this, a flow may have a pair.
-pub(crate) const SHORT_QUEUE: Tick = 3;
+/// In a queue shorter than this, every flow may have a pair.
+const SHORT_QUEUE: Tick = 3;
 /// The slack that even a flow with no round trip may earn.
 const ANY_PATH: u64 = 2;
 /// A packet of voice is no larger, even inside a tunnel.
@@ -77,10 +78,15 @@ pub struct Bounds {
     pub ceiling: u32,
 }
 
-/// The bytes of queue that any flow may add to.
+/// What sparing knows of the link as a whole.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Pod, Zeroable)]
-#[repr(transparent)]
-pub struct Slack(pub(crate) u32);
+#[repr(C)]
+pub struct Sparing {
+    /// The position of the runner's latest packet.
+    pub(crate) runner: u32,
+    /// The bytes of queue that any flow may add to.
+    pub(crate) slack: u32,
+}
 
 impl Flow {
     /// Times the gap from a SYN to the flow's next packet, less the SYN's wait in our own queue and
@@ -98,7 +104,7 @@ impl Flow {
     }
 }
 
-impl Slack {
+impl Sparing {
     /// Notes a packet's arrival. Slack grows by what the link could have sent and did not.
     ///
     /// The whole of the flow's pause counts. A flow from cold has only a few pauses in which to earn
@@ -121,7 +127,7 @@ impl Slack {
             let round_trip = || of_socket().min(u32::from(flow.round_trip).wrapping_sub(1));
             self.idle(packet.silence, packet.length, round_trip, bounds);
         } else {
-            self.0 = self.0.saturating_sub(packet.length / IDLE_SHARE);
+            self.slack = self.slack.saturating_sub(packet.length / IDLE_SHARE);
         }
     }
 
@@ -135,8 +141,8 @@ impl Slack {
         round_trip: impl FnOnce() -> Tick,
         bounds: &Bounds,
     ) {
-        let (slack, rate) = (self.0, u64::from(bounds.link_rate));
-        self.0 = if pause == 0 {
+        let (slack, rate) = (self.slack, u64::from(bounds.link_rate));
+        self.slack = if pause == 0 {
             slack.saturating_sub(length)
         } else {
             let justified = (u64::from(round_trip()) * 5 / 2 + ANY_PATH) * rate;
@@ -150,9 +156,8 @@ impl Slack {
     #[must_use]
     pub fn spares(&self, flow: &Flow, usage: Usage, packet: &Arrival, bounds: &Bounds) -> bool {
         let (queued, flood) = (packet.fifo.bytes, usage == Usage::Flood);
-        let held = flow.waiting.bytes(packet.fifo);
-        let pair = held < bounds.pair && queued < bounds.link_rate.wrapping_mul(SHORT_QUEUE);
-        let keeps_busy = held == 0 || pair || queued < self.0;
+        let (position, held) = (flow.waiting.position, flow.waiting.bytes(packet.fifo));
+        let keeps_busy = self.keeps_busy(position, held, packet.fifo, bounds);
         // A flood of new flows is all lone packets, so where there is a cushion it has only that.
         if bounds.cushion == 0 || keeps_busy && !flood {
             return keeps_busy;
@@ -160,6 +165,23 @@ impl Slack {
         // TCP in a flood is most likely an honest new flow, and a small packet in one may be voice.
         let small = packet.length <= SMALL_PACKET && (flood || !packet.tcp);
         let cushions = u64::from(packet.tcp == flood) + u64::from(small);
-        u64::from(queued) < (u64::from(self.0) + u64::from(bounds.cushion)) * cushions
+        u64::from(queued) < (u64::from(self.slack) + u64::from(bounds.cushion)) * cushions
+    }
+
+    /// Whether the link needs a packet of the flow that holds `held` bytes, the last at `position`.
+    #[inline(always)]
+    pub(crate) fn keeps_busy(&self, position: u32, held: u32, fifo: Fifo, bounds: &Bounds) -> bool {
+        let short = fifo.bytes < bounds.link_rate.wrapping_mul(SHORT_QUEUE);
+        let runs = || self.runner == position || fifo.ahead_of(self.runner) == 0;
+        held == 0 || held < bounds.pair && (short || runs()) || fifo.bytes < self.slack
+    }
+
+    /// Notes a flow whose packet has just joined the queue. A light one is no runner, since it may
+    /// be about to end.
+    #[inline(always)]
+    pub fn enqueued(&mut self, flow: &Flow, bounds: &Bounds) {
+        if flow.heavy != 0 && flow.waiting.held >= bounds.pair {
+            self.runner = flow.waiting.position;
+        }
     }
 }

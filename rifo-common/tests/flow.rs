@@ -2,7 +2,7 @@
 
 use rifo_common::flows::table::{Arrival, Bucket, Fifo, Flow, Waiting};
 use rifo_common::flows::usage::Usage;
-use rifo_common::spare::{Bounds, Slack};
+use rifo_common::spare::{Bounds, Sparing};
 use rifo_common::stfq::VirtualClock;
 use rifo_common::time::IDLE;
 
@@ -94,14 +94,32 @@ fn holding(held: u32) -> Flow {
 }
 
 #[test]
-fn tcp_keeps_one_packet_in_any_queue_and_two_in_a_short_one() {
-    let spared = |queued| {
-        let spares =
-            |held| Slack::default().spares(&holding(held), Usage::Heavy, &segment(queued), &BOUNDS);
-        [0, 1500, 3000].map(spares)
+fn tcp_keeps_one_packet_in_any_queue_and_two_in_a_short_one_or_as_the_runner() {
+    let flow = |position, held| {
+        let mut flow = holding(held);
+        flow.waiting.position = position;
+        flow
     };
-    assert_eq!(spared(2900), [true, true, false]);
-    assert_eq!(spared(9000), [true, false, false]);
+    let spared = |sparing: Sparing, position, bytes| {
+        let mut packet = segment(bytes);
+        packet.fifo.enqueued = 100_000;
+        [0, 1500, 3000]
+            .map(|it| sparing.spares(&flow(position, it), Usage::Heavy, &packet, &BOUNDS))
+    };
+    let (mut sparing, [one, other]) = (Sparing::default(), [99_000, 100_000]);
+    assert_eq!(
+        spared(sparing, one, 9000),
+        [true, true, false],
+        "nobody runs yet"
+    );
+
+    sparing.enqueued(&flow(other, 3000), &BOUNDS);
+    let mut light = flow(one, 3000);
+    light.heavy = 0;
+    sparing.enqueued(&light, &BOUNDS);
+    assert_eq!(spared(sparing, other, 9000), [true, true, false]);
+    assert_eq!(spared(sparing, one, 9000), [true, false, false]);
+    assert_eq!(spared(sparing, one, 2900), [true, true, false]);
 }
 
 #[test]
@@ -113,7 +131,7 @@ fn what_is_not_tcp_has_a_cushion_unless_it_floods_and_small_packets_have_one_mor
                 length,
                 ..segment(*queued)
             };
-            Slack::default().spares(&holding(9000), usage, &packet, &BOUNDS)
+            Sparing::default().spares(&holding(9000), usage, &packet, &BOUNDS)
         };
         [59_000, 119_000, 121_000]
             .into_iter()
@@ -130,7 +148,7 @@ fn what_is_not_tcp_has_a_cushion_unless_it_floods_and_small_packets_have_one_mor
 #[test]
 fn an_idle_link_earns_slack_only_for_a_long_path() {
     let with_socket = |handshake, socket| {
-        let (mut flow, mut slack) = (holding(3000), Slack::default());
+        let (mut flow, mut slack) = (holding(3000), Sparing::default());
         flow.waiting.depth = 5000;
         flow.time_handshake(true, 0, 4, &BOUNDS);
         flow.time_handshake(false, handshake, 4, &BOUNDS);
@@ -143,7 +161,7 @@ fn an_idle_link_earns_slack_only_for_a_long_path() {
     };
     let after_a_pause = |handshake| with_socket(handshake, u32::MAX);
     let spares =
-        |slack: Slack| slack.spares(&holding(9000), Usage::Heavy, &segment(15_000), &BOUNDS);
+        |slack: Sparing| slack.spares(&holding(9000), Usage::Heavy, &segment(15_000), &BOUNDS);
     // Five of the ticks were spent in our own queue, and four may be the clock's.
     assert!(!spares(after_a_pause(9)));
     assert!(spares(after_a_pause(25)) && spares(after_a_pause(1999)));

@@ -16,8 +16,8 @@ fn the_state_of_an_older_format_is_taken_over_in_place() {
         offsets!(State: registers last_length enqueued clock sum_expiry sum per_cpu_bias reserved)
     );
     assert_eq!(
-        offsets!(Shared: slack budgets share span),
-        [56, 60, 76, 116, 128]
+        offsets!(Shared: sparing budgets share span),
+        [52, 60, 76, 116, 128]
     );
     assert_eq!(
         offsets!(Flow: tag seen debt next_start waiting age heavy demoted round_trip),

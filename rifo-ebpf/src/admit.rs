@@ -116,7 +116,7 @@ fn is_needed(it: &Tracked<'_>, length: u32, shared: &Shared) -> bool {
     let bounds = &live().spare;
     fixed().spare.covers(it.packet.tcp)
         && length < bounds.length
-        && shared.slack.spares(it.flow, it.usage, &it.packet, bounds)
+        && shared.sparing.spares(it.flow, it.usage, &it.packet, bounds)
 }
 
 /// Whether the packet's lane can take it, however long the two are together. A flood in one lane

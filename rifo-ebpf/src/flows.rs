@@ -65,7 +65,7 @@ pub fn track<'a>(
     if cx.shape == Shape::Fifo && fixed.spare.covers(packet.tcp) {
         flow.time_handshake(datagram.syn, silence, fixed.jiffy, &live().spare);
         cx.shared
-            .slack
+            .sparing
             .arrive(flow, &packet, &live().spare, || cx.skb.round_trip());
     }
     let meter = Meter {

@@ -49,6 +49,9 @@ pub fn enqueue(cx: &mut Context<'_>, lane: Lane, size: (u64, u64), it: Tracked<'
     }
     if lane == Lane::Bulk {
         cx.shared.enqueued = cx.shared.enqueued.wrapping_add(length);
+        if cx.shape == Shape::Fifo {
+            cx.shared.sparing.enqueued(flow, &live().spare);
+        }
     }
     if cx.has_lanes() {
         if lane == Lane::Bulk && fixed().urgent_is_bounded == Switch::Off {

@@ -120,10 +120,12 @@ impl Meter<'_> {
         let light = fits && (flow.heavy == 0 || recovered());
         // A crowd is not held against a flow, or a call that began in one would never get out.
         flow.heavy = u8::from(!light);
+        // TCP slows down when a FIFO drops, and its slow start must not pass for a flood.
+        let can_flood = self.fair_queue || !packet.tcp;
         if light && !crowded {
             self.budgets.light = self.budgets.light.wrapping_add(cost);
             Usage::Light
-        } else if crowded || before > link.flood {
+        } else if crowded || before > link.flood && can_flood {
             Usage::Flood
         } else {
             Usage::Heavy

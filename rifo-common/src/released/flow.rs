@@ -197,7 +197,7 @@ pub mod spare {
 
     use super::{Fifo, Flow, Tick, elapsed, las};
     pub use crate::spare::Scope;
-    use crate::spare::{Bounds, IDLE_SHARE, SHORT_QUEUE, Slack};
+    use crate::spare::{Bounds, IDLE_SHARE, Sparing};
 
     /// The bounds of sparing.
     #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -240,9 +240,7 @@ pub mod spare {
     #[repr(C)]
     pub struct Pulse {
         latest: Tick,
-        /// The position of the one flow that may have a pair in a long queue.
-        runner: u32,
-        slack: Slack,
+        sparing: Sparing,
     }
 
     impl Pulse {
@@ -259,24 +257,22 @@ pub mod spare {
             let pause = elapsed(core::mem::replace(&mut self.latest, now), now).min(10);
             if fifo.bytes == 0 && flow.held >= limits.pair && flow.attained >= las::BULK {
                 let round_trip = || socket_round_trip().min(flow.round_trip.0.wrapping_sub(1));
-                (self.slack).idle(pause, length, round_trip, &limits.over(Bounds::default()));
+                (self.sparing).idle(pause, length, round_trip, &limits.over(Bounds::default()));
             } else {
-                self.slack.0 = self.slack.0.saturating_sub(length / IDLE_SHARE);
+                self.sparing.slack = self.sparing.slack.saturating_sub(length / IDLE_SHARE);
             }
         }
 
         /// Whether to let through a packet of a flow that holds `held` bytes of the queue.
         #[must_use]
         pub fn spares(&self, flow: &Flow, fifo: Fifo, held: u32, limits: &Limits) -> bool {
-            let short = fifo.bytes < limits.link_rate.wrapping_mul(SHORT_QUEUE);
-            let runs = self.runner == flow.position || fifo.ahead_of(self.runner) == 0;
-            held == 0 || held < limits.pair && (short || runs) || fifo.bytes < self.slack.0
+            (self.sparing).keeps_busy(flow.position, held, fifo, &limits.over(Bounds::default()))
         }
 
         /// Notes a flow just after [`Flow::enqueue`].
         pub fn enqueued(&mut self, flow: &Flow, woke: bool, limits: &Limits) {
             if flow.attained >= las::BULK && (woke || flow.held >= limits.pair) {
-                self.runner = flow.position;
+                self.sparing.runner = flow.position;
             }
         }
     }
