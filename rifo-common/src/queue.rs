@@ -12,6 +12,19 @@ pub enum Unit {
     Bytes,
 }
 
+/// What is behind the rule.
+#[doc(hidden)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, NoUninit)]
+#[repr(u32)]
+pub enum Queues {
+    /// One FIFO, or something that is taken for one.
+    OneFifo,
+    /// An urgent and a bulk lane, each a FIFO.
+    FifoLanes,
+    /// Two lanes that keep their flows apart.
+    FairLanes,
+}
+
 /// What a qdisc holds, as `tc -s qdisc` prints it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Pod, Zeroable)]
 #[repr(C)]

@@ -12,7 +12,7 @@ use crate::gate::Ifb;
 use crate::layout::{GateLayout, Layout, TbfLayout};
 use crate::packet::Framing;
 use crate::packet::vital::Budget;
-use crate::queue::Unit;
+use crate::queue::{Queues, Unit};
 use crate::rule::{Arithmetic, Params};
 use crate::spare::{Bounds, Scope};
 
@@ -60,18 +60,6 @@ impl From<bool> for Switch {
     fn from(on: bool) -> Self {
         if on { Self::On } else { Self::Off }
     }
-}
-
-/// What is behind the rule.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, NoUninit)]
-#[repr(u32)]
-pub enum Queues {
-    /// One FIFO, or something that is taken for one.
-    OneFifo,
-    /// An urgent and a bulk lane, each a FIFO.
-    FifoLanes,
-    /// Two lanes that keep their flows apart.
-    FairLanes,
 }
 
 /// What is fixed for the life of one loaded program.

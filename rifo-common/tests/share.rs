@@ -9,6 +9,7 @@ use rifo_common::flows::usage::{Meter, Usage};
 use rifo_common::lane::{Lane, Span};
 use rifo_common::las;
 use rifo_common::maps::Shared;
+use rifo_common::queue::Queues;
 use rifo_common::time::Tick;
 
 const PACKET: u32 = 1500;
@@ -64,12 +65,13 @@ impl Link {
 
     /// The lane of a packet, or `None` for one of a flood, which the link drops.
     fn offer(&mut self, who: usize, length: u32, tcp: bool, rank: Option<u16>) -> Option<Lane> {
+        let queues = self
+            .reserved
+            .map_or(Queues::FairLanes, |_| Queues::FifoLanes);
         let (now, bytes, shared) = (self.now, self.queued(), &mut self.shared);
         if self.sums.is_behind(now) {
             (shared.share).advance(&mut self.sums, now, bytes, &self.terms);
-            shared
-                .budgets
-                .drain(now, &shared.share, self.reserved.is_some());
+            shared.budgets.drain(now, &shared.share, queues);
         }
         let (sender, enqueued) = (&mut self.senders[who], shared.enqueued);
         let (flow, silence) = sender.bucket.claim(u64::MAX, now);
@@ -82,7 +84,7 @@ impl Link {
         };
         let meter = Meter {
             link: &self.terms,
-            fair_queue: self.reserved.is_none(),
+            queues,
             share: &mut shared.share,
             sums: &mut self.sums,
             budgets: &mut shared.budgets,

@@ -1,7 +1,7 @@
 //! What every step of the datapath has in hand.
 
 use rifo_common::maps::{Counters, Shared};
-use rifo_common::settings::Queues;
+use rifo_common::queue::Queues;
 
 use crate::settings::fixed;
 use crate::skb::Skb;
@@ -28,7 +28,16 @@ pub struct Context<'a> {
 
 impl Context<'_> {
     #[inline(always)]
+    pub fn queues(&self) -> Queues {
+        match self.shape {
+            Shape::Fair => Queues::FairLanes,
+            Shape::Fifo if fixed().queues != Queues::OneFifo => Queues::FifoLanes,
+            _ => Queues::OneFifo,
+        }
+    }
+
+    #[inline(always)]
     pub fn has_lanes(&self) -> bool {
-        self.shape == Shape::Fair || self.shape == Shape::Fifo && fixed().queues != Queues::OneFifo
+        self.queues() != Queues::OneFifo
     }
 }

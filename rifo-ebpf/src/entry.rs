@@ -9,7 +9,7 @@ use aya_ebpf::bindings::TC_ACT_UNSPEC;
 use aya_ebpf::macros::{classifier, raw_tracepoint};
 use aya_ebpf::programs::{RawTracePointContext, TcContext};
 use rifo_common::lane::URGENT_SIGN;
-use rifo_common::settings::Queues;
+use rifo_common::queue::Queues;
 
 use crate::context::{Context, Shape};
 use crate::datapath::schedule;

@@ -6,7 +6,6 @@ use rifo_common::flows::table::{Arrival, Bucket, Fifo, Flow};
 use rifo_common::flows::usage::{Meter, Usage};
 use rifo_common::maps::{Reason, Shared};
 use rifo_common::packet::Datagram;
-use rifo_common::settings::Queues;
 use rifo_common::time::Tick;
 
 use crate::context::{Context, Shape};
@@ -41,6 +40,7 @@ pub fn track<'a>(
     if cx.shape == Shape::Bare {
         return Ok(None);
     }
+    let queues = cx.queues();
     let (fixed, sums) = (fixed(), &mut cx.counters.per_cpu().sums);
     let hash = datagram.inner_flow(|| cx.skb.hash());
     // SAFETY: the helper takes no arguments. The verifier turns it into a single load.
@@ -70,7 +70,7 @@ pub fn track<'a>(
     }
     let meter = Meter {
         link: &live().link,
-        fair_queue: cx.shape == Shape::Fair,
+        queues,
         share: &mut cx.shared.share,
         sums,
         budgets: &mut cx.shared.budgets,
@@ -98,9 +98,7 @@ unsafe extern "C" fn rifo_advance(
     // SAFETY: the caller vouches for them.
     if let (Some(shared), Some(sums)) = unsafe { (shared.as_mut(), sums.as_mut()) } {
         shared.share.advance(sums, now, queued, &live().link);
-        shared
-            .budgets
-            .drain(now, &shared.share, fixed().queues == Queues::FifoLanes);
+        shared.budgets.drain(now, &shared.share, fixed().queues);
         shared.span.advance(now);
     }
     opaque(0) as u64

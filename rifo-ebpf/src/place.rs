@@ -4,7 +4,8 @@ use rifo_common::flows::table::Waiting;
 use rifo_common::lane::{self, Lane};
 use rifo_common::maps::{Counters, Reason, Shared};
 use rifo_common::packet::vital::{Kind, SMALL};
-use rifo_common::settings::{Queues, Switch};
+use rifo_common::queue::Queues;
+use rifo_common::settings::Switch;
 
 use crate::admit::Decision;
 use crate::context::{Context, Shape};

@@ -1,7 +1,7 @@
 //! How much of the link a flow uses.
 //!
 //! Each flow has a debt. It grows by the bytes that the flow sends, and drains at the link's fair
-//! share. So a call, a page load and a message after a pause all have little debt, however long
+//! share. So a call, a small transfer and a message after a pause all have little debt, however long
 //! their connections have lived, and an upload has much.
 //!
 //! ```text
@@ -22,6 +22,7 @@ use bytemuck::{Pod, Zeroable};
 
 use super::share::{FairShare, LinkTerms, Sums, bytes_in};
 use super::table::{Arrival, Flow};
+use crate::queue::Queues;
 use crate::time::{IDLE, Tick, elapsed};
 
 /// The bulk lane keeps one part in this many of the link, whatever the urgent lane is offered.
@@ -53,13 +54,13 @@ pub struct Budgets {
 impl Budgets {
     /// Lets time pass.
     #[inline(always)]
-    pub fn drain(&mut self, now: Tick, share: &FairShare, fifo_lanes: bool) {
+    pub fn drain(&mut self, now: Tick, share: &FairShare, queues: Queues) {
         let sent = bytes_in(share.capacity, elapsed(self.drained, now).min(IDLE));
         let part = sent / BULK_SHARE;
         self.drained = now;
         // `htb` holds the urgent lane to exactly its part, so uploads that fill it would never run
         // over. In a FIFO they would then delay every call.
-        let margin = u32::from(fifo_lanes) * part / 2;
+        let margin = u32::from(queues == Queues::FifoLanes) * part / 2;
         self.light = self.light.saturating_sub(sent - part - margin);
         self.new = self.new.saturating_sub(sent - 2 * part);
         self.bulk_lane = self.bulk_lane.saturating_sub(sent.div_ceil(BULK_SHARE));
@@ -86,8 +87,8 @@ impl Budgets {
 pub struct Meter<'a> {
     /// What the loader knows of it.
     pub link: &'a LinkTerms,
-    /// Whether its queue keeps flows apart.
-    pub fair_queue: bool,
+    /// What its packets wait in.
+    pub queues: Queues,
     /// Its fair share.
     pub share: &'a mut FairShare,
     /// This CPU's part of that.
@@ -115,13 +116,14 @@ impl Meter<'_> {
         // As the budget runs out, the flows with the most debt leave first and those with the
         // smallest packets last.
         let fits = debt <= link.allowance && debt + self.budgets.light / 2 <= 2 * link.allowance;
-        // TCP with packets still queued has been starved, and has not become light by choice.
-        let recovered = || before == 0 && (!packet.tcp || flow.waiting.is_over(packet.fifo));
-        let light = fits && (flow.heavy == 0 || recovered());
+        // TCP with packets in the bulk lane has been starved, and has not become light by choice.
+        let starved =
+            || packet.tcp && self.queues != Queues::OneFifo && !flow.waiting.is_over(packet.fifo);
+        let light = fits && (flow.heavy == 0 || before == 0 && !starved());
         // A crowd is not held against a flow, or a call that began in one would never get out.
         flow.heavy = u8::from(!light);
         // TCP slows down when a FIFO drops, and its slow start must not pass for a flood.
-        let can_flood = self.fair_queue || !packet.tcp;
+        let can_flood = self.queues == Queues::FairLanes || !packet.tcp;
         if light && !crowded {
             self.budgets.light = self.budgets.light.wrapping_add(cost);
             Usage::Light
@@ -145,7 +147,7 @@ impl Meter<'_> {
         if owed > level {
             // In a FIFO a flow above its share is no worse than it would be without us, until it
             // offers more than the link can carry.
-            let most = if self.fair_queue {
+            let most = if self.queues == Queues::FairLanes {
                 self.share.fair
             } else {
                 self.share.capacity

@@ -8,7 +8,8 @@ use rifo_common::gate::Ifb;
 use rifo_common::layout::{GateLayout, Layout, TbfLayout};
 use rifo_common::packet::Framing;
 use rifo_common::packet::vital::Budget;
-use rifo_common::settings::{Access, Fixed, Live, Queues, Revision, Source};
+use rifo_common::queue::Queues;
+use rifo_common::settings::{Access, Fixed, Live, Revision, Source};
 use rifo_common::spare::{Bounds, Scope};
 use rifo_common::{lane, las, rank};
 

@@ -7,7 +7,8 @@ use aya::programs::{SchedClassifier, TestRun, TestRunOptions, TestRunResult};
 use aya::{Ebpf, EbpfLoader, VerifierLogLevel};
 use bytemuck::bytes_of;
 use rifo_common::census;
-use rifo_common::settings::{Access, Fixed, Live, Queues};
+use rifo_common::queue::Queues;
+use rifo_common::settings::{Access, Fixed, Live};
 
 use super::layout::{Casts, Kernel};
 use super::maps::{self, Maps};
