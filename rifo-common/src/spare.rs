@@ -170,7 +170,7 @@ impl Sparing {
 
     /// Whether the link needs a packet of the flow that holds `held` bytes, the last at `position`.
     #[inline(always)]
-    pub(crate) fn keeps_busy(&self, position: u32, held: u32, fifo: Fifo, bounds: &Bounds) -> bool {
+    pub(crate) fn keeps_busy(self, position: u32, held: u32, fifo: Fifo, bounds: &Bounds) -> bool {
         let short = fifo.bytes < bounds.link_rate.wrapping_mul(SHORT_QUEUE);
         let runs = || self.runner == position || fifo.ahead_of(self.runner) == 0;
         held == 0 || held < bounds.pair && (short || runs()) || fifo.bytes < self.slack
