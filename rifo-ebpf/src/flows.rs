@@ -35,7 +35,7 @@ pub fn track<'a>(
     cx: &mut Context<'_>,
     table: &'a mut FlowTable,
     datagram: &Datagram,
-    queued: u32,
+    backlog: u32,
 ) -> Result<Option<Tracked<'a>>, Reason> {
     if cx.shape == Shape::Bare {
         return Ok(None);
@@ -48,7 +48,7 @@ pub fn track<'a>(
     if sums.is_behind(now) {
         core::hint::cold_path();
         // SAFETY: both pointers come from references.
-        unsafe { rifo_advance(cx.shared, sums, now, queued) };
+        unsafe { rifo_advance(cx.shared, sums, now, backlog) };
     }
     let bucket = table.bucket(Bucket::index(hash, fixed.flow_mask));
     let (flow, silence) = bucket.ok_or(Reason::NoRank)?.claim(hash, now);
@@ -58,7 +58,7 @@ pub fn track<'a>(
         length: cx.skb.wire_length(),
         tcp: datagram.tcp,
         fifo: Fifo {
-            bytes: queued,
+            bytes: backlog,
             enqueued: cx.shared.enqueued,
         },
     };
@@ -93,11 +93,11 @@ unsafe extern "C" fn rifo_advance(
     shared: *mut Shared,
     sums: *mut Sums,
     now: Tick,
-    queued: u32,
+    backlog: u32,
 ) -> u64 {
     // SAFETY: the caller vouches for them.
     if let (Some(shared), Some(sums)) = unsafe { (shared.as_mut(), sums.as_mut()) } {
-        shared.share.advance(sums, now, queued, &live().link);
+        shared.share.advance(sums, now, backlog, &live().link);
         shared.budgets.drain(now, &shared.share, fixed().queues);
         shared.span.advance(now);
     }
