@@ -147,6 +147,16 @@ impl Link {
         uploads
     }
 
+    /// One tick of 30 Mbit/s, in flows of nine packets.
+    fn flood_of_new_flows(&mut self, newest: &mut usize, tick: Tick) {
+        if tick.is_multiple_of(3) {
+            *newest = self.open();
+        }
+        for _ in 0..3 {
+            self.offer(*newest, 1242, false, None);
+        }
+    }
+
     fn urgent_percent(&self, senders: &[usize]) -> u32 {
         let sum =
             |lane: usize| -> u32 { senders.iter().map(|it| self.senders[*it].sent[lane]).sum() };
@@ -248,12 +258,7 @@ fn a_call_that_begins_amid_a_flood_of_new_flows_gets_the_lane_once_it_is_no_long
     let (uploads, call) = (link.fill(2), link.open());
     let mut newest = call;
     link.run(5000, &uploads, |link, tick| {
-        if tick % 3 == 0 {
-            newest = link.open();
-        }
-        for _ in 0..3 {
-            link.offer(newest, 1242, false, None);
-        }
+        link.flood_of_new_flows(&mut newest, tick);
         for _ in 0..9 * u32::from(tick >= 1000 && tick % 33 == 0) {
             link.offer(call, 1242, false, None);
         }
@@ -270,12 +275,7 @@ fn a_call_that_was_heavy_for_a_moment_is_not_kept_down_by_a_flood_of_new_flows()
     let (uploads, call) = (link.fill(2), link.open());
     let mut newest = call;
     link.run(8000, &uploads, |link, tick| {
-        if tick % 3 == 0 {
-            newest = link.open();
-        }
-        for _ in 0..3 {
-            link.offer(newest, 1242, false, None);
-        }
+        link.flood_of_new_flows(&mut newest, tick);
         let packets = if tick == 990 { 80 } else { 9 };
         for _ in 0..packets * u32::from(tick % 33 == 0) {
             link.offer(call, 1242, false, None);
