@@ -5,6 +5,7 @@
 
 use bytemuck::{NoUninit, Pod, Zeroable};
 
+use crate::owner::Owner;
 use crate::packet::Framing;
 pub use crate::packet::ends::Ends;
 
@@ -38,6 +39,13 @@ pub struct Entry {
     pub urgent_rank: u32,
     /// For a local TCP socket, how many microseconds its round trip is above its shortest.
     pub excess: u64,
+    /// Its near end, before NAT.
+    pub owner: Owner,
+}
+
+impl Entry {
+    /// That of a flow which has not been seen.
+    pub const EMPTY: Self = bytemuck::must_cast([0_u64; size_of::<Self>() / 8]);
 }
 
 /// How the program on the tracepoint of dropped packets knows those of one interface.

@@ -4,18 +4,21 @@
 //! place, the line would have to carry more than the shaper's rate, and the queue would move back
 //! to the modem. So each drop costs a toll: a blank packet that takes its turn in the bulk lane,
 //! and that the ifb discards.
+//!
+//! That helps only because senders then slow down. Where traffic that never does fills the link by
+//! itself, a blank would just displace one more packet, so no toll is due.
 
 use bytemuck::{Pod, Zeroable};
-
-/// What a blank has in its control block, in the place of [`crate::lane::URGENT_SIGN`].
-pub const BLANK_SIGN: u32 = 0x7269_6662;
 
 /// How the hardware address of our ifb starts. The number of its interface follows.
 pub const ADDRESS_PREFIX: [u8; 2] = *b"ri";
 
-/// The quarters of the link that blanks may take: as a rule, and while the line shows that it can
-/// carry a quarter more than the shaper. It has room then, and a flood would claim them all.
-const QUARTERS: [u32; 2] = [3, 1];
+/// The quarters of the link that blanks may take.
+const QUARTERS: u32 = 3;
+/// So many bytes beyond the link's rate are no burst.
+const PERSISTENT: u32 = 1 << 15;
+/// A few batches of drops.
+const OVERDUE: u32 = 1 << 15;
 /// More than any buffer, so that a debt or a credit can always be spent.
 const MOST: u32 = 1 << 19;
 
@@ -91,6 +94,15 @@ pub struct QdiscCounts {
     pub empty: bool,
 }
 
+/// What the scheduler on the ifb has done with the packet before, in bytes.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Seen {
+    /// What the rule refused.
+    pub refused: u32,
+    /// What was neither TCP nor QUIC.
+    pub unyielding: u32,
+}
+
 /// The account of drops and blanks. CPUs that write it at once only blur an estimate.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Pod, Zeroable)]
 #[repr(C)]
@@ -100,7 +112,7 @@ pub struct Toll {
     credit: u32,
     /// The size of the packets that carry most bytes, which are those that a qdisc drops.
     typical: u32,
-    /// What has come in beyond five quarters of what went on.
+    /// What has come in that is neither TCP nor QUIC, beyond nearly all that went on.
     excess: u32,
     drops: u32,
     sent: u32,
@@ -108,23 +120,22 @@ pub struct Toll {
 }
 
 impl Toll {
-    /// Takes in a buffer of this length and packets of this size, what the qdisc has done since the last one, and the bytes
-    /// that the rule has refused.
+    /// Takes in the size of a packet as the qdisc will hold it, what the qdisc has done since the
+    /// last one, and what the scheduler has.
     #[inline(always)]
-    pub fn note(&mut self, (length, size): (u32, u32), qdisc: QdiscCounts, refused: u32) {
-        let size = size.min(1 << 14);
-        self.typical = (self.typical.wrapping_mul((1 << 14) - size) + size * size) >> 14;
+    pub fn note(&mut self, size: u32, qdisc: QdiscCounts, seen: Seen) {
+        let (size, weight) = (size.min(MOST / 2), size.min(1 << 12) / 8);
+        self.typical = (self.typical.wrapping_mul((1 << 11) - weight) + size * weight) >> 11;
         let drops = qdisc.drops.wrapping_sub(self.drops).min(1 << 10);
         let sent = qdisc.sent.wrapping_sub(self.sent).min(MOST);
         (self.drops, self.sent) = (qdisc.drops, qdisc.sent);
-        self.excess = (self.excess + length)
-            .saturating_sub(sent + sent / 4)
-            .min(MOST);
-        let owed = self.owed + drops * self.typical + refused.min(MOST);
-        let credit = self.credit + sent * QUARTERS[usize::from(self.excess > MOST / 2)] / 4;
+        let excess = (self.excess + seen.unyielding.min(MOST)).saturating_sub(sent - sent / 16);
+        self.excess = if qdisc.empty { 0 } else { excess.min(MOST) };
+        let owed = self.owed + drops * self.typical + seen.refused.min(MOST);
         // A link that idles has paid in time.
-        self.owed = if qdisc.empty { 0 } else { owed.min(MOST) };
-        self.credit = credit.min(self.owed + self.typical);
+        let futile = qdisc.empty || self.excess > PERSISTENT;
+        self.owed = if futile { 0 } else { owed.min(MOST) };
+        self.credit = (self.credit + sent * QUARTERS / 4).min(self.owed + self.typical);
     }
 
     /// Whether a blank of this length is due.
@@ -135,6 +146,13 @@ impl Toll {
         self.owed >= length && self.credit >= length && length >= self.typical / 2
     }
 
+    /// Whether so much is owed that the busiest queue cannot be paying it by itself.
+    #[inline(always)]
+    #[must_use]
+    pub fn is_overdue(&self) -> bool {
+        self.owed > OVERDUE
+    }
+
     /// Notes a blank.
     #[inline(always)]
     pub fn pay(&mut self, length: u32) {
@@ -143,32 +161,81 @@ impl Toll {
     }
 }
 
+/// Finds the queue of the bulk lane that most packets come for. Queues that are served alike differ
+/// only in their drops, so this is the one that should bear the toll.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Pod, Zeroable)]
+#[repr(C)]
+pub struct Vote {
+    /// Its number.
+    pub queue: u32,
+    lead: u32,
+}
+
+impl Vote {
+    /// So many packets for other queues overturn any result.
+    const LONGEST_LEAD: u32 = 64;
+
+    /// Notes a packet for a queue.
+    #[inline(always)]
+    pub fn cast(&mut self, queue: u32) {
+        if self.queue == queue || self.lead == 0 {
+            (self.queue, self.lead) = (queue, self.lead.min(Self::LONGEST_LEAD) + 1);
+        } else {
+            self.lead -= 1;
+        }
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
 
-    /// Packets of 1000 bytes arrive at `offered` percent of the shaper's rate, and the shaper drops
+    /// Packets of `size` bytes arrive at `offered` percent of the shaper's rate, and the shaper drops
     /// `dropped` percent of its rate. Returns the percent of the link that blanks take.
-    fn blanks(offered: u32, dropped: u32) -> u32 {
+    fn blanks(size: u32, offered: u32, dropped: u32, yielding: bool) -> u32 {
         let (mut toll, mut paid) = (Toll::default(), 0);
         for packet in 0..offered * 1000 {
             let qdisc = QdiscCounts {
                 drops: packet * dropped / offered,
-                sent: packet * 100 / offered * 1000,
+                sent: (packet * 100 / offered).wrapping_mul(size),
                 empty: false,
             };
-            if toll.is_due(1000) {
-                toll.pay(1000);
+            if toll.is_due(size) {
+                toll.pay(size);
                 paid += 1;
             }
-            toll.note((1000, 1000), qdisc, 0);
+            let seen = Seen {
+                refused: 0,
+                unyielding: if yielding { 0 } else { size },
+            };
+            toll.note(size, qdisc, seen);
         }
         (paid + 500) / 1000
     }
 
     #[test]
-    fn each_drop_is_paid_for_until_a_flood_asks_too_much() {
-        assert_eq!([0, 10, 60, 90].map(|it| blanks(105, it)), [0, 10, 59, 75]);
-        assert_eq!(blanks(300, 200), 25);
+    fn each_drop_is_paid_for_by_its_size_with_up_to_three_quarters_of_the_link() {
+        for size in [1000, 60_000] {
+            let paid = [0, 10, 50, 90].map(|it| blanks(size, 105, it, true));
+            let near = |(is, ought): (u32, u32)| is.abs_diff(ought) <= 1;
+            assert!(paid.into_iter().zip([0, 10, 50, 75]).all(near), "{paid:?}");
+        }
+    }
+
+    #[test]
+    fn the_queue_that_is_offered_most_wins_the_vote_and_soon_loses_it() {
+        let mut vote = Vote::default();
+        (0..10_000).for_each(|it| vote.cast(if it % 9 < 5 { 7 } else { 3 }));
+        assert_eq!(vote.queue, 7);
+        (0..70).for_each(|_| vote.cast(3));
+        assert_eq!(vote.queue, 3);
+    }
+
+    #[test]
+    fn what_never_slows_down_is_not_tolled_once_it_fills_the_link() {
+        for offered in [102, 108, 300] {
+            assert_eq!(blanks(1000, offered, offered - 100, false), 0);
+        }
+        assert_eq!(blanks(1000, 70, 30, false), 30);
     }
 }

@@ -10,11 +10,6 @@ use crate::flows::table::{Arrival, Flow};
 pub use crate::flows::usage::BULK_SHARE;
 use crate::time::Tick;
 
-/// What the hook leaves in a packet's control block to send it to the urgent lane. The block is
-/// scratch space that ends at the qdisc, so nothing else about the packet changes. Any other value
-/// means the bulk lane, as when a later program has used the space.
-pub const URGENT_SIGN: u32 = 0x7269_6675;
-
 /// The entries of [`crate::maps::Counters::tallies`] for what went to each lane, urgent first.
 pub const TALLIES: [u32; 2] = [13, 14];
 

@@ -34,7 +34,7 @@ pub struct Layout {
     pub word_type: u32,
 }
 
-/// Byte offsets on the way from a `tbf` to the qdisc under it.
+/// Byte offsets on the way to the qdiscs under the root: that of a `tbf`, and any by its handle.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Pod, Zeroable)]
 #[repr(C)]
 pub struct TbfLayout {
@@ -46,6 +46,22 @@ pub struct TbfLayout {
     pub child: u32,
     /// `parent` in `Qdisc`.
     pub parent: u32,
+    /// `qdisc_hash` in `net_device`, and the bits of a handle's hash that choose no chain of it.
+    pub chains: [u32; 2],
+}
+
+impl TbfLayout {
+    /// The offset in `net_device` of the chain that holds a handle: the kernel's `hash_32`.
+    #[inline(always)]
+    #[must_use]
+    pub const fn chain(&self, handle: u32) -> u32 {
+        const GOLDEN_RATIO_32: u32 = 0x61c8_8647;
+        self.chains[0]
+            + handle
+                .wrapping_mul(GOLDEN_RATIO_32)
+                .wrapping_shr(self.chains[1])
+                * 8
+    }
 }
 
 /// Byte offsets on the way from an interface to its ifb.
@@ -68,8 +84,23 @@ pub struct GateLayout {
     pub skb_nfct: u32,
     pub net_dev_base_head: u32,
     pub net_dev_index_head: u32,
+    /// `hooks` in `nf_hook_entries`, the size of one, and `hook_ops_type` in `nf_hook_ops`.
+    pub hooks: [u32; 3],
+    /// The largest buffer that a `tbf` takes whole, from the start of `Qdisc`.
+    pub tbf_max_size: u32,
     pub qdisc_drops: u32,
     pub qdisc_bytes: u32,
+}
+
+/// Byte offsets on the way from a packet to its connection's addresses. They are all 0 on a kernel
+/// that tracks no connections.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Pod, Zeroable)]
+#[repr(C)]
+pub struct NatLayout {
+    /// `_nfct` in `sk_buff`.
+    pub connection: u32,
+    /// In `nf_conn`, the source of the tuple of the original direction, and that of the replies.
+    pub sources: [u32; 2],
 }
 
 /// The helper number that stands for the kernel function `bpf_cast_to_kern_ctx` in the object

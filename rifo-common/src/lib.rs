@@ -6,9 +6,9 @@
 //! | Step | Modules |
 //! |---|---|
 //! | parse | [`packet`] |
-//! | classify | [`rank`] for what a packet carries; `flows`, and then `las` or `stfq`, for its history |
+//! | classify | [`rank`] for what a packet carries; `flows`, `devices` and `hint`, and then `las` or `stfq`, for its history |
 //! | admit | [`queue`] and [`rule`]; `spare` is our extension |
-//! | place | `lane`, which is ours too |
+//! | place | `lane`, `bulk` and `sign`, which are ours too |
 //!
 //! Items that are hidden from these pages are public only for the other crates of the project, and
 //! may change in any release. [`config`] and [`flow`] are there for callers of earlier releases.
@@ -21,11 +21,17 @@
 )]
 
 #[doc(hidden)]
+pub mod bulk;
+#[doc(hidden)]
 pub mod census;
+#[doc(hidden)]
+pub mod devices;
 #[doc(hidden)]
 pub mod flows;
 #[doc(hidden)]
 pub mod gate;
+#[doc(hidden)]
+pub mod hint;
 #[doc(hidden)]
 pub mod lane;
 #[doc(hidden)]
@@ -33,6 +39,8 @@ pub mod las;
 #[doc(hidden)]
 pub mod layout;
 pub mod maps;
+#[doc(hidden)]
+pub mod owner;
 pub mod packet;
 pub mod profile;
 pub mod queue;
@@ -42,6 +50,8 @@ mod released;
 pub mod rule;
 #[doc(hidden)]
 pub mod settings;
+#[doc(hidden)]
+pub mod sign;
 #[doc(hidden)]
 pub mod spare;
 #[doc(hidden)]

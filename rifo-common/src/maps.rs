@@ -13,11 +13,12 @@ use crate::profile::Profile;
 use crate::queue::Backlog;
 pub use crate::reason::{Outcome, Reason};
 pub use crate::released::State;
+use crate::sign::Note;
 use crate::spare::Sparing;
 use crate::stfq::VirtualClock;
 
 /// The version of the maps and of the record beside them.
-pub const FORMAT: u32 = 3;
+pub const FORMAT: u32 = 4;
 
 /// The one entry of the map `rifo_state`: what all CPUs share. All zeros is a valid start. The
 /// registers are only ever swapped whole, and the rest are estimates that a lost update only blurs.
@@ -103,7 +104,11 @@ pub struct PerCpu {
     pub reads: u32,
     /// The bytes that it had dropped when the gate last looked.
     pub refused: u32,
-    reserved: [u32; 19],
+    /// The bytes that it has seen since then of what is neither TCP nor QUIC.
+    pub unyielding: u32,
+    /// Where its latest packet was to go.
+    pub note: Note,
+    reserved: [u32; 16],
 }
 
 impl PerCpu {

@@ -7,9 +7,11 @@
 
 use bytemuck::{NoUninit, Pod, Zeroable};
 
+use crate::bulk::Division;
 use crate::flows::share::LinkTerms;
 use crate::gate::Ifb;
-use crate::layout::{GateLayout, Layout, TbfLayout};
+use crate::layout::{GateLayout, Layout, NatLayout, TbfLayout};
+use crate::owner::Between;
 use crate::packet::Framing;
 use crate::packet::vital::Budget;
 use crate::queue::{Queues, Unit};
@@ -72,8 +74,10 @@ pub struct Fixed {
     pub flow_key: u32,
     /// The number of buckets in the flow table, less one.
     pub flow_mask: u32,
-    /// The length of the kernel's jiffy, in ticks.
+    /// The length of the kernel's jiffy, to the nearest tick.
     pub jiffy: u32,
+    /// The same for [`crate::time::ticks`].
+    pub fine_jiffy: u32,
 
     /// Where ranks come from.
     pub source: Source,
@@ -104,8 +108,16 @@ pub struct Fixed {
     pub queues: Queues,
     /// The highest rank of the urgent lane, or [`crate::lane::MIDDLE`].
     pub last_urgent: u32,
+    /// The lowest rank of its second queue, or more than any if it has only one.
+    pub first_brief: u32,
     /// Whether the ranks by themselves keep the urgent lane within its part of the link.
     pub urgent_is_bounded: Switch,
+    /// How the bulk lane is divided.
+    pub bulk: Division,
+    /// Between whom.
+    pub between: Between,
+    /// Whether the other direction needs to know whose each connection is.
+    pub tells_owners: Switch,
 
     /// How the queue is read.
     pub access: Access,
@@ -121,6 +133,8 @@ pub struct Fixed {
     pub tbf: TbfLayout,
     /// The way to the ifb.
     pub gate: GateLayout,
+    /// The way to an address before NAT.
+    pub nat: NatLayout,
 }
 
 impl Fixed {
@@ -132,6 +146,8 @@ impl Fixed {
         matches!(self.source, Source::Las | Source::Stfq)
             || self.spare != Scope::Nothing
             || self.queues != Queues::OneFifo
+            || self.tells_owners == Switch::On
+            || self.ifb.index != 0
     }
 }
 
@@ -156,6 +172,8 @@ pub struct Live {
     pub spare: Bounds,
     /// What vital traffic may have.
     pub vital: Budget,
+    /// The largest frame that a splitter takes, or 0 if the lanes have none.
+    pub largest_split: u32,
 }
 
 impl Live {

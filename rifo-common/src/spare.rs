@@ -14,13 +14,14 @@
 //!   bridge the gap after it cuts its window. Slack grows while the link idles and shrinks while it
 //!   is busy, and a flow can earn no more of it than its round trip justifies. All flows share it, or
 //!   one on a long path would starve the rest.
+//! - **Where the bulk lane is divided, any packet whose own FIFO is below `G`.** The rest of this list
+//!   then goes by that FIFO too.
 //! - **What is not TCP, for a cushion above the slack,** under `las`. It may be a
 //!   call above its fair share, or a tunnel with a call inside, and neither sends a lost packet again.
 
 use bytemuck::{NoUninit, Pod, Zeroable};
 
 use crate::flows::table::{Arrival, Fifo, Flow};
-use crate::flows::usage::Usage;
 use crate::time::Tick;
 
 /// Slack settles where the link idles for one part in this many.
@@ -76,6 +77,8 @@ pub struct Bounds {
     pub length: u32,
     /// The length from which a lane no longer admits what the other's backlog would shut out.
     pub ceiling: u32,
+    /// The bytes that each FIFO of a divided lane may hold, whatever the others do.
+    pub own: u32,
 }
 
 /// What sparing knows of the link as a whole.
@@ -151,13 +154,15 @@ impl Sparing {
         };
     }
 
-    /// Whether to let through a packet that the rule would drop for its rank.
+    /// Whether to let through a packet that the rule would drop for its rank. `flood` is whether it
+    /// is of one.
     #[inline(always)]
     #[must_use]
-    pub fn spares(&self, flow: &Flow, usage: Usage, packet: &Arrival, bounds: &Bounds) -> bool {
-        let (queued, flood) = (packet.fifo.bytes, usage == Usage::Flood);
+    pub fn spares(&self, flow: &Flow, flood: bool, packet: &Arrival, bounds: &Bounds) -> bool {
+        let queued = packet.fifo.bytes;
         let (position, held) = (flow.waiting.position, flow.waiting.bytes(packet.fifo));
-        let keeps_busy = self.keeps_busy(position, held, packet.fifo, bounds);
+        let keeps_busy =
+            queued < bounds.own || self.keeps_busy(position, held, packet.fifo, bounds);
         // A flood of new flows is all lone packets, so where there is a cushion it has only that.
         if bounds.cushion == 0 || keeps_busy && !flood {
             return keeps_busy;

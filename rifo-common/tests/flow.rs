@@ -1,7 +1,6 @@
 //! The flow table, sparing and `stfq`, on a clock that the tests turn.
 
 use rifo_common::flows::table::{Arrival, Bucket, Fifo, Flow, Waiting};
-use rifo_common::flows::usage::Usage;
 use rifo_common::spare::{Bounds, Sparing};
 use rifo_common::stfq::VirtualClock;
 use rifo_common::time::IDLE;
@@ -67,6 +66,7 @@ fn a_flow_holds_its_share_until_its_last_packet_leaves() {
 }
 
 const BOUNDS: Bounds = Bounds {
+    own: 0,
     pair: 2250,
     slack: 40_000,
     cushion: 60_000,
@@ -103,8 +103,7 @@ fn tcp_keeps_one_packet_in_any_queue_and_two_in_a_short_one_or_as_the_runner() {
     let spared = |sparing: Sparing, position, bytes| {
         let mut packet = segment(bytes);
         packet.fifo.enqueued = 100_000;
-        [0, 1500, 3000]
-            .map(|it| sparing.spares(&flow(position, it), Usage::Heavy, &packet, &BOUNDS))
+        [0, 1500, 3000].map(|it| sparing.spares(&flow(position, it), false, &packet, &BOUNDS))
     };
     let (mut sparing, [one, other]) = (Sparing::default(), [99_000, 100_000]);
     assert_eq!(
@@ -124,25 +123,25 @@ fn tcp_keeps_one_packet_in_any_queue_and_two_in_a_short_one_or_as_the_runner() {
 
 #[test]
 fn what_is_not_tcp_has_a_cushion_unless_it_floods_and_small_packets_have_one_more() {
-    let cushions = |usage, tcp, length| {
+    let cushions = |flood, tcp, length| {
         let spares = |queued: &u32| {
             let packet = Arrival {
                 tcp,
                 length,
                 ..segment(*queued)
             };
-            Sparing::default().spares(&holding(9000), usage, &packet, &BOUNDS)
+            Sparing::default().spares(&holding(9000), flood, &packet, &BOUNDS)
         };
         [59_000, 119_000, 121_000]
             .into_iter()
             .filter(spares)
             .count()
     };
-    let both = |usage, tcp| [1200, 200].map(|length| cushions(usage, tcp, length));
-    assert_eq!(both(Usage::Heavy, true), [0, 0]);
-    assert_eq!(both(Usage::Heavy, false), [1, 2]);
-    assert_eq!(both(Usage::Flood, false), [0, 1]);
-    assert_eq!(both(Usage::Flood, true), [1, 2]);
+    let both = |flood, tcp| [1200, 200].map(|length| cushions(flood, tcp, length));
+    assert_eq!(both(false, true), [0, 0]);
+    assert_eq!(both(false, false), [1, 2]);
+    assert_eq!(both(true, false), [0, 1]);
+    assert_eq!(both(true, true), [1, 2]);
 }
 
 #[test]
@@ -160,8 +159,7 @@ fn an_idle_link_earns_slack_only_for_a_long_path() {
         slack
     };
     let after_a_pause = |handshake| with_socket(handshake, u32::MAX);
-    let spares =
-        |slack: Sparing| slack.spares(&holding(9000), Usage::Heavy, &segment(15_000), &BOUNDS);
+    let spares = |slack: Sparing| slack.spares(&holding(9000), false, &segment(15_000), &BOUNDS);
     // Five of the ticks were spent in our own queue, and four may be the clock's.
     assert!(!spares(after_a_pause(9)));
     assert!(spares(after_a_pause(25)) && spares(after_a_pause(1999)));

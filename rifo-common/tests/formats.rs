@@ -2,6 +2,7 @@
 
 use std::mem::offset_of;
 
+use rifo_common::devices::Devices;
 use rifo_common::flow as old;
 use rifo_common::flows::table::{Bucket, Flow, Waiting};
 use rifo_common::maps::{Shared, State};
@@ -20,10 +21,14 @@ fn the_state_of_an_older_format_is_taken_over_in_place() {
         [52, 60, 76, 116, 128]
     );
     assert_eq!(
-        offsets!(Flow: tag seen debt next_start waiting age heavy demoted round_trip),
+        offsets!(Flow: tag seen debt policy waiting age heavy demoted round_trip),
         [0, 4, 8, 12, 16, 28, 29, 30, 31, 32]
     );
     assert_eq!(size_of::<Bucket>(), 64);
+    assert_eq!(
+        offsets!(Devices: seats company next_bucket busiest),
+        [0, 1024, 1044, 1048, 1092]
+    );
 }
 
 fn migrated(attained: u32, finish: u32, round_trip: u32, has_debt: bool) -> Flow {
@@ -45,7 +50,7 @@ fn a_flow_of_format_2_keeps_its_debt_its_age_and_its_lane() {
         (upload.debt, upload.heavy, upload.round_trip),
         (150_000, 1, 41)
     );
-    assert!(!upload.is_new() && upload.demoted != 0 && upload.next_start == 0);
+    assert!(!upload.is_new() && upload.demoted != 0 && upload.policy == 0);
 
     let opening = migrated(74, 74, u32::MAX, true);
     assert_eq!((opening.debt, opening.heavy, opening.demoted), (74, 0, 0));
@@ -56,10 +61,7 @@ fn a_flow_of_format_2_keeps_its_debt_its_age_and_its_lane() {
 #[test]
 fn a_flow_of_format_1_keeps_its_count_and_its_tag() {
     let throttled = migrated((1 << 31) + 229_376, 0xdead_beef, 0, false);
-    assert_eq!(
-        (throttled.debt, throttled.next_start),
-        (114_688, 0xdead_beef)
-    );
+    assert_eq!((throttled.debt, throttled.policy), (114_688, 0xdead_beef));
     assert!(throttled.heavy == 1 && !throttled.is_new());
     let small = migrated(3000, 0xdead_beef, 0, false);
     assert!(small.heavy == 0 && small.is_new());

@@ -5,7 +5,7 @@ use std::collections::VecDeque;
 
 use rifo_common::flows::share::{LinkTerms, Sums};
 use rifo_common::flows::table::{Arrival, Bucket, Fifo};
-use rifo_common::flows::usage::{Meter, Usage};
+use rifo_common::flows::usage::Meter;
 use rifo_common::lane::{Lane, Span};
 use rifo_common::las;
 use rifo_common::maps::Shared;
@@ -90,12 +90,12 @@ impl Link {
             budgets: &mut shared.budgets,
         };
         let usage = meter.charge(flow, &packet);
-        let rank = rank.unwrap_or(las::rank(usage, 1));
+        let rank = rank.unwrap_or(las::of_usage(usage));
         let lane = flow.steer(Lane::of(rank, 50, &mut shared.span), &packet, &self.terms);
         if rank == las::FLOOD {
             return None;
         }
-        self.sums.admitted(&packet, &self.terms);
+        self.sums.admitted(&packet, bytes == 0, &self.terms);
         if lane == Lane::Bulk {
             shared.enqueued = enqueued.wrapping_add(length);
             flow.waiting.position = shared.enqueued;
@@ -357,7 +357,7 @@ fn light_flows_leave_the_bulk_lane_its_part() {
 
 #[test]
 fn heavy_flows_alone_keep_the_range_of_ranks_open() {
-    let ranks: Vec<_> = (0..8).map(|it| las::rank(Usage::Heavy, it)).collect();
+    let ranks: Vec<_> = (0..8).map(|it| las::stepped(las::HEAVY, it)).collect();
     assert_eq!(ranks[..2], [las::HEAVY - 1, las::HEAVY]);
     assert!(ranks[1..].iter().all(|it| *it == las::HEAVY));
 }

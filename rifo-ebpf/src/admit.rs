@@ -3,7 +3,6 @@
 use core::hint::cold_path;
 
 use aya_ebpf::bindings::__sk_buff;
-use rifo_common::flows::usage::Usage;
 use rifo_common::lane::Lane;
 use rifo_common::maps::{CONTENDED, Counters, Reason, Shared, Tally};
 use rifo_common::packet::vital::Kind;
@@ -116,7 +115,7 @@ fn is_needed(it: &Tracked<'_>, length: u32, shared: &Shared) -> bool {
     let bounds = &live().spare;
     fixed().spare.covers(it.packet.tcp)
         && length < bounds.length
-        && shared.sparing.spares(it.flow, it.usage, &it.packet, bounds)
+        && shared.sparing.spares(it.flow, it.flood, &it.packet, bounds)
 }
 
 /// Whether the packet's lane can take it, however long the two are together. A flood in one lane
@@ -130,8 +129,7 @@ fn has_room(cx: &mut Context<'_>, it: &Tracked<'_>, rank: u16, length: u32) -> b
         Switch::Off => lane == Lane::Bulk && cx.shared.budgets.owe_bulk_lane(&live.link),
     };
     // A fair queue protects the other flows from anything but a flood.
-    length < live.spare.ceiling
-        && (sheltered || cx.shape == Shape::Fair && it.usage != Usage::Flood)
+    length < live.spare.ceiling && (sheltered || cx.shape == Shape::Fair && !it.flood)
 }
 
 /// Enters the packet in the registers in one indivisible step, and returns their new value.

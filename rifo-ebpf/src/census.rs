@@ -10,13 +10,13 @@ use aya_ebpf::helpers::generated::{bpf_get_prandom_u32, bpf_ktime_get_ns};
 use aya_ebpf::macros::map;
 use aya_ebpf::maps::{Array, LruHashMap};
 use rifo_common::census::{DropFilter, Ends, Entry, Sampler};
-use rifo_common::gate::BLANK_SIGN;
-use rifo_common::lane::URGENT_SIGN;
 use rifo_common::maps::Reason;
 use rifo_common::packet::Frame;
+use rifo_common::sign::Sign;
 
 use crate::intrinsics::{add, opaque};
 use crate::kernel::{Memory, Probe};
+use crate::owner;
 use crate::settings::fixed;
 use crate::skb::{LANE_WORD, Skb};
 
@@ -49,10 +49,15 @@ fn weight(expiry: u64) -> u64 {
 }
 
 #[inline(always)]
+#[expect(
+    clippy::needless_borrows_for_generic_args,
+    reason = "an entry is too large for the stack"
+)]
 fn update(ends: &Ends, change: impl FnOnce(&mut Entry)) {
+    static EMPTY: Entry = Entry::EMPTY;
     if CENSUS.get_ptr_mut(ends).is_none() {
         // If another CPU was first, its entry serves as well.
-        let _ = CENSUS.insert(ends, Entry::default(), BPF_NOEXIST.into());
+        let _ = CENSUS.insert(ends, &EMPTY, BPF_NOEXIST.into());
     }
     if let Some(entry) = CENSUS.get_ptr_mut(ends) {
         // SAFETY: an entry's memory stays an `Entry` even if it is given to another flow meanwhile,
@@ -63,20 +68,26 @@ fn update(ends: &Ends, change: impl FnOnce(&mut Entry)) {
 
 /// Counts a packet whose fate is settled.
 #[inline(always)]
-pub fn note(skb: Skb, rank: u32, reason: Reason) {
-    rifo_count(skb.raw(), rank, reason.discards().into());
+pub fn note(skb: Skb, rank: u32, reason: Reason, dscp: u8) {
+    rifo_count(skb.raw(), rank, reason.discards().into(), dscp.into());
 }
 
 /// Exported, so that the verifier checks it once.
 #[inline(never)]
 #[unsafe(no_mangle)]
-extern "C" fn rifo_count(context: *mut __sk_buff, rank: u32, dropped: u32) -> u64 {
+extern "C" fn rifo_count(context: *mut __sk_buff, rank: u32, dropped: u32, dscp: u32) -> u64 {
     let skb = Skb::from_raw(context);
     let weight = weight(PERMIT.get(0).copied().unwrap_or(0));
     if weight != 0 {
-        let mut ends = Ends::default();
-        ends.read(&skb, fixed().framing);
-        update(&ends, |entry| {
+        // SAFETY: the reference ends with this function.
+        let Some(desk) = (unsafe { owner::find(skb, dscp) }) else {
+            return 0;
+        };
+        if fixed().ifb.index != 0 {
+            desk.ends.reverse();
+        }
+        update(&desk.ends, |entry| {
+            entry.owner = desk.owner;
             let (packets, bytes) = skb.size();
             let bytes = bytes.wrapping_mul(weight);
             add(&mut entry.samples, 1);
@@ -85,7 +96,7 @@ extern "C" fn rifo_count(context: *mut __sk_buff, rank: u32, dropped: u32) -> u6
             if dropped != 0 {
                 add(&mut entry.dropped_bytes, bytes);
             }
-            if dropped == 0 && skb.lane_sign() == URGENT_SIGN {
+            if dropped == 0 && skb.sign().is_urgent() {
                 add(&mut entry.urgent_bytes, bytes);
                 entry.urgent_rank = rank;
             } else {
@@ -128,7 +139,10 @@ pub fn note_drop(skb: usize) {
     if device == 0
         || Probe::read::<u32>(device, it.dev_ifindex) != it.index
         || Probe::read::<u32>(Probe::read(device, it.dev_net), it.net_inum) != it.namespace
-        || Probe::read::<u32>(skb + 4 * LANE_WORD, it.skb_cb) == BLANK_SIGN
+        || matches!(
+            Sign(Probe::read(skb + 4 * LANE_WORD, it.skb_cb)),
+            Sign::BLANK | Sign::BLANK_FOR_ONE
+        )
     {
         return;
     }

@@ -36,12 +36,12 @@ pub fn carried(skb: Skb, datagram: &Datagram) -> Result<u16, Reason> {
 pub fn rank(cx: &mut Context<'_>, carried: u16, tracked: Option<&mut Tracked<'_>>) -> u16 {
     match (tracked, fixed().source) {
         (Some(it), Source::Las) => {
-            las::rank(it.usage, Registers::from_word(cx.shared.registers).counter)
+            las::stepped(it.earned, Registers::from_word(cx.shared.registers).counter)
         }
         (Some(it), Source::Stfq) => {
             cold_path();
-            let first = it.flow.next_start == 0;
-            (cx.shared.clock).rank(&mut it.flow.next_start, first, it.packet.fifo)
+            let first = it.flow.policy == 0;
+            (cx.shared.clock).rank(&mut it.flow.policy, first, it.packet.fifo)
         }
         _ => carried,
     }
@@ -52,6 +52,6 @@ pub fn rank(cx: &mut Context<'_>, carried: u16, tracked: Option<&mut Tracked<'_>
 pub fn charge(cx: &mut Context<'_>, it: &mut Tracked<'_>) {
     if fixed().source == Source::Stfq {
         cold_path();
-        (cx.shared.clock).charge(&mut it.flow.next_start, it.packet.fifo, it.packet.length);
+        (cx.shared.clock).charge(&mut it.flow.policy, it.packet.fifo, it.packet.length);
     }
 }

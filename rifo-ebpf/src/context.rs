@@ -1,5 +1,6 @@
 //! What every step of the datapath has in hand.
 
+use rifo_common::devices::Devices;
 use rifo_common::maps::{Counters, Shared};
 use rifo_common::queue::Queues;
 
@@ -22,6 +23,7 @@ pub struct Context<'a> {
     pub skb: Skb,
     pub shape: Shape,
     pub shared: &'a mut Shared,
+    pub devices: &'a mut Devices,
     /// This CPU's own. The hook runs with bottom halves off.
     pub counters: &'a mut Counters,
 }
@@ -34,6 +36,12 @@ impl Context<'_> {
             Shape::Fifo if fixed().queues != Queues::OneFifo => Queues::FifoLanes,
             _ => Queues::OneFifo,
         }
+    }
+
+    /// Whether the bulk lane has several queues.
+    #[inline(always)]
+    pub fn is_divided(&self) -> bool {
+        self.shape != Shape::Bare && fixed().bulk.seats != 0
     }
 
     #[inline(always)]

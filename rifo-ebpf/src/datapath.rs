@@ -10,27 +10,33 @@ use rifo_common::census::NO_RANK;
 use rifo_common::maps::Reason;
 use rifo_common::packet::Datagram;
 use rifo_common::rule::Verdict;
+use rifo_common::settings::Switch;
 
 use crate::admit::{self, Decision};
-use crate::context::Context;
+use crate::context::{Context, Shape};
 use crate::flows::Tracked;
 use crate::maps::FlowTable;
-use crate::{census, classify, flows, gate, parse, place, queue, trace};
+use crate::settings::fixed;
+use crate::{census, classify, flows, gate, parse, place, queue, standing, trace};
 
 /// Returns what the kernel is to do with the packet.
 #[inline(always)]
 pub fn schedule(cx: &mut Context<'_>, table: &mut FlowTable, traced: bool) -> i32 {
-    if gate::takes_blank(cx.skb) {
+    if gate::takes_blank(cx) {
         return TC_ACT_UNSPEC;
     }
-    match judge(cx, table, traced) {
+    let mut datagram = Datagram::default();
+    match judge(cx, table, &mut datagram, traced) {
         Ok(reason) if reason.discards() => return TC_ACT_SHOT,
         Ok(_) => {}
         Err(reason) => {
             cold_path();
             place::pass(cx.skb, reason, cx.shared, cx.counters);
+            if cx.shape != Shape::Bare && fixed().tells_owners == Switch::On && datagram.flow != 0 {
+                standing::tell_owner(cx.skb, datagram.dscp);
+            }
             if traced {
-                census::note(cx.skb, NO_RANK, reason);
+                census::note(cx.skb, NO_RANK, reason, datagram.dscp);
             }
         }
     }
@@ -39,13 +45,20 @@ pub fn schedule(cx: &mut Context<'_>, table: &mut FlowTable, traced: bool) -> i3
 }
 
 #[inline(always)]
-fn judge(cx: &mut Context<'_>, table: &mut FlowTable, traced: bool) -> Result<Reason, Reason> {
-    let mut datagram = Datagram::default();
-    parse::datagram(cx, &mut datagram)?;
+fn judge(
+    cx: &mut Context<'_>,
+    table: &mut FlowTable,
+    datagram: &mut Datagram,
+    traced: bool,
+) -> Result<Reason, Reason> {
+    parse::datagram(cx, datagram)?;
+    if cx.shape != Shape::Bare && !datagram.tcp {
+        gate::note_unyielding(cx.skb, cx.counters);
+    }
 
-    let carried = classify::carried(cx.skb, &datagram)?;
+    let carried = classify::carried(cx.skb, datagram)?;
     let queue = queue::read(cx.skb, cx.shared, cx.counters).ok_or(Reason::NoQueue)?;
-    let mut flow = flows::track(cx, table, &datagram, queue.bytes)?;
+    let mut flow = flows::track(cx, table, datagram, queue.bytes)?;
     let rank = classify::rank(cx, carried, flow.as_mut());
 
     let registers = admit::enter(cx, rank, queue.length);
@@ -59,7 +72,7 @@ fn judge(cx: &mut Context<'_>, table: &mut FlowTable, traced: bool) -> Result<Re
     settle(cx, decision, flow);
     if traced {
         trace::decision(rank, queue.length, registers, decision.reason);
-        census::note(cx.skb, rank.into(), decision.reason);
+        census::note(cx.skb, rank.into(), decision.reason, datagram.dscp);
     }
     Ok(decision.reason)
 }
@@ -73,7 +86,7 @@ fn settle(cx: &mut Context<'_>, decision: Decision, flow: Option<Tracked<'_>>) {
         let lane = place::choose(cx, decision, &mut flow);
         if !decision.reason.discards() {
             classify::charge(cx, &mut flow);
-            place::enqueue(cx, lane, size, flow);
+            place::enqueue(cx, (lane, decision.rank), size, flow);
         }
     }
 }

@@ -8,14 +8,13 @@
 use aya_ebpf::bindings::TC_ACT_UNSPEC;
 use aya_ebpf::macros::{classifier, raw_tracepoint};
 use aya_ebpf::programs::{RawTracePointContext, TcContext};
-use rifo_common::lane::URGENT_SIGN;
 use rifo_common::queue::Queues;
 
 use crate::context::{Context, Shape};
 use crate::datapath::schedule;
 use crate::settings::fixed;
 use crate::skb::Skb;
-use crate::{census, gate, maps};
+use crate::{census, filters, gate, maps};
 
 // The three schedulers are one function. The verifier would remove what a queue does not need, but
 // not the registers that the compiler spilled for it, so the compiler is told the shape.
@@ -41,6 +40,7 @@ fn rifo_fair(ctx: TcContext) -> i32 {
 
 /// Any of the above with logging and a count of flows, so that they pay for neither.
 #[classifier]
+#[inline(always)]
 fn rifo_traced(ctx: TcContext) -> i32 {
     // SAFETY: as above.
     unsafe {
@@ -58,13 +58,14 @@ fn rifo_traced(ctx: TcContext) -> i32 {
 #[inline(always)]
 unsafe fn run(ctx: &TcContext, shape: Shape, traced: bool) -> i32 {
     // SAFETY: the caller vouches for it.
-    let Some((shared, counters, mut table)) = (unsafe { maps::for_scheduler() }) else {
+    let Some((shared, devices, counters, mut table)) = (unsafe { maps::for_scheduler() }) else {
         return TC_ACT_UNSPEC;
     };
     let mut cx = Context {
         skb: Skb::new(ctx),
         shape,
         shared,
+        devices,
         counters,
     };
     schedule(&mut cx, &mut table, traced)
@@ -77,10 +78,22 @@ fn drops_of_rifo(ctx: RawTracePointContext) -> i32 {
     0
 }
 
-/// The filter on the lanes' qdisc. It matches the packets that the hook sent to the urgent lane.
+/// The filter on the lanes' qdisc.
 #[classifier]
 fn lane_of_rifo(ctx: TcContext) -> i32 {
-    -i32::from(Skb::new(&ctx).lane_sign() == URGENT_SIGN)
+    filters::lane(Skb::new(&ctx))
+}
+
+/// The filter on a bulk lane that is divided.
+#[classifier]
+fn queue_of_rifo(ctx: TcContext) -> i32 {
+    filters::queue(Skb::new(&ctx))
+}
+
+/// The filter on each of its queues.
+#[classifier]
+fn bucket_of_rifo(ctx: TcContext) -> i32 {
+    filters::bucket(Skb::new(&ctx))
 }
 
 /// The filter that sends what comes in through the ifb.

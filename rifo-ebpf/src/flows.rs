@@ -1,23 +1,37 @@
-//! Finds a packet's flow, and enters the packet in the flow engine.
+//! Finds a packet's flow and its device, and enters the packet in the flow engine.
 
-use aya_ebpf::helpers::generated::bpf_jiffies64;
+use core::hint::cold_path;
+
+use rifo_common::bulk::{self, Grade};
+use rifo_common::devices::{self, Devices};
 use rifo_common::flows::share::Sums;
+use rifo_common::flows::standing::Standing;
 use rifo_common::flows::table::{Arrival, Bucket, Fifo, Flow};
 use rifo_common::flows::usage::{Meter, Usage};
+use rifo_common::las;
 use rifo_common::maps::{Reason, Shared};
 use rifo_common::packet::Datagram;
+use rifo_common::queue::Queues;
+use rifo_common::settings::{Source, Switch};
 use rifo_common::time::Tick;
 
 use crate::context::{Context, Shape};
 use crate::intrinsics::opaque;
+use crate::kernel::now;
 use crate::maps::FlowTable;
 use crate::settings::{fixed, live};
+use crate::{grade, queue, standing};
 
 /// A packet whose flow is known. It is the same whatever gives the ranks.
 pub struct Tracked<'a> {
     pub flow: &'a mut Flow,
     pub packet: Arrival,
-    pub usage: Usage,
+    /// Whether its flow takes no notice of congestion.
+    pub flood: bool,
+    /// The rank that `las` gives it.
+    pub earned: u16,
+    /// Whether it found all the queues empty.
+    pub alone: bool,
 }
 
 impl Tracked<'_> {
@@ -28,9 +42,15 @@ impl Tracked<'_> {
     }
 }
 
+/// Whether a flow's place is counted in its own queue of a divided lane. Fair queues other than the
+/// long ones are served soon, and the count of the whole lane does for them.
+#[inline(always)]
+pub fn has_own_count(standing: Standing) -> bool {
+    fixed().queues != Queues::FairLanes || standing.grade() == Grade::Long
+}
+
 /// `None` if nothing needs flows.
 #[inline(always)]
-#[expect(clippy::cast_possible_truncation, reason = "ticks are meant to wrap")]
 pub fn track<'a>(
     cx: &mut Context<'_>,
     table: &'a mut FlowTable,
@@ -40,19 +60,17 @@ pub fn track<'a>(
     if cx.shape == Shape::Bare {
         return Ok(None);
     }
-    let queues = cx.queues();
-    let (fixed, sums) = (fixed(), &mut cx.counters.per_cpu().sums);
-    let hash = datagram.inner_flow(|| cx.skb.hash());
-    // SAFETY: the helper takes no arguments. The verifier turns it into a single load.
-    let now = (unsafe { bpf_jiffies64() } as u32).wrapping_mul(fixed.jiffy);
+    let (fixed, queues, has_lanes) = (fixed(), cx.queues(), cx.has_lanes());
+    let (hash, now) = (datagram.inner_flow(|| cx.skb.hash()), now());
+    let sums = &mut cx.counters.per_cpu().sums;
     if sums.is_behind(now) {
-        core::hint::cold_path();
-        // SAFETY: both pointers come from references.
-        unsafe { rifo_advance(cx.shared, sums, now, backlog) };
+        cold_path();
+        // SAFETY: the pointers come from references.
+        unsafe { rifo_advance(cx.shared, sums, cx.devices, now, backlog) };
     }
     let bucket = table.bucket(Bucket::index(hash, fixed.flow_mask));
     let (flow, silence) = bucket.ok_or(Reason::NoRank)?.claim(hash, now);
-    let packet = Arrival {
+    let mut packet = Arrival {
         now,
         silence,
         length: cx.skb.wire_length(),
@@ -62,23 +80,57 @@ pub fn track<'a>(
             enqueued: cx.shared.enqueued,
         },
     };
+    if fixed.source == Source::Stfq {
+        if flow.age == 0 {
+            flow.policy = 0;
+        }
+        if fixed.tells_owners == Switch::On && (flow.age == 0 || devices::is_stale(now, silence)) {
+            standing::tell_owner(cx.skb, datagram.dscp);
+        }
+    } else {
+        let wanted = has_lanes || fixed.tells_owners == Switch::On || fixed.ifb.index != 0;
+        if wanted && (flow.is_new() || silence != 0) {
+            standing::refresh(cx.skb, flow, cx.devices, datagram, silence);
+        }
+        if fixed.ifb.index != 0 && flow.standing().is(Standing::QUIC) {
+            let here = cx.counters.per_cpu();
+            here.unyielding = here.unyielding.wrapping_sub(packet.length);
+        }
+    }
     if cx.shape == Shape::Fifo && fixed.spare.covers(packet.tcp) {
         flow.time_handshake(datagram.syn, silence, fixed.jiffy, &live().spare);
         cx.shared
             .sparing
             .arrive(flow, &packet, &live().spare, || cx.skb.round_trip());
     }
+    let standing = *flow.standing();
+    if cx.is_divided() && has_own_count(standing) {
+        packet.fifo.enqueued = *cx.devices.enqueued(standing);
+        // A flow in a FIFO is spared by what that FIFO holds.
+        if cx.shape == Shape::Fifo && flow.demoted != 0 && backlog != 0 {
+            let number = bulk::queue(standing.grade(), standing.seat());
+            packet.fifo.bytes = queue::rifo_queued(cx.skb.raw(), number, backlog);
+        }
+    }
     let meter = Meter {
         link: &live().link,
         queues,
         share: &mut cx.shared.share,
-        sums,
+        sums: &mut cx.counters.per_cpu().sums,
         budgets: &mut cx.shared.budgets,
     };
+    let (earned, flood) = if has_lanes && fixed.source == Source::Las {
+        grade::charge(meter, flow, cx.devices, &packet, datagram.sequence())
+    } else {
+        let usage = meter.charge(flow, &packet);
+        (las::of_usage(usage), usage == Usage::Flood)
+    };
     Ok(Some(Tracked {
-        usage: meter.charge(flow, &packet),
         flow,
         packet,
+        flood,
+        earned,
+        alone: backlog == 0,
     }))
 }
 
@@ -92,14 +144,17 @@ pub fn track<'a>(
 unsafe extern "C" fn rifo_advance(
     shared: *mut Shared,
     sums: *mut Sums,
+    devices: *mut Devices,
     now: Tick,
     backlog: u32,
 ) -> u64 {
     // SAFETY: the caller vouches for them.
-    if let (Some(shared), Some(sums)) = unsafe { (shared.as_mut(), sums.as_mut()) } {
+    let all = unsafe { (shared.as_mut(), sums.as_mut(), devices.as_mut()) };
+    if let (Some(shared), Some(sums), Some(devices)) = all {
         shared.share.advance(sums, now, backlog, &live().link);
         shared.budgets.drain(now, &shared.share, fixed().queues);
         shared.span.advance(now);
+        devices.company.advance(now, &shared.share);
     }
     opaque(0) as u64
 }

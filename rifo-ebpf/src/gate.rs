@@ -3,10 +3,13 @@
 use core::marker::PhantomData;
 
 use aya_ebpf::helpers::generated::{bpf_get_prandom_u32, bpf_jiffies64, bpf_set_hash};
-use rifo_common::gate::{ADDRESS_PREFIX, BLANK_SIGN, Gate, QdiscCounts, Way};
+use rifo_common::bulk::BUCKETS;
+use rifo_common::gate::{ADDRESS_PREFIX, Gate, QdiscCounts, Seen, Way};
 use rifo_common::maps::{Counters, Reason};
 use rifo_common::settings::Access;
+use rifo_common::sign::Sign;
 
+use crate::context::{Context, Shape};
 use crate::intrinsics::add;
 use crate::kernel::{Direct, Memory, Probe, Step, field, number, repeat};
 use crate::qdisc::TCQ_F_BUILTIN;
@@ -20,6 +23,8 @@ const IFF_UP: u32 = 1;
 const MAX_CHAIN: u32 = 64;
 /// A namespace with more devices than this is taken to have a hook on one of them.
 const MAX_DEVICES: u32 = 4096;
+/// An interface with more of netfilter's hooks than this is taken to have a chain among them.
+const MAX_HOOKS: u32 = 2;
 /// The fewest bytes of headers in front of a segment: those of IP and UDP.
 const LEAST_HEADERS: u32 = 28;
 
@@ -46,7 +51,11 @@ pub fn collects(skb: Skb, gate: &mut Gate, counters: &mut Counters) -> bool {
         gate.toll.pay(length);
         counters.per_cpu().sums.wasted(length);
         add(&mut gate.blanks, length.into());
-        skb.set_lane_sign(BLANK_SIGN);
+        skb.set_sign(if gate.toll.is_overdue() {
+            Sign::BLANK
+        } else {
+            Sign::BLANK_FOR_ONE
+        });
     }
     due
 }
@@ -59,17 +68,33 @@ fn can_be_blank<M: Memory>(skb: Skb, gate: &mut Gate) -> bool {
     word >> (bit % 8) & 1 == 0 && way::<M>(skb, gate).0 == Way::Through
 }
 
-/// On the ifb: whether this is a blank, which is neither judged nor counted.
+/// On the ifb: whether this is a blank, which is neither judged nor counted. It is placed here.
 #[inline(always)]
-pub fn takes_blank(skb: Skb) -> bool {
-    let blank = fixed().ifb.index != 0 && skb.lane_sign() == BLANK_SIGN;
+pub fn takes_blank(cx: &Context<'_>) -> bool {
+    let sign = cx.skb.sign();
+    let blank = fixed().ifb.index != 0 && matches!(sign, Sign::BLANK | Sign::BLANK_FOR_ONE);
     if blank {
         core::hint::cold_path();
-        // As a flow of its own it is served at once, and all bulk flows share its cost.
-        // SAFETY: the pointer is the program's context.
-        unsafe { bpf_set_hash(skb.raw(), bpf_get_prandom_u32() | 1) };
+        // As a flow of its own it is served at once, and all flows of its queue share its cost.
+        // SAFETY: the helper takes no arguments.
+        let random = unsafe { bpf_get_prandom_u32() };
+        if !cx.is_divided() {
+            // SAFETY: the pointer is the program's context.
+            unsafe { bpf_set_hash(cx.skb.raw(), random | 1) };
+        } else if cx.shape == Shape::Fair && sign == Sign::BLANK_FOR_ONE {
+            (cx.skb).set_sign(Sign::bulk(cx.devices.busiest.queue, random % BUCKETS));
+        }
     }
     blank
+}
+
+/// On the ifb: notes a packet that is not TCP. If it turns out to be QUIC, that is taken back.
+#[inline(always)]
+pub fn note_unyielding(skb: Skb, counters: &mut Counters) {
+    if fixed().ifb.index != 0 {
+        let here = counters.per_cpu();
+        here.unyielding = here.unyielding.wrapping_add(skb.wire_length());
+    }
 }
 
 #[inline(always)]
@@ -84,7 +109,11 @@ fn opens_with<M: Memory>(skb: Skb, gate: &mut Gate, counters: &mut Counters) -> 
     // The program on the ifb runs on this CPU, as soon as we return.
     let refused = [Reason::Full, Reason::Rank].map(|it| counters.tallies[it as usize].bytes as u32);
     let refused = refused[0].wrapping_add(refused[1]);
-    let before = core::mem::replace(&mut counters.per_cpu().refused, refused);
+    let here = counters.per_cpu();
+    let seen = Seen {
+        refused: refused.wrapping_sub(core::mem::replace(&mut here.refused, refused)),
+        unyielding: core::mem::take(&mut here.unyielding),
+    };
 
     let (layout, ours) = (&fixed().layout, &fixed().gate);
     let qdisc = M::read_number(ifb, layout.dev_qdisc);
@@ -93,12 +122,14 @@ fn opens_with<M: Memory>(skb: Skb, gate: &mut Gate, counters: &mut Counters) -> 
         sent: M::read_number(qdisc, ours.qdisc_bytes) as u32,
         empty: M::read_number(qdisc, layout.qdisc_qlen) as u32 == 0,
     };
-    (gate.toll).note(
-        (skb.length(), least_frame(skb)),
-        counts,
-        refused.wrapping_sub(before),
-    );
-    skb.set_lane_sign(0);
+    let whole = skb.length() <= M::read_number(qdisc, ours.tbf_max_size) as u32;
+    let size = if whole {
+        skb.length()
+    } else {
+        least_frame(skb)
+    };
+    gate.toll.note(size, counts, seen);
+    skb.set_sign(Sign::default());
     true
 }
 
@@ -122,7 +153,7 @@ fn way<M: Memory>(skb: Skb, gate: &mut Gate) -> (Way, usize) {
     let has = |object, field| field != 0 && M::read_number(object, field) != 0;
     // What comes back from an ifb skips netfilter's ingress hook and its next egress hook, meets a
     // generic XDP program a second time, and has lost the connection that a filter found for it.
-    if has(dev, layout.dev_nf_hooks_ingress)
+    if has(dev, layout.dev_nf_hooks_ingress) && has_chain::<M>(dev)
         || has(dev, layout.dev_xdp_prog)
         || has(number(skb.address()), layout.skb_nfct)
         || has_egress_hooks::<M>(net, gate)
@@ -153,6 +184,25 @@ fn way<M: Memory>(skb: Skb, gate: &mut Gate) -> (Way, usize) {
     } else {
         (Way::Through, ifb)
     }
+}
+
+/// Whether netfilter's ingress hook has more than flowtables. A packet that misses one of those
+/// merely takes the long way through the firewall.
+#[inline(always)]
+#[expect(clippy::cast_possible_truncation, reason = "each cast picks a field")]
+fn has_chain<M: Memory>(dev: usize) -> bool {
+    const NF_HOOK_OP_NF_TABLES: u8 = 1;
+    let (layout, mut found) = (&fixed().gate, false);
+    let [first, size, kind] = layout.hooks;
+    let entries = M::read_number(dev, layout.dev_nf_hooks_ingress);
+    let count = u32::from(M::read_number(entries, 0) as u16);
+    // The hooks are followed by a pointer to what each was made from.
+    let origins = entries.wrapping_add((first + count * size) as usize);
+    for index in 0..MAX_HOOKS {
+        let origin = M::read_number(origins, 8 * index.min(count.saturating_sub(1)));
+        found |= M::read_number(origin, kind) as u8 == NF_HOOK_OP_NF_TABLES;
+    }
+    found || count > MAX_HOOKS || size == 0
 }
 
 /// A shaper without its queue drops everything. And an ifb that has been to another namespace, which

@@ -18,6 +18,15 @@ pub fn load(word: &u64) -> u64 {
     unsafe { core::ptr::read_volatile(word) }
 }
 
+/// Zeroes a value where it is. The compiler would call a loop over its bytes, or use the stack.
+#[inline(always)]
+pub fn clear<T: bytemuck::Pod>(value: &mut T) {
+    for word in bytemuck::must_cast_slice_mut::<_, u64>(core::slice::from_mut(value)) {
+        // SAFETY: the pointer comes from a reference.
+        unsafe { core::ptr::write_volatile(word, 0) };
+    }
+}
+
 /// Adds to a counter that other CPUs add to as well.
 #[inline(always)]
 pub fn add(counter: &mut u64, amount: u64) {

@@ -7,8 +7,9 @@
 use core::arch::asm;
 use core::ffi::c_void;
 
-use aya_ebpf::helpers::generated::{bpf_loop, bpf_probe_read_kernel};
+use aya_ebpf::helpers::generated::{bpf_jiffies64, bpf_loop, bpf_probe_read_kernel};
 use rifo_common::layout::{CALL_CAST_TO_KERN_CTX, CALL_RDONLY_CAST, OFFSET_PLACEHOLDER};
+use rifo_common::time::{self, Tick};
 
 use crate::intrinsics::opaque;
 use crate::settings::fixed;
@@ -145,6 +146,13 @@ impl Memory for Probe {
         }
         value
     }
+}
+
+/// The time.
+#[inline(always)]
+pub fn now() -> Tick {
+    // SAFETY: the helper takes no arguments. The verifier turns it into a single load.
+    time::ticks(unsafe { bpf_jiffies64() }, fixed().fine_jiffy)
 }
 
 /// A pointer's bits as a plain number.

@@ -27,15 +27,21 @@ mod datapath;
 #[cfg(target_arch = "bpf")]
 mod entry;
 #[cfg(target_arch = "bpf")]
+mod filters;
+#[cfg(target_arch = "bpf")]
 mod flows;
 #[cfg(target_arch = "bpf")]
 mod gate;
+#[cfg(target_arch = "bpf")]
+mod grade;
 #[cfg(target_arch = "bpf")]
 mod intrinsics;
 #[cfg(target_arch = "bpf")]
 mod kernel;
 #[cfg(target_arch = "bpf")]
 mod maps;
+#[cfg(target_arch = "bpf")]
+mod owner;
 #[cfg(target_arch = "bpf")]
 mod parse;
 #[cfg(target_arch = "bpf")]
@@ -48,6 +54,8 @@ mod queue;
 mod settings;
 #[cfg(target_arch = "bpf")]
 mod skb;
+#[cfg(target_arch = "bpf")]
+mod standing;
 #[cfg(target_arch = "bpf")]
 mod sum;
 #[cfg(target_arch = "bpf")]

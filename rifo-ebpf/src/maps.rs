@@ -9,6 +9,7 @@ use core::mem::MaybeUninit;
 use aya_ebpf::bindings::BPF_F_MMAPABLE;
 use aya_ebpf::macros::map;
 use aya_ebpf::maps::{Array, PerCpuArray};
+use rifo_common::devices::Devices;
 use rifo_common::flows::table::Bucket;
 use rifo_common::gate::Gate;
 use rifo_common::maps::{Counters, Shared};
@@ -21,6 +22,10 @@ static STATE: Array<Shared> = Array::with_max_entries(1, BPF_F_MMAPABLE);
 #[unsafe(no_mangle)]
 #[unsafe(link_section = ".data.state")]
 static mut RIFO_STATE: MaybeUninit<Shared> = MaybeUninit::zeroed();
+
+#[unsafe(no_mangle)]
+#[unsafe(link_section = ".data.devices")]
+static mut RIFO_DEVICES: MaybeUninit<Devices> = MaybeUninit::zeroed();
 
 #[unsafe(no_mangle)]
 #[unsafe(link_section = ".data.gate")]
@@ -39,15 +44,17 @@ pub static COUNTERS: PerCpuArray<Counters> = PerCpuArray::with_max_entries(1, 0)
 ///
 /// A program calls this or [`for_gate`] at most once for a packet.
 #[inline(always)]
-pub unsafe fn for_scheduler<'a>() -> Option<(&'a mut Shared, &'a mut Counters, FlowTable)> {
+pub unsafe fn for_scheduler<'a>()
+-> Option<(&'a mut Shared, &'a mut Devices, &'a mut Counters, FlowTable)> {
     // SAFETY: the caller has no other reference to them, and they live as long as the program.
-    let (shared, counters) = unsafe {
+    let (shared, devices, counters) = unsafe {
         (
             &mut *(&raw mut RIFO_STATE).cast(),
+            &mut *(&raw mut RIFO_DEVICES).cast(),
             &mut *COUNTERS.get_ptr_mut(0)?,
         )
     };
-    Some((shared, counters, FlowTable(())))
+    Some((shared, devices, counters, FlowTable(())))
 }
 
 /// The maps of the gate's filters.

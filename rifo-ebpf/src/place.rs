@@ -1,15 +1,19 @@
 //! Sends a packet to its lane, and notes where it waits.
 
-use rifo_common::flows::table::Waiting;
+use aya_ebpf::bindings::__sk_buff;
+use rifo_common::bulk;
+use rifo_common::devices::Devices;
+use rifo_common::flows::table::{Flow, Waiting};
 use rifo_common::lane::{self, Lane};
 use rifo_common::maps::{Counters, Reason, Shared};
 use rifo_common::packet::vital::{Kind, SMALL};
 use rifo_common::queue::Queues;
 use rifo_common::settings::Switch;
+use rifo_common::sign::{Note, Sign};
 
 use crate::admit::Decision;
 use crate::context::{Context, Shape};
-use crate::flows::Tracked;
+use crate::flows::{self, Tracked};
 use crate::settings::{fixed, live};
 use crate::skb::Skb;
 use crate::vital;
@@ -21,6 +25,10 @@ pub fn choose(cx: &mut Context<'_>, decision: Decision, it: &mut Tracked<'_>) ->
         return Lane::Bulk;
     }
     let wanted = Lane::of(decision.rank, fixed().last_urgent, &mut cx.shared.span);
+    // A flow that is on its way up stays behind its own packets.
+    if wanted == Lane::Bulk && cx.is_divided() {
+        (it.flow.standing()).set_grade(fixed().bulk.grade(decision.rank));
+    }
     let lane = it.flow.steer(wanted, &it.packet, &live().link);
     // Only a packet that would have to wait is worth a second look at its headers.
     let may_be_vital = || {
@@ -38,28 +46,71 @@ pub fn choose(cx: &mut Context<'_>, decision: Decision, it: &mut Tracked<'_>) ->
 
 /// For a ranked packet of this size that goes on.
 #[inline(always)]
-pub fn enqueue(cx: &mut Context<'_>, lane: Lane, size: (u64, u64), it: Tracked<'_>) {
+pub fn enqueue(cx: &mut Context<'_>, (lane, rank): (Lane, u16), size: (u64, u64), it: Tracked<'_>) {
     let Tracked { flow, packet, .. } = it;
-    cx.counters.per_cpu().sums.admitted(&packet, &live().link);
+    cx.counters
+        .per_cpu()
+        .sums
+        .admitted(&packet, it.alone, &live().link);
     let (fifo, length) = (packet.fifo, packet.length);
     // A vital packet that leaves its flow's lane says nothing of where the rest are.
     if cx.shape == Shape::Fifo && (lane == Lane::Bulk || flow.demoted == 0) {
         flow.waiting = Waiting::after(fifo, flow.waiting.bytes(fifo), length);
-    } else if lane == Lane::Bulk {
-        flow.waiting.position = fifo.enqueued.wrapping_add(length);
     }
-    if lane == Lane::Bulk {
-        cx.shared.enqueued = cx.shared.enqueued.wrapping_add(length);
-        if cx.shape == Shape::Fifo {
-            cx.shared.sparing.enqueued(flow, &live().spare);
-        }
+    if lane == Lane::Urgent {
+        let brief = u32::from(rank) >= fixed().first_brief;
+        let place = if brief { Sign::BRIEF } else { Sign::URGENT };
+        return sign(cx.skb, place, size, cx.counters);
+    }
+    cx.shared.enqueued = cx.shared.enqueued.wrapping_add(length);
+    flow.waiting.position = cx.shared.enqueued;
+    let mut place = Sign::PLAIN;
+    if cx.is_divided() {
+        // SAFETY: the pointers come from references.
+        place = Sign(unsafe { rifo_divide(flow, cx.devices, length) });
+    }
+    if cx.shape == Shape::Fifo {
+        cx.shared.sparing.enqueued(flow, &live().spare);
     }
     if cx.has_lanes() {
-        if lane == Lane::Bulk && fixed().urgent_is_bounded == Switch::Off {
+        if fixed().urgent_is_bounded == Switch::Off {
             cx.shared.budgets.pay_bulk_lane(&packet, &live().link);
         }
-        sign(cx.skb, lane, size, cx.counters);
+        sign(cx.skb, place, size, cx.counters);
     }
+}
+
+/// Notes a packet in its queue of a divided lane, and returns its [`Sign`]. It is exported, so that
+/// the verifier checks it once.
+///
+/// # Safety
+///
+/// Each pointer is null, or as good as a unique reference.
+#[inline(never)]
+#[unsafe(no_mangle)]
+unsafe extern "C" fn rifo_divide(flow: *mut Flow, devices: *mut Devices, length: u32) -> u32 {
+    // SAFETY: the caller vouches for them.
+    let (Some(flow), Some(devices)) = (unsafe { (flow.as_mut(), devices.as_mut()) }) else {
+        return Sign::PLAIN.0;
+    };
+    let bucket = flow.standing().bucket(&mut devices.next_bucket);
+    let standing = *flow.standing();
+    let position = devices.enqueue(standing, length, flow.seen);
+    if flows::has_own_count(standing) {
+        flow.waiting.position = position;
+    }
+    let queue = bulk::queue(standing.grade(), standing.seat());
+    if fixed().ifb.index != 0 {
+        devices.busiest.cast(queue);
+    }
+    Sign::bulk(queue, bucket).0
+}
+
+/// Whether a packet has a frame that a splitter would drop. Exported likewise.
+#[inline(never)]
+#[unsafe(no_mangle)]
+extern "C" fn rifo_is_oversize(context: *mut __sk_buff) -> u32 {
+    (Skb::from_raw(context).largest_frame() > live().largest_split).into()
 }
 
 /// Counts and places a packet that goes on without a verdict.
@@ -76,20 +127,30 @@ pub fn pass(skb: Skb, reason: Reason, shared: &mut Shared, counters: &mut Counte
         shared.enqueued = shared.enqueued.wrapping_add(skb.wire_length());
     }
     if lanes {
-        let lane = if urgent { Lane::Urgent } else { Lane::Bulk };
-        sign(skb, lane, size, counters);
+        let place = if urgent { Sign::URGENT } else { Sign::PLAIN };
+        sign(skb, place, size, counters);
     }
 }
 
-/// Tells the lanes' classifier where the packet goes.
+/// Tells the lanes' filters where the packet goes.
 #[inline(always)]
-fn sign(skb: Skb, lane: Lane, (packets, bytes): (u64, u64), counters: &mut Counters) {
-    if lane == Lane::Bulk {
-        skb.set_lane_sign(0);
-        counters.count(lane::TALLIES[1], packets, bytes);
-    } else {
-        let observing = fixed().observe == Switch::On;
-        skb.set_lane_sign(if observing { 0 } else { lane::URGENT_SIGN });
-        counters.count(lane::TALLIES[0], packets, bytes);
+fn sign(skb: Skb, mut sign: Sign, (packets, bytes): (u64, u64), counters: &mut Counters) {
+    // The MTU has been raised, and nothing must stop for that.
+    let oversize = live().largest_split != 0 && rifo_is_oversize(skb.raw()) != 0;
+    if oversize {
+        sign = Sign::URGENT;
     }
+    counters.count(
+        lane::TALLIES[usize::from(!sign.is_urgent())],
+        packets,
+        bytes,
+    );
+    if fixed().observe == Switch::On && !oversize {
+        sign = Sign::bulk(bulk::FIRST_LONG, skb.hash() % bulk::BUCKETS);
+    }
+    skb.set_sign(sign);
+    counters.per_cpu().note = Note {
+        sign,
+        hash: skb.hash(),
+    };
 }

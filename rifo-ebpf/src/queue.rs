@@ -6,10 +6,12 @@
 use core::hint::cold_path;
 use core::marker::PhantomData;
 
+use aya_ebpf::bindings::__sk_buff;
+use rifo_common::bulk;
 use rifo_common::maps::{Counters, IMPOSSIBLE, PerCpu, Shared};
 use rifo_common::settings::Access;
 
-use crate::kernel::{Direct, Memory, Probe, Step, field, repeat};
+use crate::kernel::{self, Direct, Memory, Probe, Step, field, repeat};
 use crate::qdisc::{TCQ_F_BUILTIN, TCQ_F_CPUSTATS, TCQ_F_MQROOT, own_backlog};
 use crate::settings::fixed;
 use crate::skb::Skb;
@@ -64,7 +66,10 @@ fn read_with<M: Memory>(skb: Skb, shared: &mut Shared, counters: &mut Counters) 
     let mut qdisc = non_null(field!(M, dev, dev_qdisc as usize))?;
     if fixed.qdisc != 0 && field!(M, qdisc, qdisc_handle as u32) != fixed.qdisc {
         cold_path();
-        qdisc = M::cast(non_null(find::<M>(dev))?, fixed.layout.qdisc_type);
+        qdisc = M::cast(
+            non_null(find::<M>(dev, fixed.layout.dev_qdisc_bucket, fixed.qdisc))?,
+            fixed.layout.qdisc_type,
+        );
     }
 
     let flags = field!(M, qdisc, qdisc_flags as u32);
@@ -110,11 +115,34 @@ fn count_impossible(skb: Skb, shared: &Shared, counters: &mut Counters) {
     (here.registers, here.length) = (shared.registers, PerCpu::IMPOSSIBLE);
 }
 
-/// Looks the chosen handle up in the device's table of qdiscs, as the kernel does. 0 if not there.
+/// The bytes in one FIFO of a divided bulk lane, or `otherwise` if it is gone. It is exported, so that
+/// the verifier checks it once.
 #[inline(never)]
-fn find<M: Memory>(dev: usize) -> usize {
+#[unsafe(no_mangle)]
+pub extern "C" fn rifo_queued(context: *mut __sk_buff, number: u32, otherwise: u32) -> u32 {
+    #[inline(always)]
+    #[expect(clippy::cast_possible_truncation, reason = "the cast picks a field")]
+    fn with<M: Memory>(skb: Skb, handle: u32, otherwise: u32) -> u32 {
+        let dev = M::read_number(kernel::number(skb.address()), fixed().layout.skb_dev);
+        match find::<M>(dev, fixed().tbf.chain(handle), handle) {
+            0 => otherwise,
+            qdisc => M::read_number(qdisc, fixed().layout.qdisc_backlog) as u32,
+        }
+    }
+    let (skb, handle) = (Skb::from_raw(context), bulk::handle(number));
+    if fixed().access == Access::Direct {
+        with::<Direct>(skb, handle, otherwise)
+    } else {
+        with::<Probe>(skb, handle, otherwise)
+    }
+}
+
+/// Looks a handle up in one chain of the device's table of qdiscs, as the kernel does. 0 if not there.
+#[inline(never)]
+fn find<M: Memory>(dev: usize, chain: u32, handle: u32) -> usize {
     struct Walk<M> {
         node: usize,
+        handle: u32,
         found: usize,
         memory: PhantomData<M>,
     }
@@ -127,7 +155,7 @@ fn find<M: Memory>(dev: usize) -> usize {
             }
             let address = self.node - fixed.layout.qdisc_hash as usize;
             let qdisc = M::cast(address, fixed.layout.qdisc_type);
-            if field!(M, qdisc, qdisc_handle as u32) == fixed.qdisc {
+            if field!(M, qdisc, qdisc_handle as u32) == self.handle {
                 self.found = address;
                 return true;
             }
@@ -136,7 +164,8 @@ fn find<M: Memory>(dev: usize) -> usize {
         }
     }
     let mut walk = Walk::<M> {
-        node: M::read_number(dev, fixed().layout.dev_qdisc_bucket),
+        node: M::read_number(dev, chain),
+        handle,
         found: 0,
         memory: PhantomData,
     };

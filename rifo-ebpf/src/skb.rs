@@ -9,6 +9,7 @@ use aya_ebpf::helpers::generated::{
 };
 use aya_ebpf::programs::TcContext;
 use rifo_common::packet::Frame;
+use rifo_common::sign::Sign;
 
 use crate::intrinsics::opaque;
 
@@ -81,15 +82,34 @@ impl Skb {
         field!(self, hash) as u32
     }
 
-    /// What [`Self::set_lane_sign`] left.
+    /// The number of the device that it is at.
     #[inline(always)]
-    pub fn lane_sign(self) -> u32 {
+    pub fn device(self) -> u32 {
+        field!(self, ifindex) as u32
+    }
+
+    /// That of the device by which it came in, or 0 if this host has sent it.
+    #[inline(always)]
+    pub fn came_in_by(self) -> u32 {
+        field!(self, ingress_ifindex) as u32
+    }
+
+    /// In a filter, chooses the minor number of a class.
+    #[inline(always)]
+    pub fn set_class(self, minor: u32) {
+        // SAFETY: the pointer is the program's context, and a filter may write this field.
+        unsafe { (&raw mut (*self.0).tc_classid).write_volatile(minor) }
+    }
+
+    /// What [`Self::set_sign`] left, unless another program has used the space.
+    #[inline(always)]
+    pub fn sign(self) -> Sign {
         // SAFETY: the pointer is the program's context.
-        unsafe { (&raw const (*self.0).cb[LANE_WORD]).read_volatile() }
+        Sign(unsafe { (&raw const (*self.0).cb[LANE_WORD]).read_volatile() })
     }
 
     #[inline(always)]
-    pub fn set_lane_sign(self, sign: u32) {
+    pub fn set_sign(self, Sign(sign): Sign) {
         // SAFETY: the pointer is the program's context, and a program may write its control block.
         unsafe {
             asm!(
@@ -112,6 +132,18 @@ impl Skb {
     #[inline(always)]
     pub fn segment_size(self) -> u32 {
         field!(self, gso_size) as u32
+    }
+
+    /// At least the length of the longest packet that this buffer stands for, going out.
+    #[inline(always)]
+    pub fn largest_frame(self) -> u32 {
+        let (payload, (packets, bytes)) = (self.segment_size(), self.size());
+        // The bytes on the wire have the headers once more for each further segment.
+        let repeated = (bytes as u32).wrapping_sub(self.length());
+        match repeated.checked_div((packets as u32).wrapping_sub(1)) {
+            Some(headers) => payload.wrapping_add(headers),
+            None => self.length(),
+        }
     }
 
     /// At least the packets that this buffer stands for. Unlike [`Self::size`], it works on ingress.

@@ -4,5 +4,6 @@
 //! the flow is light, heavy or a flood.
 
 pub mod share;
+pub mod standing;
 pub mod table;
 pub mod usage;

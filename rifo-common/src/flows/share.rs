@@ -15,7 +15,7 @@ const EPOCH: Tick = 128;
 
 /// The bytes that are sent at a rate in so many ticks.
 #[inline(always)]
-pub(super) fn bytes_in(rate: u32, ticks: Tick) -> u32 {
+pub(crate) fn bytes_in(rate: u32, ticks: Tick) -> u32 {
     ((u64::from(rate) * u64::from(ticks)) >> RATE_SHIFT).min(1 << 30) as u32
 }
 
@@ -65,7 +65,7 @@ impl LinkTerms {
 #[repr(C)]
 pub struct FairShare {
     /// The rate of the whole link.
-    pub(super) capacity: u32,
+    pub(crate) capacity: u32,
     /// That of each flow which wants more.
     pub(super) fair: u32,
     /// Two thirds of what such a flow really gets, beside the new flows.
@@ -109,10 +109,10 @@ impl Sums {
         self.served = self.served.wrapping_add(length);
     }
 
-    /// Notes a packet that joined the queue, so that the link's rate can be measured.
+    /// Notes a packet that joined the queue, `alone` if that was empty, so that the link's rate can be measured.
     #[inline(always)]
-    pub fn admitted(&mut self, packet: &Arrival, link: &LinkTerms) {
-        if packet.fifo.bytes == 0 {
+    pub fn admitted(&mut self, packet: &Arrival, alone: bool, link: &LinkTerms) {
+        if alone {
             self.idled = 1;
             if link.guessed == 0 {
                 return;

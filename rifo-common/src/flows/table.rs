@@ -20,8 +20,8 @@ pub struct Flow {
     pub seen: Tick,
     /// `usage`: the bytes that it has sent beyond its share.
     pub debt: u32,
-    /// `stfq`: the virtual time at which its next packet can start, or 0 before its first.
-    pub next_start: u32,
+    /// `stfq`: the virtual time at which its next packet can start. Under other ranks, `standing`.
+    pub policy: u32,
     /// What it has in the queue.
     pub waiting: Waiting,
     /// `usage`: how much of its time as a new flow is over, up to [`u8::MAX`].
@@ -61,7 +61,7 @@ impl Fifo {
 pub struct Waiting {
     /// [`Fifo::enqueued`] just after that packet.
     pub position: u32,
-    /// [`Fifo::bytes`] at that moment.
+    /// [`Fifo::bytes`] at that moment. In fair lanes that grade transfers, its sequence number instead.
     pub depth: u32,
     /// How many of those bytes were the flow's own.
     pub held: u32,
@@ -157,7 +157,11 @@ impl Bucket {
             } else {
                 first
             };
-            flow.restart(tag, now, 0);
+            *flow = Flow {
+                tag,
+                seen: now,
+                ..Flow::default()
+            };
             flow
         };
         if flow.seen == now {
@@ -170,22 +174,11 @@ impl Bucket {
                 (flow, silence)
             }
             _ => {
-                // A connection that was only idle still has the same path.
-                flow.restart(tag, now, flow.round_trip);
+                // A connection that was only idle still has the same path and the same owner.
+                (flow.seen, flow.debt, flow.age, flow.heavy) = (now, 0, 0, 0);
+                (flow.demoted, flow.waiting.held) = (0, 0);
                 (flow, 0)
             }
         }
-    }
-}
-
-impl Flow {
-    #[inline(always)]
-    fn restart(&mut self, tag: u32, seen: Tick, round_trip: u8) {
-        *self = Self {
-            tag,
-            seen,
-            round_trip,
-            ..Self::default()
-        };
     }
 }

@@ -17,6 +17,7 @@
 //! one for all new flows.
 
 use core::hint::cold_path;
+use core::mem::replace;
 
 use bytemuck::{Pod, Zeroable};
 
@@ -27,6 +28,12 @@ use crate::time::{IDLE, Tick, elapsed};
 
 /// The bulk lane keeps one part in this many of the link, whatever the urgent lane is offered.
 pub const BULK_SHARE: u32 = 8;
+
+/// What new flows may have of so many bytes of the link.
+#[inline(always)]
+pub(crate) fn for_new_flows(bytes: u32) -> u32 {
+    bytes - bytes / 4
+}
 
 /// What a flow's history says of its latest packet.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -62,7 +69,7 @@ impl Budgets {
         // over. In a FIFO they would then delay every call.
         let margin = u32::from(queues == Queues::FifoLanes) * part / 2;
         self.light = self.light.saturating_sub(sent - part - margin);
-        self.new = self.new.saturating_sub(sent - 2 * part);
+        self.new = self.new.saturating_sub(for_new_flows(sent));
         self.bulk_lane = self.bulk_lane.saturating_sub(sent.div_ceil(BULK_SHARE));
     }
 
@@ -83,6 +90,58 @@ impl Budgets {
     }
 }
 
+/// What a policy knows of a packet besides its flow's debt. The default is nothing.
+///
+/// Its facts are bits of one word, which the verifier does not follow as it would each `bool`.
+#[derive(Clone, Copy, Debug, Default, Pod, Zeroable)]
+#[repr(C)]
+pub struct Favour {
+    facts: u32,
+    /// The flow's debt drains at least at this rate.
+    pub(crate) rate: u32,
+}
+
+impl Favour {
+    /// Fresh transfers go first, so a flow may rightly get far more than the fair share.
+    pub(crate) const GRADED: u32 = 1;
+    /// The flow takes what it can get, as TCP and QUIC do unless they are marked as calls.
+    pub(crate) const ELASTIC: u32 = 2;
+    /// It may not be light.
+    pub(crate) const BARRED: u32 = 4;
+    /// The packet is a large one of such a flow, and would lose little as a fresh one.
+    pub(crate) const BULKY: u32 = 8;
+    /// It follows the one before without a pause.
+    pub(crate) const GOES_ON: u32 = 16;
+    /// The flow is taken for a call.
+    pub(crate) const CALL: u32 = 32;
+    /// Its device has used up its head start, and others are waiting.
+    pub(crate) const HELD: u32 = 64;
+
+    /// As one number.
+    #[inline(always)]
+    #[must_use]
+    pub fn to_word(self) -> u64 {
+        bytemuck::must_cast(self)
+    }
+
+    /// The reverse.
+    #[inline(always)]
+    #[must_use]
+    pub fn from_word(word: u64) -> Self {
+        bytemuck::must_cast(word)
+    }
+
+    #[inline(always)]
+    pub(crate) fn give(&mut self, facts: u32, if_so: bool) {
+        self.facts |= facts * u32::from(if_so);
+    }
+
+    #[inline(always)]
+    pub(crate) fn has(self, facts: u32) -> bool {
+        self.facts & facts == facts
+    }
+}
+
 /// The link, as one packet finds it.
 pub struct Meter<'a> {
     /// What the loader knows of it.
@@ -100,26 +159,42 @@ pub struct Meter<'a> {
 impl Meter<'_> {
     /// Charges a packet to its flow, whatever is to become of it.
     #[inline(always)]
-    pub fn charge(mut self, flow: &mut Flow, packet: &Arrival) -> Usage {
+    pub fn charge(self, flow: &mut Flow, packet: &Arrival) -> Usage {
+        self.charge_with(Favour::default(), &mut 0, flow, packet)
+    }
+
+    /// Where transfers are graded, a new one is charged to `transfers` in place of the link's budget.
+    #[inline(always)]
+    pub fn charge_with(
+        mut self,
+        favour: Favour,
+        transfers: &mut u32,
+        flow: &mut Flow,
+        packet: &Arrival,
+    ) -> Usage {
         let (link, cost) = (self.link, self.link.cost(packet));
         let before = match packet.silence {
             0 => flow.debt,
-            _ => self.repay(flow, packet),
+            _ => self.repay(favour, flow, packet),
         };
         let debt = before.wrapping_add(cost);
         flow.debt = debt.min(link.flood + link.allowance);
 
         let crowded = flow.is_new() && {
             cold_path();
-            self.charge_new(flow, packet, debt)
+            self.charge_new(favour, transfers, flow, packet, debt)
         };
         // As the budget runs out, the flows with the most debt leave first and those with the
-        // smallest packets last.
-        let fits = debt <= link.allowance && debt + self.budgets.light / 2 <= 2 * link.allowance;
-        // TCP with packets in the bulk lane has been starved, and has not become light by choice.
+        // smallest packets last. Where transfers can go on as fresh ones, they leave four times sooner.
+        let overrun = self.budgets.light / 2;
+        let overrun = overrun << (2 * u32::from(favour.has(Favour::BULKY)));
+        let fits = debt <= link.allowance && debt.wrapping_add(overrun) <= 2 * link.allowance;
+        // A transfer with packets in the bulk lane has been starved, and has not become light by choice.
+        let elastic = packet.tcp || favour.has(Favour::ELASTIC);
         let starved =
-            || packet.tcp && self.queues != Queues::OneFifo && !flow.waiting.is_over(packet.fifo);
-        let light = fits && (flow.heavy == 0 || before == 0 && !starved());
+            || elastic && self.queues != Queues::OneFifo && !flow.waiting.is_over(packet.fifo);
+        let light =
+            fits && !favour.has(Favour::BARRED) && (flow.heavy == 0 || before == 0 && !starved());
         // A crowd is not held against a flow, or a call that began in one would never get out.
         flow.heavy = u8::from(!light);
         // TCP slows down when a FIFO drops, and its slow start must not pass for a flood.
@@ -136,18 +211,19 @@ impl Meter<'_> {
 
     /// The flow's debt after its silence, which also counts towards the fair share.
     #[inline(always)]
-    fn repay(&mut self, flow: &Flow, packet: &Arrival) -> u32 {
+    fn repay(&mut self, favour: Favour, flow: &Flow, packet: &Arrival) -> u32 {
         let (owed, heavy, level) = (flow.debt, flow.heavy != 0, 2 * self.link.allowance);
         let rate = if heavy {
             self.share.heavy_rate
         } else {
             self.light_rate()
         };
-        let mut debt = (owed.min(level)).saturating_sub(bytes_in(rate, packet.silence));
+        let repaid = bytes_in(rate.max(favour.rate), packet.silence);
+        let mut debt = owed.min(level).saturating_sub(repaid);
         if owed > level {
             // In a FIFO a flow above its share is no worse than it would be without us, until it
             // offers more than the link can carry.
-            let most = if self.queues == Queues::FairLanes {
+            let most = if self.queues == Queues::FairLanes && !favour.has(Favour::GRADED) {
                 self.share.fair
             } else {
                 self.share.capacity
@@ -157,8 +233,9 @@ impl Meter<'_> {
         }
         // New flows have no say in the fair share, or a flood of them would shrink it to nothing.
         // A heavy one with packets queued wants more, also if it gets too little to be in debt.
+        let wants_more = favour.has(Favour::GOES_ON) || !flow.waiting.is_over(packet.fifo);
         if flow.is_new() {
-        } else if debt != 0 || heavy && !flow.waiting.is_over(packet.fifo) {
+        } else if debt != 0 || heavy && wants_more {
             self.sums.indebted = self.sums.indebted.wrapping_add(packet.silence);
         } else {
             self.sums.light = self.sums.light.wrapping_add(owed);
@@ -184,14 +261,29 @@ impl Meter<'_> {
     /// Ages a new flow, and returns whether there is no room for new flows.
     #[inline(always)]
     #[expect(clippy::cast_possible_truncation, reason = "the age is bounded first")]
-    fn charge_new(&mut self, flow: &mut Flow, packet: &Arrival, debt: u32) -> bool {
+    fn charge_new(
+        &mut self,
+        favour: Favour,
+        transfers: &mut u32,
+        flow: &mut Flow,
+        packet: &Arrival,
+        debt: u32,
+    ) -> bool {
         let (cost, allowance) = (self.link.cost(packet), self.link.allowance);
         // It is new until it has sent its allowance, or has lived for half a second, or some of each.
         let sent = (cost << u8::BITS).checked_div(allowance).unwrap_or(0) + 1;
         flow.age = (u32::from(flow.age) + sent + packet.silence / 2).min(u8::MAX.into()) as u8;
+        if favour.has(Favour::BARRED) {
+            return false;
+        }
         // What is refused counts too, so that a lasting flood is shut out altogether.
-        let new = self.budgets.new;
-        self.budgets.new = new.wrapping_add(cost).min(3 * allowance);
+        let charge =
+            |budget: &mut u32| replace(budget, budget.wrapping_add(cost).min(3 * allowance));
+        let new = if favour.has(Favour::GRADED | Favour::ELASTIC) {
+            charge(transfers)
+        } else {
+            charge(&mut self.budgets.new)
+        };
         let crowded = new.wrapping_add(debt) > 2 * allowance;
         // Only those that go first take anything from the heavy flows.
         if !crowded {

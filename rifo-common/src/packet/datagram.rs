@@ -20,6 +20,7 @@ pub struct Datagram {
     /// One more than the rank header, or 0. An `Option` would have bytes with no defined value,
     /// which the verifier does not let a program copy.
     header: u32,
+    sequence: u32,
 }
 
 impl Datagram {
@@ -34,6 +35,14 @@ impl Datagram {
         }
         // `flow` is keyed already, and an odd factor carries every bit into the upper half.
         self.flow ^ u64::from(hash()).wrapping_mul(ODD)
+    }
+
+    /// The sequence number of a TCP segment.
+    #[doc(hidden)]
+    #[inline(always)]
+    #[must_use]
+    pub fn sequence(&self) -> u32 {
+        self.sequence
     }
 
     /// The rank header, if this is UDP to the port that was asked for and has one.
@@ -89,6 +98,7 @@ fn transport<F: Frame + ?Sized>(frame: &F, ip: &Ip, header_port: Option<u16>) ->
         bare_ack: false,
         syn: false,
         header: 0,
+        sequence: 0,
     };
     let mut ports = 0;
     // ESP has its security parameter index where the others have their ports.
@@ -99,6 +109,7 @@ fn transport<F: Frame + ?Sized>(frame: &F, ip: &Ip, header_port: Option<u16>) ->
         if ip.protocol == TCP {
             let flags = frame.be16(ip.transport + 12)?;
             let header_length = usize::from(flags >> 12) * 4;
+            datagram.sequence = frame.be32(ip.transport + 4)?;
             datagram.syn = flags & 2 != 0;
             datagram.bare_ack = ip.transport + header_length >= ip.end;
         } else if ip.protocol == UDP

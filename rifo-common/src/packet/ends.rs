@@ -49,4 +49,11 @@ impl Ends {
         }
         Some(())
     }
+
+    /// Makes them those of the other direction.
+    #[inline(always)]
+    pub fn reverse(&mut self) {
+        (self.source, self.destination) = (self.destination, self.source);
+        self.ports = self.ports.rotate_left(16);
+    }
 }

@@ -8,7 +8,10 @@ mod frame;
 mod ip;
 mod link;
 #[doc(hidden)]
+pub mod quic;
+#[doc(hidden)]
 pub mod vital;
 
 pub use self::datagram::{Datagram, parse, screen};
 pub use self::frame::{Frame, Framing, Skip};
+pub(crate) use self::ip::mix;

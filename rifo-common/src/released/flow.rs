@@ -106,7 +106,7 @@ impl Flow {
             tag: self.tag,
             seen: self.seen,
             debt,
-            next_start,
+            policy: next_start,
             waiting: self.waiting(),
             age: (age / 288).try_into().unwrap_or(u8::MAX),
             heavy: heavy.into(),

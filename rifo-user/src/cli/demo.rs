@@ -1,11 +1,13 @@
-//! `demo`: the bandwidth-split experiment, and then everyday traffic.
+//! `demo`: the bandwidth-split experiment, and then two devices on one link.
 
 use std::io::{self, Write};
 use std::process::ExitCode;
+use std::thread::ScopedJoinHandle;
 use std::time::Duration;
 
 use rifo_user::control::{self, Request};
 use rifo_user::lab::Pair;
+use rifo_user::lab::home::{self, Home};
 use rifo_user::lab::mix::{Mix, Stream};
 use rifo_user::lab::udp::{FRAME, Flow, Traffic};
 use rifo_user::settings::{Options, Rank, Rate, Tuning};
@@ -18,13 +20,15 @@ const RANKS: [u16; 4] = [40, 30, 20, 10];
 /// Each flow starts this long after the one before.
 const STAGE: Duration = Duration::from_secs(2);
 const FIFO_PACKETS: u32 = 100;
+/// The sizes of its objects, each of which has a connection.
+const PAGE: [u64; 4] = [100_000, 200_000, 300_000, 400_000];
 const BAR: f64 = 10.0;
 
 pub fn run() -> anyhow::Result<ExitCode> {
     signals::run(async |mut stop| {
         tokio::select! {
             signal = stop.requested() => Ok(ExitCode::from(128 + signal)),
-            done = async { shares().await?; everyday().await } => done.map(|()| ExitCode::SUCCESS),
+            done = async { shares().await?; household().await } => done.map(|()| ExitCode::SUCCESS),
         }
     })
 }
@@ -68,54 +72,62 @@ async fn shares() -> anyhow::Result<()> {
     Ok(())
 }
 
-/// A call and small transfers beside an upload, with the defaults.
-async fn everyday() -> anyhow::Result<()> {
+/// One device's call and page beside the other's swarm, with the defaults.
+async fn household() -> anyhow::Result<()> {
     let rate = Rate::from_bits(LINK_BITS);
-    let (fifo, rifo) = (Pair::new()?, Pair::new()?);
-    fifo.sender.plain_fifo(Pair::LINK, rate, FIFO_PACKETS)?;
+    let (idle, fifo, rifo) = (Home::new()?, Home::new()?, Home::new()?);
+    fifo.router.plain_fifo(Pair::LINK, rate, FIFO_PACKETS)?;
     let request = Request {
         rate: Some(rate),
         ..Request::default()
     };
-    rifo.sender
-        .run(|| control::attach_with(Pair::LINK, &request, &Options::default()))?;
+    for Home { router, .. } in [&idle, &rifo] {
+        router.run(|| control::attach_with(Pair::LINK, &request, &Options::default()))?;
+    }
 
-    let mut mix = Mix::new(Duration::from_secs(1), Duration::from_secs(3));
-    mix.uploads = 1;
-    mix.streams = vec![Stream::BurstVideo];
-    mix.scatter(45, &[5_000, 10_000, 30_000], 1);
     let mut out = io::stdout();
     writeln!(
         out,
-        "\nNow a video call and transfers of 5 to 30 KB beside an upload, with the defaults:\n\n\
-         {:11}{:>12}{:>12}{:>12}{:>16}",
-        "", "call's delay", "call's loss", "transfer", "upload"
+        "\nNow two devices share the link, with the defaults. One is in a video call and sends a \
+         page\nof 1 MB. The other runs a swarm of 16 workers, with a new connection for every 60 \
+         KB.\n\n{:11}{:>12}{:>12}{:>12}{:>16}",
+        "", "call's delay", "call's loss", "page", "swarm"
     )?;
-    for (title, pair) in [("Plain FIFO", fifo), ("RIFO", rifo)] {
-        writeln!(out, "{title:11}{}", figures(mix.clone(), pair).await?)?;
+    let homes = [("No swarm", idle), ("Plain FIFO", fifo), ("RIFO", rifo)];
+    for (index, (title, home)) in homes.into_iter().enumerate() {
+        // Not a task of the runtime, which would wait for it after a signal.
+        let traffic = std::thread::spawn(move || figures(&home, index != 0));
+        while !traffic.is_finished() {
+            tokio::time::sleep(Duration::from_millis(50)).await;
+        }
+        let figures = (traffic.join()).unwrap_or_else(|panic| std::panic::resume_unwind(panic))?;
+        writeln!(out, "{title:11}{figures}")?;
     }
     Ok(())
 }
 
 #[expect(clippy::cast_precision_loss, reason = "small counts, for display")]
-async fn figures(mix: Mix, pair: Pair) -> anyhow::Result<String> {
-    let seconds = mix.window.as_secs_f64();
-    // Not a task of the runtime, which would wait for it after a signal.
-    let traffic = std::thread::spawn(move || mix.run(&pair));
-    while !traffic.is_finished() {
-        tokio::time::sleep(Duration::from_millis(50)).await;
-    }
-    let outcome = (traffic.join()).unwrap_or_else(|panic| std::panic::resume_unwind(panic))?;
-    let mean = |times: &[Duration]| {
-        times.iter().sum::<Duration>().as_secs_f64() * 1e3 / times.len() as f64
-    };
+fn figures(Home { devices, .. }: &Home, busy: bool) -> anyhow::Result<String> {
+    // By then the swarm has used up its device's head start.
+    let warm_up = Duration::from_secs(if busy { 4 } else { 1 });
+    let mut mix = Mix::new(warm_up, Duration::from_secs(2));
+    mix.streams = vec![Stream::BurstVideo];
+    mix.flows = PAGE.map(|size| (Duration::ZERO, size)).into();
+    let time = warm_up + mix.window;
+    let (outcome, swarmed) = std::thread::scope(|scope| {
+        let swarm = busy.then(|| scope.spawn(|| home::swarm(&devices[1], time)));
+        (mix.run(&devices[0]), swarm.map(ScopedJoinHandle::join))
+    });
+    let swarmed = swarmed.map(|it| it.unwrap_or_else(|panic| std::panic::resume_unwind(panic)));
+    let (outcome, swarmed) = (outcome?, swarmed.transpose()?.unwrap_or(0));
     let call = &outcome.streams[0];
+    let page = outcome.flows.iter().max().copied().unwrap_or_default();
     Ok(format!(
-        "{:9.1} ms{:11.1}%{:9.1} ms{:9.1} Mbit/s",
-        mean(&call.delays),
+        "{:9.1} ms{:11.1}%{:9.0} ms{:9.1} Mbit/s",
+        call.delays.iter().sum::<Duration>().as_secs_f64() * 1e3 / call.delays.len() as f64,
         100.0 - 100.0 * call.delays.len() as f64 / call.sent as f64,
-        mean(&outcome.flows),
-        outcome.uploads[0] as f64 * 8e-6 / seconds
+        page.as_secs_f64() * 1e3,
+        swarmed as f64 * 8e-6 / time.as_secs_f64()
     ))
 }
 

@@ -8,6 +8,7 @@ mod export;
 mod input;
 mod manual;
 mod output;
+mod overview;
 mod replay;
 mod signals;
 mod stats;

@@ -8,7 +8,7 @@ use rifo_common::maps::{Outcome, Reason};
 use rifo_user::snapshot::{Rates, Snapshot};
 use tokio::time::MissedTickBehavior;
 
-use super::{output, signals};
+use super::{output, overview, signals};
 
 #[derive(Args)]
 pub struct Stats {
@@ -95,13 +95,9 @@ fn table((snapshot, incoming): (&Snapshot, bool)) -> io::Result<()> {
         registers, queue, ..
     } = snapshot;
     let mut out = io::stdout().lock();
-    writeln!(
-        out,
-        "{}{}: {}",
-        if incoming { "\n" } else { "" },
-        output::title(snapshot, incoming),
-        output::summary(&snapshot.settings)
-    )?;
+    write!(out, "{}", if incoming { "\n" } else { "" })?;
+    overview::print(&mut out, snapshot, incoming)?;
+    writeln!(out, "\nsettings   {}", output::summary(&snapshot.settings))?;
     writeln!(
         out,
         "registers  min {}, max {}, counter {}",

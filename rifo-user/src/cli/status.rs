@@ -3,12 +3,11 @@
 use std::io::{self, Write};
 
 use clap::Args;
-use rifo_user::settings::Rate;
 use rifo_user::snapshot::{SCHEMA, Snapshot};
 use rifo_user::text::Plain;
 use serde_json::json;
 
-use super::output;
+use super::{output, overview};
 
 #[derive(Args)]
 pub struct Status {
@@ -80,12 +79,7 @@ fn direction(snapshot: &Snapshot, device: Option<&str>) -> io::Result<()> {
         config, program, ..
     } = snapshot;
     let mut out = io::stdout().lock();
-    writeln!(
-        out,
-        "{}: {}",
-        output::title(snapshot, device.is_some()),
-        output::state(snapshot)
-    )?;
+    overview::print(&mut out, snapshot, device.is_some())?;
     writeln!(out, "  settings  {}", output::summary(&snapshot.settings))?;
     let kind = Plain(snapshot.queue.kind.as_deref().unwrap_or("none"));
     let place = match (device, config.qdisc) {
@@ -93,23 +87,31 @@ fn direction(snapshot: &Snapshot, device: Option<&str>) -> io::Result<()> {
         (None, Some(handle)) => handle.to_string(),
         (None, None) => "root".into(),
     };
-    let rate = Rate::from_bits(config.link_rate);
-    writeln!(
-        out,
-        "  queue     {kind} ({place}), {rate} ({})",
-        config.link_rate_source
-    )?;
+    writeln!(out, "  queue     {kind} ({place})")?;
     let (mpu, layer) = (config.mpu, config.link_layer);
     if config.rate.is_some() && (config.overhead, mpu, layer) != Default::default() {
         let overhead = (config.overhead).map_or("of the link".into(), |it| it.to_string());
         writeln!(out, "  line      {layer}, overhead {overhead}, mpu {mpu}")?;
     }
     if !snapshot.lanes.is_empty() {
-        let (_, above) = snapshot.queue.kinds.split_last().unzip();
+        // A bulk lane that is divided has one more qdisc above its queues.
+        let above = snapshot.queue.kinds.iter().map(String::as_str);
+        let above = above.take(
+            if snapshot
+                .queue
+                .kinds
+                .first()
+                .is_some_and(|it| it == "tbf" || it == "mq")
+            {
+                2
+            } else {
+                1
+            },
+        );
         let lanes = snapshot.lanes.iter();
         let lanes = lanes.map(|it| format!("{} ({})", it.kind, it.name));
         let lanes = lanes.collect::<Vec<_>>().join(" and ");
-        let above = above.unwrap_or_default().join(" over ");
+        let above = above.collect::<Vec<_>>().join(" over ");
         writeln!(out, "  lanes     {} over {lanes}", Plain(&above))?;
     }
     writeln!(

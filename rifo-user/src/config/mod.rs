@@ -22,8 +22,9 @@ use crate::text::{self, Plain};
 use crate::tofino::{Access, Layout, Remote, Switch, Target};
 use crate::warning::Warning;
 
-/// The newest version of the format. Version 1 has no patterns and no `[default_route]`.
-pub const VERSION: u32 = 2;
+/// The newest version of the format. Version 1 has no patterns and no `[default_route]`, and from
+/// version 3 on a rate needs a unit.
+pub const VERSION: u32 = 3;
 const LARGEST_FILE: u64 = 4 << 20;
 
 /// What is wrong with a file: one problem a line, each with its place and its remedy.
@@ -156,7 +157,9 @@ impl Config {
             Ok(top) => top.into_inner(),
             Err(error) => return Err(ConfigError::one(document.syntax(&error))),
         };
-        let for_fleets = version(&top)? >= 2;
+        let version = version(&top)?;
+        let for_fleets = version >= 2;
+        document.needs_units = version >= 3;
 
         let (mut config, mut defaults) = (Self::default(), Defaults::default());
         let (mut for_switch, mut uplink, mut sections) = (None, None, Vec::new());

@@ -21,6 +21,8 @@ pub struct Document<'a> {
     text: &'a str,
     problems: Vec<String>,
     pub warnings: Vec<Warning>,
+    /// Whether a bare number is refused as a rate.
+    pub needs_units: bool,
 }
 
 /// A plain value as it would be typed. A decimal keeps its digits: `0.29` never becomes a float.
@@ -95,6 +97,7 @@ impl<'a> Document<'a> {
             text,
             problems: Vec::new(),
             warnings: Vec::new(),
+            needs_units: false,
         }
     }
 
@@ -192,6 +195,17 @@ impl<'a> Document<'a> {
                 continue;
             };
             let rate = text(value).filter(|_| matches!(flag.get_long(), Some("rate" | "download")));
+            if let Some(bare) =
+                (rate.as_ref()).filter(|it| self.needs_units && it.parse::<f64>().is_ok())
+            {
+                let problem = format!(
+                    "{} = {}: a rate needs a unit, as in \"95mbit\"",
+                    Plain(key),
+                    Plain(bare)
+                );
+                self.complain(item, problem);
+                continue;
+            }
             if let Some(mut doubt) = rate.as_deref().and_then(Rate::doubt) {
                 doubt.cause = format!("line {}: {}", self.line(item.0.span().start).0, doubt.cause);
                 self.warnings.push(doubt);

@@ -1,10 +1,15 @@
 //! Settings that are valid, but unlikely to do what was meant.
 
 use super::Request;
-use crate::settings::{LinkFacts, Rank, Settings};
+use crate::settings::{Lanes, LinkFacts, Options, Rank, Settings};
 use crate::warning::{Code, Warning};
 
-pub fn on(request: &Request, settings: &Settings, link: &LinkFacts) -> Vec<Warning> {
+pub fn on(
+    request: &Request,
+    options: Options,
+    settings: &Settings,
+    link: &LinkFacts,
+) -> Vec<Warning> {
     let mut advice = Vec::new();
     let mut odd =
         |cause: String, remedy: &str| advice.push(Code::OddSetting.because(cause, remedy));
@@ -20,6 +25,26 @@ pub fn on(request: &Request, settings: &Settings, link: &LinkFacts) -> Vec<Warni
             "leave it out",
         ),
         _ => {}
+    }
+    if let Some(whom) = options.share.filter(|it| *it != settings.share) {
+        let (why, remedy) = match (settings.rank, settings.lanes) {
+            (Rank::Stfq, _) => ("stfq shares between flows", "use --rank las"),
+            (_, Lanes::One) => ("there is only one lane", "add --rate and --lanes 2"),
+            _ => (
+                "the bulk lane cannot be divided here",
+                "install the module sch_htb, and with many transmit queues give --rate",
+            ),
+        };
+        odd(
+            format!("the link is not shared between {whom}: {why}"),
+            remedy,
+        );
+    }
+    if options.download_rank.is_some() && options.download_rate().is_none() {
+        odd(
+            "--download-rank has no downloads to rank".into(),
+            "add --download",
+        );
     }
     if request.qdisc.is_some() && !matches!(settings.rank, Rank::Mark(_) | Rank::Header(_)) {
         odd(

@@ -2,18 +2,20 @@
 
 use std::os::fd::BorrowedFd;
 
+use aya::maps::MapData;
+use rifo_common::owner::REMEMBERED;
 use rifo_common::queue::Unit;
 
 use super::plan::Plan;
 use super::{Applied, Session, download};
 use crate::kernel::attached::Attached;
-use crate::kernel::bpf::program::{Build, Program, Spec};
+use crate::kernel::bpf::program::{Build, Program, Sorters, Spec};
 use crate::kernel::bpf::{config, maps, migrate};
 use crate::kernel::hook::{Place, Slot};
 use crate::kernel::netlink::qdisc::Node;
 use crate::kernel::queue::Tree;
 use crate::kernel::record::{Record, Totals};
-use crate::kernel::shaper;
+use crate::kernel::{ifb, shaper};
 use crate::settings::{Lanes, Options};
 use crate::warning::{Code, Warning};
 use crate::{Error, Result};
@@ -79,7 +81,7 @@ fn put_downloads_back(before: &Session) -> Result<()> {
 pub fn one_way(session: &Session, mut plan: Plan) -> Result<(Record, Vec<Warning>)> {
     plan.record.start = Some(totals(session)?);
     let (new, record) = load(session, plan.record, Build::Plain)?;
-    let programs = (new.fd(), new.companion());
+    let programs = (new.fd(), new.sorters());
     let mut warnings = plan.warnings;
     match install(session, programs, &record, (plan.place, plan.moves)) {
         // Only trying shows whether the kernel has the kind of filter that the lanes need.
@@ -117,7 +119,7 @@ fn totals(session: &Session) -> Result<Totals> {
 /// hook before the old one leaves, so that a few packets are judged twice and none is missed.
 fn install(
     session: &Session,
-    (new, classifier): (BorrowedFd<'_>, Option<BorrowedFd<'_>>),
+    (new, filters): (BorrowedFd<'_>, Option<Sorters<'_>>),
     record: &Record,
     (place, moves): (Place, bool),
 ) -> Result<Vec<Warning>> {
@@ -149,7 +151,7 @@ fn install(
     }
     swap()?;
     if let Err(error) =
-        check_unchanged(session).and_then(|()| install_shaper(session, record, classifier))
+        check_unchanged(session).and_then(|()| install_shaper(session, record, filters))
     {
         // Should these fail too, `status` describes what is left and `detach` removes it.
         let _ = put_qdiscs_back(session);
@@ -201,15 +203,25 @@ pub fn load(session: &Session, mut record: Record, build: Build) -> Result<(Prog
         let flows = old.maps.get(maps::FLOWS).and_then(|map| map.info().ok());
         let same_table = flows.is_some_and(|info| info.max_entries() == fixed.flow_mask + 1);
         let same_flows = same_ranks && same_table;
+        let seats = |it: &Record| it.discipline.lanes().and_then(|it| it.divided);
+        let same_seats = old.record.is_ours() && seats(&old.record) == seats(&record);
         outdated = Some(old).filter(|it| same_flows && it.record.format < migrate::FLOWS_SINCE);
         for (map, keep) in [
             (maps::COUNTERS, true),
             (maps::STATE, same_ranks),
+            (maps::DEVICES, same_flows && same_seats),
             (maps::FLOWS, same_flows && outdated.is_none()),
         ] {
             inherit.extend(old.maps.get(map).filter(|_| keep).map(|data| (map, data)));
         }
     }
+    // Downloads read the table that their interface's program fills.
+    let served = ifb::served(&session.netlink, &session.link)?;
+    let keeper = served.as_ref().or(session.attached.as_ref());
+    let owners = (keeper.filter(|it| it.record.is_ours())).and_then(|it| it.maps.get(maps::OWNERS));
+    let is_full_size = |it: &&MapData| it.info().is_ok_and(|it| it.max_entries() == REMEMBERED);
+    let needed = served.is_some() || config::remembers_owners(&fixed);
+    inherit.extend((owners.filter(is_full_size).filter(|_| needed)).map(|it| (maps::OWNERS, it)));
     let spec = Spec {
         build,
         fixed,
@@ -262,25 +274,25 @@ fn put_qdiscs_back(session: &Session) -> Result<()> {
     }
 }
 
-/// Loads a classifier if the lanes need one and none is given.
-fn install_shaper(
-    session: &Session,
-    record: &Record,
-    classifier: Option<BorrowedFd<'_>>,
-) -> Result<()> {
+/// Loads filters if the lanes need them and none are given.
+fn install_shaper(session: &Session, record: &Record, filters: Option<Sorters<'_>>) -> Result<()> {
     if record.shaper.is_none() {
         return Ok(());
     }
-    if record.discipline.lanes().is_some() && classifier.is_none() {
+    let mut loaded = None;
+    if record.discipline.lanes().is_some() && filters.is_none() {
         let (fixed, live) = config::for_record(record, &session.link)?;
-        let program = Program::apart(&Spec {
-            build: Build::Classifier,
+        // The program of another release leaves no notes there, and ours would be stale.
+        let attached = session.attached.as_ref().filter(|_| record.is_ours());
+        let counters = attached.and_then(|it| it.maps.get(maps::COUNTERS));
+        loaded = Some(Program::apart(&Spec {
+            build: Build::Sorters,
             fixed,
             live,
-            inherit: &[],
-        })?;
-        return install_shaper(session, record, Some(program.fd()));
+            inherit: &Vec::from_iter(counters.map(|it| (maps::COUNTERS, it))),
+        })?);
     }
-    let design = record.design(&session.link, false, classifier);
+    let filters = filters.or(loaded.as_ref().and_then(Program::sorters));
+    let design = record.design(&session.link, false, filters);
     shaper::install(&session.netlink, &session.link, &design)
 }

@@ -37,11 +37,12 @@ fn plan(downloads: &Session, record: &Record, rate: Rate) -> Result<Plan> {
         rate: Some(rate),
         replace_qdisc: true,
         read: record.forced_read,
-        tuning: record.tuning,
+        tuning: record.options.for_downloads(record.tuning),
         ..Request::default()
     };
     let options = Options {
         download: None,
+        download_rank: None,
         order: None,
         ..record.options
     };

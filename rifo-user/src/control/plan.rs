@@ -67,7 +67,10 @@ impl Plan {
             }
             None => Discipline::Fifo,
         };
-        let settings = request.tuning.resolve_over(&link, discipline);
+        let mut settings = request.tuning.resolve_over(&link, discipline);
+        if lanes.and_then(|it| it.divided).is_some() {
+            settings.share = options.between(settings.rank);
+        }
         check_framing(session, &settings)?;
         if discipline == Discipline::Foreign {
             warnings.push(fitness::only_counting(
@@ -87,7 +90,13 @@ impl Plan {
                 "add --rate, a little below the real bottleneck",
             ));
         }
-        warnings.extend(advice::on(request, &settings, &link));
+        // Whoever asks only for downloads means these for them.
+        let outgoing = installs || options.download_rate().is_none();
+        let meant = Options {
+            share: options.share.filter(|_| outgoing),
+            ..options
+        };
+        warnings.extend(advice::on(request, meant, &settings, &link));
 
         let (old, order) = (session.attached.as_ref(), options.order.unwrap_or_default());
         let (place, owns_clsact, moves) = choose_place(session, request, order, &mut warnings)?;
@@ -237,7 +246,9 @@ fn choose_lanes(
     {
         return Ok(None);
     }
-    let kinds = shaper::lanes::available(&session.netlink, &session.link, rank, request.rate)?;
+    let Session { netlink, link, .. } = session;
+    let wish = (rank, options.between(rank));
+    let kinds = shaper::lanes::available(netlink, link, wish, request.rate)?;
     match (kinds, options.lanes) {
         (Some(_), _) => {}
         (None, None) => warnings.push(Code::NoLanes.because(

@@ -14,6 +14,8 @@ use crate::settings::Rate;
 
 /// So many changes, each within so long of the last, are a tool that follows the link.
 const FOLLOWED: (u32, Duration) = (5, Duration::from_secs(2));
+/// Twice the bits a second up to which lanes need splitters.
+const SPLITTERS_STAY: u64 = 30_000_000;
 
 /// One direction's numbers, before and after.
 struct Step<'a> {
@@ -70,11 +72,24 @@ impl<'a> Step<'a> {
     }
 
     fn write(&self, record: &Record, revision: Revision) -> Result<()> {
-        let Session { netlink, link, .. } = self.session;
+        let Session {
+            netlink,
+            link,
+            tree,
+            ..
+        } = self.session;
+        let followed = revision.streak >= FOLLOWED.0;
+        let mut design = record.design(link, followed, None);
+        // To take the splitters out loses packets, so a rate that wanders must not do it.
+        let may_return = followed || record.link.rate.bits() < SPLITTERS_STAY;
+        design.split |= shaper::lanes::are_split(tree) && (may_return || !self.shapes);
         let (_, live) = config::for_record(record, link)?;
-        (self.attached.maps).set_live(Live { revision, ..live })?;
+        (self.attached.maps).set_live(Live {
+            revision,
+            largest_split: shaper::largest_frame(link) * u32::from(design.split),
+            ..live
+        })?;
         if self.shapes {
-            let design = record.design(link, revision.streak >= FOLLOWED.0, None);
             shaper::install(netlink, link, &design)?;
         }
         Ok(())

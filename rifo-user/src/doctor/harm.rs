@@ -9,10 +9,12 @@ use crate::snapshot::Snapshot;
 use crate::text::Plain;
 use crate::warning::{Code, Warning};
 use crate::watch::meter::Load;
-use crate::watch::{Flow, Usage};
+use crate::watch::{Device, Flow, Usage};
 
 /// A call is audibly worse from this share of loss on.
 const LOSS: f64 = 0.03;
+/// TCP spends much of its time on repairs from this share on.
+const HEAVY_LOSS: f64 = 0.1;
 /// Fewer drops than this are chance.
 const FEWEST_DROPS: f64 = 5.0;
 /// On a busy link few of a flow's packets are counted, and fewer than this say nothing.
@@ -39,7 +41,11 @@ struct Lasting {
 #[derive(Default)]
 pub struct History {
     pub load: Load,
+    /// At the latest count.
+    pub devices: Vec<Device>,
     flows: Vec<Lasting>,
+    /// The samples, packets and drops of all TCP flows, and the most of them at one count.
+    tcp: [f64; 4],
     counts: u32,
     slices: u32,
     /// Those in which RIFO dropped packets although the link had room.
@@ -76,6 +82,13 @@ impl History {
             self.flows = flows.iter().map(start).collect();
         }
         self.counts += 1;
+        let tcp = || flows.iter().filter(|it| it.protocol == "tcp");
+        let [samples, packets, drops, count] = &mut self.tcp;
+        *samples += tcp().map(|it| it.samples as f64).sum::<f64>();
+        *packets += tcp().map(|it| it.packets_per_second * seconds).sum::<f64>();
+        *drops += tcp().map(|it| it.drops_per_second * seconds).sum::<f64>();
+        *count = count.max(tcp().count() as f64);
+        self.devices = Device::all(&flows);
         let mut flows: HashMap<_, _> = flows.into_iter().map(|it| (it.ends, it)).collect();
         self.flows.retain_mut(|it| {
             let Some(flow) = flows.remove(&it.latest.ends) else {
@@ -107,8 +120,33 @@ fn megabits(bits: f64) -> String {
 
 impl Evidence<'_> {
     pub fn harms(&self) -> Vec<Warning> {
-        let all = [self.steady_loss(), self.idle_link(), self.delay_elsewhere()];
-        all.into_iter().flatten().collect()
+        let loss = [self.steady_loss(), self.idle_link()];
+        // Either of those says more of the same drops.
+        let heavy = self
+            .heavy_loss()
+            .filter(|_| loss.iter().all(Option::is_none));
+        let all = loss.into_iter().chain([heavy, self.delay_elsewhere()]);
+        all.flatten().collect()
+    }
+
+    /// TCP needs a drop now and then. One in ten means more connections than the line has room for.
+    fn heavy_loss(&self) -> Option<Warning> {
+        let [samples, packets, drops, count] = self.history.tcp;
+        // Ranks that someone gave are meant to cost the worst of them dearly.
+        let ours = matches!(self.now.config.rank, Rank::Las | Rank::Stfq);
+        (ours && samples >= 2.0 * FEWEST_SAMPLES && drops >= HEAVY_LOSS * packets).then(|| {
+            let percent = 100.0 * drops / packets;
+            let wasted = if self.incoming {
+                ", each of which has used the line"
+            } else {
+                ""
+            };
+            Code::HeavyLoss.because(
+                format!("{count} TCP connections lose {percent:.0}% of their packets{wasted}"),
+                "there are more of them than this rate has room for; `rifo-user top` shows whose \
+                 they are, and fewer of them, or ECN at both ends, would lose less",
+            )
+        })
     }
 
     fn set(&self, flags: &str) -> String {
@@ -136,6 +174,11 @@ impl Evidence<'_> {
         let worst = sufferers.max_by(|a, b| a.drops.total_cmp(&b.drops))?;
         let remedy = match config.rank {
             Rank::Las | Rank::Stfq if !config.spare => format!("run {}", self.set("--spare on")),
+            Rank::Las if config.graded => {
+                "it sends more than an unmarked call may; if it is one, have it marked EF or AF41, \
+                 or lower its rate"
+                    .into()
+            }
             Rank::Las | Rank::Stfq => format!(
                 "it sends more than its fair share; if it is a call, have it marked EF or AF41, \
                  and run {}",
@@ -227,6 +270,7 @@ fn a_link_that_is_full_and_then_idle_wastes_nothing() {
         let usage = Usage {
             full: !empty,
             bits_per_second: used,
+            toll_bits_per_second: 0.0,
             rate: Some(1),
             used: Some(used),
             queued: used,

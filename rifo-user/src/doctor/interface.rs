@@ -22,6 +22,7 @@ impl Patient {
             Finding::warning("harm", Warning { cause, ..it })
         });
         let interface = Some(self.link.name.clone());
+        let devices = self.devices(direction);
         let mut findings = if self.incoming {
             // Its warnings are among those of the other direction.
             vec![Finding {
@@ -31,7 +32,7 @@ impl Patient {
         } else {
             self.outgoing(netlink)?
         };
-        findings.extend(harms);
+        findings.extend(devices.into_iter().chain(harms));
         for finding in &mut findings {
             finding.interface.clone_from(&interface);
         }
@@ -101,6 +102,23 @@ impl Patient {
             Err(error) => findings.push(Finding::problem("rifo", error.into_warning())),
         }
         Ok(findings)
+    }
+
+    /// Who uses the link, if flows were counted.
+    fn devices(&self, direction: &str) -> Option<Finding> {
+        const NAMED: usize = 3;
+        let (all, config) = (&self.history.devices, &self.snapshot.as_ref().ok()?.config);
+        let named = all.iter().take(NAMED).map(|it| {
+            let (megabits, flows) = (it.bits_per_second / 1e6, it.flows);
+            format!("{} has {megabits:.1} Mbit/s in {flows} flow(s)", it.label())
+        });
+        let more = (all.len() > NAMED).then(|| format!("{} more have less", all.len() - NAMED));
+        let found = named.chain(more).collect::<Vec<_>>().join(", ");
+        let found = format!(
+            "{direction}{found}; the link is shared between {}",
+            config.share
+        );
+        (!all.is_empty()).then(|| Finding::ok("devices", found))
     }
 
     fn congestion(&self) -> Finding {

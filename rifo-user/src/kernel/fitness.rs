@@ -62,7 +62,7 @@ pub fn firewall(link: &Link) -> Warning {
     Code::DownloadBypassed.because(
         format!(
             "downloads pass unscheduled, because a firewall would not work as before behind an ifb: \
-             {} has an ingress chain or flowtable, a generic XDP program or a `ct` action, or some \
+             {} has an ingress chain, a generic XDP program or a `ct` action, or some \
              interface has an egress chain",
             link.shown()
         ),

@@ -116,7 +116,7 @@ pub fn install(netlink: &Netlink, link: &Link, ifb: &Link, program: &Program) ->
         request(HANDLES[0], program.fd(), Mirred::Redirect),
         request(
             HANDLES[1],
-            program.companion().unwrap_or(program.fd()),
+            program.toll().unwrap_or(program.fd()),
             Mirred::Mirror,
         ),
     ];

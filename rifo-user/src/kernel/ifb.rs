@@ -126,6 +126,14 @@ fn owner(netlink: &Netlink, ifb: &Link, index: u32) -> Result<Link> {
     })
 }
 
+/// What is attached to the interface whose downloads this link carries, if it does.
+pub fn served(netlink: &Netlink, link: &Link) -> Result<Option<Attached>> {
+    match link.serves {
+        Some(index) => Attached::find(netlink, &owner(netlink, link, index)?),
+        None => Ok(None),
+    }
+}
+
 /// Whether this is an ifb of ours whose interface has gone, or no longer wants it. The kernel has no
 /// way to tie the one to the other.
 ///

@@ -74,6 +74,13 @@ impl Tree {
         (self.qdiscs.iter()).any(|it| (&it.kind, it.handle, it.parent) == key)
     }
 
+    /// The qdisc under a `tbf`, and any other itself. Before Linux 6.12.5, `tbf` miscounts its own
+    /// backlog.
+    pub fn holder<'a>(&'a self, qdisc: &'a Node) -> &'a Node {
+        let child = self.children(qdisc).next().filter(|_| qdisc.kind == "tbf");
+        child.unwrap_or(qdisc)
+    }
+
     /// The kinds from a qdisc down to the first of its leaves.
     pub fn kinds<'a>(&'a self, qdisc: &'a Node) -> Vec<&'a str> {
         let path = std::iter::successors(Some(qdisc), |it| self.children(it).next());

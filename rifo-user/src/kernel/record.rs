@@ -5,19 +5,19 @@
 //! needs a default, and any other change needs a new [`FORMAT`] and a migration.
 
 use std::num::NonZeroU32;
-use std::os::fd::BorrowedFd;
 
 use rifo_common::maps::{Counters, FORMAT, Reason, Tally};
 use rifo_common::settings::Revision;
 use serde::{Deserialize, Serialize};
 
 use crate::error::During;
+use crate::kernel::bpf::program::Sorters;
 use crate::kernel::netlink::link::Link;
 use crate::kernel::queue::Tree;
 use crate::kernel::shaper::{self, Bucket, Design};
 use crate::settings::{
-    Buffer, Discipline, Download, Handle, Hook, Lanes, Line, LinkFacts, Options, Rate, Read,
-    Settings, Share, Tuning,
+    Between, Buffer, Discipline, Download, Handle, Hook, Lanes, Line, LinkFacts, Options, Rank,
+    Rate, Read, Settings, Share, Tuning,
 };
 use crate::{Error, Result};
 
@@ -153,6 +153,15 @@ impl Record {
         self.options.download_rate()
     }
 
+    /// Whether downloads are ranked or shared by what only outgoing packets show.
+    pub fn downloads_need_owners(&self) -> bool {
+        let tuning = self.options.for_downloads(self.tuning);
+        let rank = tuning.rank.unwrap_or_default();
+        let lanes = (self.options.lanes).map_or(!tuning.sizes_the_queue(), |it| it == Lanes::Two);
+        let asks = rank == Rank::Las || self.options.between(rank) != Between::Flows;
+        self.download().is_some() && lanes && asks
+    }
+
     /// What the shaper counts. Without one, the line's settings are only for downloads.
     pub fn line(&self, link: &Link) -> Line {
         let shaped = self.rate().map(|_| self.options.line(link.header()));
@@ -173,13 +182,15 @@ impl Record {
 
     /// Whether this, on an ifb, has the choices of its interface's record.
     pub fn mirrors(&self, owner: &Self) -> bool {
-        let shared = |it: Options| (it.overhead, it.mpu, it.link_layer);
+        let shared = |it: Options| (it.overhead, it.mpu, it.link_layer, it.share);
         // A kernel that cannot build two lanes leaves its mark on the options.
         let lanes = owner
             .options
             .lanes
             .is_none_or(|it| self.options.lanes == Some(it));
-        self.tuning == owner.tuning && shared(self.options) == shared(owner.options) && lanes
+        self.tuning == owner.options.for_downloads(owner.tuning)
+            && shared(self.options) == shared(owner.options)
+            && lanes
     }
 
     /// The qdiscs that it asks for. A rate is `followed` if it changes all the time.
@@ -187,16 +198,23 @@ impl Record {
         &self,
         link: &Link,
         followed: bool,
-        classifier: Option<BorrowedFd<'a>>,
+        filters: Option<Sorters<'a>>,
     ) -> Design<'a> {
         let counting = self.line(link);
+        let bucket = (self.rate()).map(|it| Bucket::suiting(it, link, counting, followed));
+        let lanes = self.discipline.lanes();
+        // The programs of earlier formats would send jumbo frames to a splitter.
+        let may_split = lanes.filter(|_| self.format >= 4);
         Design {
+            split: may_split
+                .and(bucket)
+                .is_some_and(|it| it.needs_splitters(self.link.rate, link)),
             rate: counting.layer.for_qdisc(self.link.rate),
             line: counting,
-            bucket: (self.rate()).map(|it| Bucket::suiting(it, link, counting, followed)),
+            bucket,
             limit: shaper::limit_above(self.settings.buffer.bytes(self.link.frame)),
-            lanes: self.discipline.lanes(),
-            classifier,
+            lanes,
+            filters,
         }
     }
 
@@ -252,6 +270,7 @@ mod tests {
     const FORMAT_1: &[u8] = include_bytes!("../../tests/records/format-1.json");
     const FORMAT_2: &[u8] = include_bytes!("../../tests/records/format-2.json");
     const FORMAT_3: &[u8] = include_bytes!("../../tests/records/format-3.json");
+    const FORMAT_4: &[u8] = include_bytes!("../../tests/records/format-4.json");
 
     fn json(bytes: &[u8]) -> serde_json::Value {
         serde_json::from_slice(bytes).unwrap()
@@ -287,8 +306,15 @@ mod tests {
     }
 
     #[test]
+    fn format_4_opens_whole() {
+        let record = Record::decode(FORMAT_4).unwrap();
+        assert!(record.downloads_need_owners() && record.settings.share == Between::Peers);
+        assert_eq!(json(&record.encode().unwrap()), json(FORMAT_4));
+    }
+
+    #[test]
     fn a_newer_format_is_refused_with_the_remedy() {
-        let error = Record::decode(br#"{"format": 4}"#).unwrap_err();
+        let error = Record::decode(br#"{"format": 5}"#).unwrap_err();
         assert!(error.to_string().contains("use that release"));
     }
 }

@@ -7,11 +7,12 @@ use std::process::Command;
 
 use netlink_packet_core::{NLM_F_CREATE, NLM_F_EXCL};
 use netlink_packet_route::AddressFamily;
-use netlink_packet_route::RouteNetlinkMessage::{NewAddress, NewLink, SetLink};
+use netlink_packet_route::RouteNetlinkMessage::{NewAddress, NewLink, NewRoute, SetLink};
 use netlink_packet_route::address::{AddressAttribute, AddressHeaderFlags, AddressMessage};
 use netlink_packet_route::link::{
     InfoData, InfoKind, InfoVeth, LinkAttribute, LinkFlags, LinkInfo, LinkMessage,
 };
+use netlink_packet_route::route::{RouteAttribute, RouteHeader, RouteMessage, RouteType};
 use nix::sched::{CloneFlags, setns, unshare};
 
 use crate::error::During;
@@ -159,6 +160,16 @@ impl Host {
             .map(drop)
     }
 
+    /// Adds a default route.
+    pub(super) fn route_by(&self, gateway: Ipv4Addr) -> Result<()> {
+        let mut route = RouteMessage::default();
+        route.header.address_family = AddressFamily::Inet;
+        (route.header.table, route.header.kind) = (RouteHeader::RT_TABLE_MAIN, RouteType::Unicast);
+        (route.attributes).push(RouteAttribute::Gateway(gateway.into()));
+        let netlink = self.run(Netlink::open)?;
+        (netlink.send("add a test route", [(NewRoute(route), NLM_F_CREATE)])).map(drop)
+    }
+
     /// Installs a shaper like that of `--rate` without RIFO, over a FIFO of so many full packets.
     ///
     /// # Errors
@@ -172,8 +183,9 @@ impl Host {
             line: Line::default(),
             bucket: Some(shaper::Bucket::plain(rate, link.frame())),
             limit: u64::from(packets) * u64::from(link.frame()),
+            split: false,
             lanes: None,
-            classifier: None,
+            filters: None,
         };
         shaper::install(&netlink, &link, &design)
     }

@@ -3,6 +3,8 @@
 //! Nothing here touches the machine's own interfaces.
 
 pub mod frame;
+#[doc(hidden)]
+pub mod home;
 mod host;
 #[doc(hidden)]
 pub mod mix;

@@ -6,7 +6,9 @@ use rifo_common::queue::Unit;
 use rifo_common::rule::Params;
 use serde::{Deserialize, Serialize};
 
-use super::{Arithmetic, Buffer, Discipline, LaneKinds, Lanes, Rank, Rate, Share, Toggle, Tuning};
+use super::{
+    Arithmetic, Between, Buffer, Discipline, LaneKinds, Lanes, Rank, Rate, Share, Toggle, Tuning,
+};
 
 /// What the defaults follow.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -35,6 +37,8 @@ pub struct Settings {
     pub spare: bool,
     #[serde(default)]
     pub lanes: Lanes,
+    #[serde(default, skip_serializing_if = "Between::is_flows")]
+    pub share: Between,
 }
 
 impl Settings {
@@ -77,6 +81,7 @@ impl Tuning {
                 matches!(rank, Rank::Las | Rank::Stfq | Rank::Dscp),
             ),
             lanes: Lanes::One,
+            share: Between::Flows,
         }
     }
 

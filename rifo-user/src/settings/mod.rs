@@ -31,8 +31,8 @@ pub use choices::{Arithmetic, Hook, Rank, Read, Toggle};
 pub use defaults::{LinkFacts, Settings};
 pub(crate) use line::Line;
 pub use line::{Download, LinkLayer};
-pub(crate) use options::{Discipline, LaneKinds};
-pub use options::{Lanes, Options, Order};
+pub use options::{Between, Lanes, Options, Order};
+pub(crate) use options::{Discipline, Divided, LaneKinds};
 use serde::{Deserialize, Serialize};
 pub use units::{Buffer, Handle, Rate, Share};
 

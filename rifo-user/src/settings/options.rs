@@ -5,7 +5,7 @@ use std::fmt::{self, Display};
 use clap::ValueEnum;
 use serde::{Deserialize, Serialize};
 
-use super::{Download, Line, LinkLayer, Rate, line};
+use super::{Download, Line, LinkLayer, Rank, Rate, Tuning, line};
 
 /// What can be chosen besides [`super::Tuning`]. Start from [`Options::default`].
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, clap::Args)]
@@ -18,6 +18,13 @@ pub struct Options {
     #[arg(long, value_name = "1|2", hide_possible_values = true)]
     pub lanes: Option<Lanes>,
 
+    /// Between whom a full link is divided first (default: devices for las with two lanes, and
+    /// otherwise flows)
+    #[arg(long, value_name = "devices|peers|flows", ignore_case = true)]
+    #[arg(hide_possible_values = true)]
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub share: Option<Between>,
+
     /// Run before or after the other programs on the hook (default: first)
     #[arg(long, value_name = "first|last", ignore_case = true)]
     #[arg(hide_possible_values = true)]
@@ -28,6 +35,11 @@ pub struct Options {
     #[arg(long, value_name = "RATE", allow_negative_numbers = true)]
     #[serde(skip_serializing_if = "Option::is_none")]
     pub download: Option<Download>,
+
+    /// Where the ranks of downloads come from (default: as --rank)
+    #[arg(long, value_name = "SOURCE")]
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub download_rank: Option<Rank>,
 
     /// The bytes that the line adds to each IP packet (default: the link's own header)
     #[arg(long, value_name = "N", allow_negative_numbers = true)]
@@ -54,11 +66,31 @@ impl Options {
     pub fn over(self, older: Self) -> Self {
         Self {
             lanes: self.lanes.or(older.lanes),
+            share: self.share.or(older.share),
+            download_rank: self.download_rank.or(older.download_rank),
             order: self.order.or(older.order),
             download: self.download.or(older.download),
             overhead: self.overhead.or(older.overhead),
             mpu: self.mpu.or(older.mpu),
             link_layer: self.link_layer.or(older.link_layer),
+        }
+    }
+
+    /// Between whom lanes under these ranks are to be shared.
+    pub(crate) fn between(self, rank: Rank) -> Between {
+        match rank {
+            // Its ranks are themselves a way of sharing between flows.
+            Rank::Stfq => Between::Flows,
+            Rank::Las => self.share.unwrap_or(Between::Devices),
+            _ => self.share.unwrap_or(Between::Flows),
+        }
+    }
+
+    /// The tuning of downloads, where this is that of the interface.
+    pub(crate) fn for_downloads(self, tuning: Tuning) -> Tuning {
+        Tuning {
+            rank: self.download_rank.or(tuning.rank),
+            ..tuning
         }
     }
 
@@ -104,6 +136,36 @@ pub enum Order {
     Last,
 }
 
+/// Between whom a full link is divided first.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, ValueEnum)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum Between {
+    /// The near ends of flows, before NAT
+    Devices,
+    /// Their far ends, which suits a server and an interface that faces the LAN
+    Peers,
+    /// The flows themselves
+    #[default]
+    Flows,
+}
+
+impl Display for Between {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(self.to_possible_value().unwrap_or_default().get_name())
+    }
+}
+
+impl Between {
+    #[expect(
+        clippy::trivially_copy_pass_by_ref,
+        reason = "serde passes a reference"
+    )]
+    pub(crate) fn is_flows(&self) -> bool {
+        *self == Self::Flows
+    }
+}
+
 /// How many queues there are behind the admission rule.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, ValueEnum)]
 #[serde(rename_all = "lowercase")]
@@ -144,11 +206,28 @@ pub(crate) struct LaneKinds {
     pub fair: bool,
     /// Whether the urgent lane is a FIFO all the same.
     pub lean: bool,
+    /// The queues of the bulk lane, unless it is one.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub divided: Option<Divided>,
+}
+
+/// The queues of a bulk lane. One is always for background traffic.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Divided {
+    /// Those for long transfers.
+    pub seats: u32,
+    /// Whether there are also some for fresh ones.
+    pub graded: bool,
 }
 
 impl LaneKinds {
     pub fn scheduler(self) -> &'static str {
         if self.strict { "prio" } else { "htb" }
+    }
+
+    /// Whether the urgent lane has a second queue, so that calls pass brief transfers.
+    pub fn parts_urgent(self) -> bool {
+        self.strict && !self.lean && self.divided.is_some_and(|it| it.graded)
     }
 
     /// The kind of the urgent lane (0) or the bulk lane (1).

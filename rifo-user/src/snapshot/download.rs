@@ -102,6 +102,7 @@ pub(super) fn read(
     }
     snapshot.add_notices(notices);
     let state = gate.map(|it| it.state).unwrap_or_default();
+    snapshot.toll = state.blanks;
     let count = |way: Way| state.packets[way as usize];
     let notices = snapshot.notices.clone();
     let download = Download {

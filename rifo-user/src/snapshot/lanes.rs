@@ -32,8 +32,8 @@ pub struct Lane {
 impl Lane {
     pub(super) fn both(tree: &Tree, kinds: LaneKinds, tally: impl Fn(u32) -> Tally) -> Vec<Self> {
         let lane = |(index, name)| {
-            let sum =
-                |of: fn(&Node) -> u32| lanes::queues(tree, index).map(|it| u64::from(of(it))).sum();
+            let queues = || lanes::queues(tree, index).map(|it| tree.holder(it));
+            let sum = |of: fn(&Node) -> u32| queues().map(|it| u64::from(of(it))).sum();
             let Tally { packets, bytes } = tally(TALLIES[index]);
             Self {
                 name,

@@ -26,7 +26,9 @@ use crate::kernel::netlink::link::Link;
 use crate::kernel::queue::Tree;
 use crate::kernel::record::{Record, Totals};
 use crate::kernel::{ifb, shaper};
-use crate::settings::{Arithmetic, Handle, Hook, LinkLayer, Order, Rank, Rate, Read, Settings};
+use crate::settings::{
+    Arithmetic, Between, Handle, Hook, LinkLayer, Order, Rank, Rate, Read, Settings,
+};
 use crate::warning::{Code, Warning, texts};
 use crate::{Error, Result};
 
@@ -81,6 +83,9 @@ pub struct Snapshot {
     pub settings: Settings,
     #[serde(skip)]
     pub(crate) totals: Totals,
+    /// For downloads, [`Download::toll_bytes`].
+    #[serde(skip)]
+    pub(crate) toll: u64,
     /// The device that has the queue, which for downloads is the ifb.
     #[serde(skip)]
     pub(crate) link: Link,
@@ -89,6 +94,10 @@ pub struct Snapshot {
 /// The settings as plain values.
 #[derive(Clone, Debug, Serialize)]
 #[non_exhaustive]
+#[expect(
+    clippy::struct_excessive_bools,
+    reason = "they are the keys of the JSON"
+)]
 pub struct Config {
     /// `T`.
     pub tracking_range: u32,
@@ -114,6 +123,14 @@ pub struct Config {
     pub spare: bool,
     /// `--lanes`.
     pub lanes: u8,
+    /// Between whom a full link is divided first.
+    pub share: Between,
+    /// How many of those have a share of their own at one time, or 0 if the bulk lane is one queue.
+    pub seats: u32,
+    /// Whether fresh transfers go ahead of long ones.
+    pub graded: bool,
+    /// The rank source of downloads, if they are scheduled.
+    pub download_rank: Option<Rank>,
     /// `--order`.
     pub order: Order,
     /// `--rate`, in bits a second.
@@ -137,6 +154,7 @@ pub struct Config {
 impl Config {
     fn of(record: &Record) -> Self {
         let (settings, rule) = (record.settings, record.settings.rule());
+        let divided = record.discipline.lanes().and_then(|it| it.divided);
         Self {
             tracking_range: rule.tracking_range,
             buffer: rule.buffer,
@@ -150,6 +168,11 @@ impl Config {
             observe: settings.observe,
             spare: settings.spare,
             lanes: settings.lanes.count(),
+            share: settings.share,
+            seats: divided.map_or(0, |it| it.seats),
+            graded: divided.is_some_and(|it| it.graded),
+            download_rank: (record.download())
+                .map(|_| record.options.download_rank.unwrap_or(settings.rank)),
             order: record.options.order.unwrap_or_default(),
             rate: record.rate().map(Rate::bits),
             download: record.download().map(Rate::bits),
@@ -425,6 +448,7 @@ impl Snapshot {
             download: None,
             settings,
             totals,
+            toll: 0,
             link: link.clone(),
         })
     }

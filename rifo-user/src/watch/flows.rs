@@ -7,8 +7,10 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::time::Instant;
 
 use rifo_common::census::{Ends, Entry};
+use rifo_common::owner::Identity;
 use serde::Serialize;
 
+use super::devices;
 use crate::kernel::attached::Attached;
 use crate::kernel::bpf::maps::CENSUS;
 use crate::kernel::bpf::program::Build;
@@ -30,6 +32,13 @@ pub struct Flow {
     pub destination: Option<IpAddr>,
     /// Its port.
     pub destination_port: Option<u16>,
+    /// Its near end: `host` for this host, or else a hardware address if that is known, or else an IP
+    /// address.
+    pub device: Option<String>,
+    /// That end's address before NAT.
+    pub device_address: Option<IpAddr>,
+    /// Its port before NAT.
+    pub device_port: Option<u16>,
     /// What got through.
     pub bits_per_second: f64,
     /// What was sent, drops included.
@@ -47,13 +56,24 @@ pub struct Flow {
     pub(crate) excess_seconds: f64,
     #[serde(skip)]
     pub(crate) ends: Ends,
+    #[serde(skip)]
+    pub(crate) identity: Identity,
+    /// Whether the device is the receiver.
+    #[serde(skip)]
+    incoming: bool,
     /// How many of its buffers these figures rest on.
     #[serde(skip)]
     pub(crate) samples: u64,
 }
 
 impl Flow {
-    fn new(ends: Ends, entry: Entry, lost: u64, seconds: f64, lanes: u8) -> Self {
+    fn new(
+        ends: Ends,
+        entry: Entry,
+        lost: u64,
+        seconds: f64,
+        (lanes, incoming): (u8, bool),
+    ) -> Self {
         let address = |[upper, lower]: [u64; 2]| match ends.version {
             4 => Some(Ipv4Addr::from(u32::try_from(lower).ok()?).into()),
             6 => Some(Ipv6Addr::from(u128::from(upper) << 64 | u128::from(lower)).into()),
@@ -69,7 +89,13 @@ impl Flow {
         } else {
             entry.rank
         };
+        let (identity, inside) = (entry.owner.identity, address(entry.owner.address));
         Self {
+            device: inside.map(|it| devices::name(identity, it)),
+            device_address: inside,
+            device_port: port(entry.owner.port.into()),
+            identity,
+            incoming,
             protocol: match (ends.version, ends.protocol) {
                 (0, _) => "other".into(),
                 (4, 1) | (6, 0 | 58) => "icmp".into(),
@@ -96,13 +122,16 @@ impl Flow {
         }
     }
 
-    /// The sender and the receiver, as people write them.
+    /// The sender and the receiver, as people write them. The device has its address before NAT.
     #[must_use]
     pub fn named_ends(&self) -> [String; 2] {
-        let both = [
+        let mut both = [
             (self.source, self.source_port),
             (self.destination, self.destination_port),
         ];
+        if self.device_address.is_some() {
+            both[usize::from(self.incoming)] = (self.device_address, self.device_port);
+        }
         both.map(|end| match end {
             (Some(address), Some(port)) => SocketAddr::new(address, port).to_string(),
             (Some(address), None) => address.to_string(),
@@ -162,7 +191,7 @@ impl Census {
         let flow = |(ends, entry)| {
             let lost = lost.as_ref().and_then(|it| it.get(&ends));
             let lost = lost.map_or(0, |it| it.dropped_bytes);
-            Flow::new(ends, entry, lost, seconds, self.lanes)
+            Flow::new(ends, entry, lost, seconds, (self.lanes, self.incoming))
         };
         let active = self.table.growth().into_iter().filter(|it| it.1.bytes > 0);
         let mut flows: Vec<_> = active.map(flow).collect();

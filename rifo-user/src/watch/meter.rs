@@ -27,11 +27,9 @@ struct Reading {
 impl Reading {
     fn of<'a>(tree: &'a Tree, qdiscs: impl Iterator<Item = &'a Node>) -> Self {
         qdiscs.fold(Self::default(), |sum, it| {
-            // Before Linux 6.12.5, `tbf` miscounts its own backlog.
-            let holder = tree.children(it).next().filter(|_| it.kind == "tbf");
             let late = (tree.kinds(it).last()).is_some_and(|it| DROPS_AT_THE_HEAD.contains(it));
             Self {
-                backlog: sum.backlog + u64::from(holder.unwrap_or(it).backlog.bytes),
+                backlog: sum.backlog + u64::from(tree.holder(it).backlog.bytes),
                 bytes: sum.bytes + it.sent.0,
                 packets: sum.packets.wrapping_add(it.sent.1),
                 late_drops: sum.late_drops.wrapping_add(if late { it.drops } else { 0 }),
@@ -103,6 +101,11 @@ impl Load {
 
     pub fn bits_a_second(&self) -> f64 {
         self.each_second(8.0 * self.queues[0].bytes)
+    }
+
+    /// The bits a second that left the urgent lane (0) or the bulk lane (1).
+    pub fn left(&self, lane: usize) -> f64 {
+        self.each_second(8.0 * self.queues[1 + lane].bytes)
     }
 
     pub fn packets_a_second(&self) -> f64 {

@@ -3,12 +3,14 @@
 
 #![expect(clippy::cast_precision_loss, reason = "these figures are for reading")]
 
+mod devices;
 pub(crate) mod flows;
 pub(crate) mod meter;
 mod report;
 
 use std::time::{Duration, Instant};
 
+pub use self::devices::Device;
 use self::flows::Census;
 pub use self::flows::Flow;
 use self::meter::{Meter, Pace};
@@ -60,6 +62,7 @@ impl Subject {
         self.report = Report::new(both, self.incoming, &self.rates, &load);
         if let Some(census) = &mut self.census {
             self.report.flows = census.take()?;
+            self.report.devices = Device::all(&self.report.flows);
             self.report.flow_count = self.report.flows.len();
             self.report.flow_note = (!census.sees_every_drop()).then(|| ONLY_OURS.into());
         }

@@ -2,8 +2,8 @@
 
 use serde::Serialize;
 
-use super::Flow;
 use super::meter::Load;
+use super::{Device, Flow};
 use crate::snapshot::{Rates, SCHEMA, Snapshot};
 
 /// One direction of an interface over a second or so.
@@ -22,6 +22,8 @@ pub struct Report {
     pub link: Usage,
     /// The urgent and the bulk lane, or one that is named `all`.
     pub lanes: Vec<LaneReport>,
+    /// The near ends of all the flows that were seen, the heaviest first.
+    pub devices: Vec<Device>,
     /// The heaviest flows first.
     pub flows: Vec<Flow>,
     /// How many flows were seen.
@@ -38,9 +40,11 @@ pub struct Usage {
     pub full: bool,
     /// What was sent.
     pub bits_per_second: f64,
+    /// For downloads, what was left unused besides, to make up for drops.
+    pub toll_bits_per_second: f64,
     /// What it can carry, if that is known.
     pub rate: Option<u64>,
-    /// The one as a share of the other.
+    /// Both as a share of that.
     pub used: Option<f64>,
     /// The share of the time for which more than two packets were waiting.
     pub queued: f64,
@@ -56,8 +60,10 @@ pub struct LaneReport {
     pub name: &'static str,
     /// The mean wait, if anything left it.
     pub wait_ms: Option<f64>,
-    /// What was sent to it.
+    /// What got through it.
     pub bits_per_second: f64,
+    /// What was sent to it, its own drops included.
+    pub offered_bits_per_second: f64,
     /// The packets of that.
     pub packets_per_second: f64,
     /// The packets that its qdisc dropped.
@@ -71,9 +77,12 @@ impl Usage {
         let used = rate.map(|it| load.bits_a_second() / it as f64);
         let dropped = |it: &Snapshot| it.reasons["rank"].packets + it.reasons["full"].packets;
         let drops = dropped(now).saturating_sub(dropped(before));
+        let toll = 8.0 * now.toll.saturating_sub(before.toll) as f64 / load.seconds.max(1e-3);
+        let toll = toll.min(load.bits_a_second());
         Self {
             full: used.is_some_and(|it| it >= 0.9) || load.standing_share() >= 0.5,
-            bits_per_second: load.bits_a_second(),
+            bits_per_second: load.bits_a_second() - toll,
+            toll_bits_per_second: toll,
             rate,
             used,
             queued: load.standing_share(),
@@ -96,13 +105,19 @@ impl Report {
             load.packets_a_second(),
             f64::from(drops) / load.seconds.max(1e-3),
         );
+        let link = Usage::new(before, now, load);
         let lane = |(index, (name, wait)): (usize, (_, Option<f64>))| {
             let own = rates.lanes.get(index);
             let (bits, packets, drops) = own.map_or(whole, |it| (it.bits, it.packets, it.drops));
             LaneReport {
                 name,
                 wait_ms: wait.map(|it| it * 1000.0),
-                bits_per_second: bits,
+                bits_per_second: match (own, index) {
+                    (None, _) => link.bits_per_second,
+                    (_, 0) => load.left(0),
+                    _ => (load.left(1) - link.toll_bits_per_second).max(0.0),
+                },
+                offered_bits_per_second: bits,
                 packets_per_second: packets,
                 drops_per_second: drops,
             }
@@ -113,8 +128,9 @@ impl Report {
             interface: now.interface.clone(),
             direction: if incoming { "in" } else { "out" },
             seconds: load.seconds,
-            link: Usage::new(before, now, load),
+            link,
             lanes: waits.enumerate().map(lane).collect(),
+            devices: Vec::new(),
             flows: Vec::new(),
             flow_count: 0,
             flow_note: None,

@@ -165,7 +165,9 @@ fn a_drop_costs_a_blank_that_is_never_delivered() {
         ));
         let sent = it.lab.delivered();
         eventually("blanks have taken their turn", || {
-            it.send(50, 1200);
+            // As QUIC, which can be expected to slow down.
+            let packet = [&[0xc0, 0, 0, 0, 1][..], &[0; 1195]].concat();
+            (0..50).for_each(|_| _ = it.source.send_to(&packet, (Pair::SENDER[0], PORT)));
             number(&it.download()["toll_bytes"]) > 20_000
         });
         eventually("the queue drains", || {
@@ -237,6 +239,35 @@ fn other_filters_the_firewall_and_marks_work_as_before() {
     lab.sh("tc filter add dev lab0 ingress prio 65535 u32 match u32 0 0 classid 1:1");
     lab.rifo("attach lab0 --download 1mbit")
         .fails(1, &["priority 65535"]);
+}
+
+#[test]
+fn a_flowtable_keeps_no_download_from_being_scheduled_and_a_chain_beside_it_does() {
+    for read in reads() {
+        let it = Inbound::new();
+        let flowtable = "exec nft 'add table inet t
+            add flowtable inet t f { hook ingress priority 0; devices = { lab0 }; }'";
+        if !it.lab.sh_or_skip(flowtable) {
+            return;
+        }
+        let said = it
+            .lab
+            .ok(&format!("attach lab0 --download 10mbit --read {read}"));
+        assert!(!said.err.contains("warning"), "{}", said.err);
+        it.delivers();
+        it.lab.sh(
+            "exec nft 'add chain inet t c { type filter hook ingress device lab0 priority 5; }'",
+        );
+        it.delivers();
+        let stats = it.download();
+        assert_eq!(
+            [
+                &stats["packets"]["admitted"],
+                &stats["unscheduled"]["firewall"]
+            ],
+            [3, 3]
+        );
+    }
 }
 
 /// The kernel would skip the hook for a packet that has been through an ifb.

@@ -32,7 +32,7 @@ fn remedy(lab: &Lab, cause: &[&str]) -> String {
 }
 
 /// Does `work` beside so many endless CUBIC connections.
-fn beside_uploads<T>(pair: &Pair, (count, to): (usize, &str), work: impl FnOnce() -> T) -> T {
+pub fn beside_uploads<T>(pair: &Pair, (count, to): (usize, &str), work: impl FnOnce() -> T) -> T {
     /// Ends the connections however `work` ends.
     struct Ends(Vec<TcpStream>);
     impl Drop for Ends {

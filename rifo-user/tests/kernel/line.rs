@@ -128,6 +128,23 @@ fn a_new_rate_loads_no_program_and_ends_as_a_new_attach_would() {
 }
 
 #[test]
+fn lanes_that_a_new_rate_makes_anew_are_whole_and_take_jumbo_frames() {
+    let lab = Lab::new();
+    lab.ok("attach lab0 --rate 100mbit --rank dscp");
+    lab.ok("set lab0 --rate 2200kbit");
+    assert!(lab.codes().is_empty() && lab.tc().matches("qdisc tbf").count() == 2);
+    // A rate that wanders a little keeps them.
+    lab.ok("set lab0 --rate 20mbit");
+    assert_eq!(lab.tc().matches("qdisc tbf").count(), 2);
+    for host in [&lab.0.sender, &lab.0.receiver] {
+        host.sh("exec ip link set lab0 mtu 9000").unwrap();
+    }
+    let before = lab.delivered();
+    lab.send(0, 3, 8900);
+    eventually("they arrive", || lab.delivered() == before + 3);
+}
+
+#[test]
 fn the_program_judges_by_the_defaults_of_a_rate_that_changed_in_place() {
     let lab = Lab::new();
     lab.ok("attach lab0 --rate 100mbit --rank mark");

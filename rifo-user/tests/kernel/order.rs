@@ -6,7 +6,7 @@ use rifo_user::lab::frame::Datagram;
 
 use crate::kinds::LaneKinds;
 use crate::sluice::{Sluice, payload};
-use crate::support::Lab;
+use crate::support::{Lab, hooks, skip};
 use crate::wire::frame;
 
 const HEAVY: u8 = b'H';
@@ -109,10 +109,61 @@ fn light_packets_pass_a_backlog_from_the_fifo_lane_of_a_fast_link() {
         return;
     }
     lab.ok("attach lab0 --rate 5gbit");
-    assert_eq!(lab.qdiscs("lab0"), ["bfifo", "fq_codel", "prio", "tbf"]);
+    let lanes = &lab.stats()["lanes"];
+    assert_eq!(
+        [&lanes[0]["kind"], &lanes[1]["kind"]],
+        ["bfifo", "fq_codel"]
+    );
     let heavy = frame(&[&[0x88, 0xb5], &payload(0, HEAVY)]);
     let ahead = ahead_of_the_burst(&Sluice::outward(&lab), &heavy, &packet(LIGHT, false));
     assert_eq!(ahead, 0);
+}
+
+/// Attaches a program after all others that zeroes the control block, as Cilium's does.
+fn wipe_control_blocks(lab: &Lab) {
+    const CONTROL_BLOCK: u64 = 48;
+    const TCX_EGRESS: u64 = 47;
+    let call = |command: i32, attributes: &[u64]| {
+        // SAFETY: the attributes, and all that they point to, outlive the call.
+        let result = unsafe {
+            libc::syscall(
+                libc::SYS_bpf,
+                command,
+                attributes.as_ptr(),
+                size_of_val(attributes),
+            )
+        };
+        u64::try_from(result).unwrap_or_else(|_| panic!("{}", std::io::Error::last_os_error()))
+    };
+    // r0 = 0; cb[0..5] = r0; r0 = -1; exit.
+    let stores = (0..5).map(|word| 0x0163 | (CONTROL_BLOCK + 4 * word) << 16);
+    let code: Vec<u64> = [0xb7]
+        .into_iter()
+        .chain(stores)
+        .chain([0xffff_ffff_0000_00b7, 0x95])
+        .collect();
+    let (instructions, licence) = (code.as_ptr() as u64, c"GPL".as_ptr() as u64);
+    let program = call(5, &[3 | (code.len() as u64) << 32, instructions, licence]);
+    lab.0.sender.run(|| {
+        let index = u64::from(nix::net::if_::if_nametoindex("lab0").unwrap());
+        call(8, &[index | program << 32, TCX_EGRESS, 0, 0]);
+    });
+}
+
+#[test]
+fn the_lanes_work_behind_a_program_that_wipes_the_control_block() {
+    if !hooks().contains(&"tcx") {
+        return skip("this kernel has no TCX");
+    }
+    let lab = Lab::new();
+    lab.ok(&format!(
+        "attach lab0 --rate 8kbit {ROOMY} --lanes 2 --rank dscp"
+    ));
+    wipe_control_blocks(&lab);
+    assert_eq!(lab.stats()["program"]["behind"], 1);
+    let [heavy, light] = [HEAVY, LIGHT].map(|it| packet(it, true));
+    let ahead = ahead_of_the_burst(&Sluice::outward(&lab), &heavy, &light);
+    assert!(ahead <= BURST / 2, "{ahead} left first");
 }
 
 /// This also shows that the tests above would notice lanes that do nothing.

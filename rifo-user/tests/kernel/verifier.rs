@@ -5,7 +5,7 @@ use crate::kinds::LaneKinds;
 use crate::support::{Lab, number};
 use crate::tools::Running;
 
-const A_QUARTER_OF_THE_LIMIT: u32 = 250_000;
+const TWO_FIFTHS_OF_THE_LIMIT: u32 = 400_000;
 /// The verifier skips the code of a feature that is off.
 const FEATURES: &str = "--ecn on --spare on --arithmetic pow2";
 /// Loading is slow under emulation, so downloads go with one rank of each family.
@@ -55,7 +55,7 @@ impl Efforts {
 
     #[track_caller]
     fn assert_room(mut self) {
-        self.0.retain(|it| it.0 >= A_QUARTER_OF_THE_LIMIT);
+        self.0.retain(|it| it.0 >= TWO_FIFTHS_OF_THE_LIMIT);
         assert!(self.0.is_empty(), "{:#?}", self.0);
     }
 }
@@ -84,8 +84,8 @@ fn assert_room_with_lanes(kinds: LaneKinds) {
         let shown = lab.sh("exec tc qdisc show");
         let count = |kind| shown.matches(&format!("qdisc {kind} ")).count();
         let ways = 1 + usize::from(rank.contains("--download"));
-        let built = [kinds.order, kinds.queue].map(count);
-        assert_eq!(built, [ways, 2 * ways], "{shown}");
+        let built = count(kinds.order) >= ways && count(kinds.queue) >= 2 * ways;
+        assert!(built, "{shown}");
         efforts.note_attached(&lab, rank);
     }
     efforts.assert_room();

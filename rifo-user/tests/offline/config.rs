@@ -46,6 +46,22 @@ fn version_1_opens_whole() {
 }
 
 #[test]
+fn version_3_opens_whole_and_refuses_a_rate_without_a_unit() {
+    use rifo_user::settings::{Between, Rank};
+    let text = include_str!("../configs/version-3.toml");
+    let config = Config::parse(text).unwrap();
+    let (request, options) = (config.interfaces[0].request, config.wishes()[0].1);
+    assert_eq!(request, Some(flags("--rate 19mbit --rank dscp")));
+    assert_eq!(
+        (options.share, options.download_rank),
+        (Some(Between::Peers), Some(Rank::Las))
+    );
+    let bare = text.replace("19mbit", "19000");
+    rifo("apply - --dry-run", bare.as_bytes()).fails(1, &["line 8", "needs a unit"]);
+    assert!(Config::parse(&bare.replace("version = 3", "version = 2")).is_ok());
+}
+
+#[test]
 fn the_switch_takes_the_defaults_that_mean_the_same_there() {
     let file = "version = 1\n[switch]\n[defaults]\nT = 7\nB = 9\nobserve = true\necn = true\nrank = 'header:53'";
     let script = rifo("tofino tune --config -", file.as_bytes()).ok().out;
@@ -123,7 +139,7 @@ fn each_mistake_is_named_with_its_line_and_remedy() {
         rifo("apply - --dry-run", file.as_bytes()).fails(1, &[complaint]);
     }
     rifo("apply - --dry-run", b"").fails(1, &["`version = 1`"]);
-    rifo("apply - --dry-run", b"version = 3\nnew = 1").fails(1, &["newer release"]);
+    rifo("apply - --dry-run", b"version = 4\nnew = 1").fails(1, &["newer release"]);
     rifo("apply - --dry-run", b"version = 1\n[default_route]")
         .fails(1, &["line 2: [default_route] needs `version = 2`"]);
     rifo("apply - --dry-run", b"version = 2\n[interfaces.'en[0']")

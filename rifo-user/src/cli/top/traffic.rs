@@ -52,9 +52,12 @@ impl View<'_> {
             || "bit/s of an unknown rate".into(),
             |(rate, used)| format!(" of {}bit/s ({:.0}%)", amount(rate as f64), 100.0 * used),
         );
+        let toll = (link.toll_bits_per_second > 0.0)
+            .then(|| format!(" and a toll of {}", amount(link.toll_bits_per_second)));
         let figures = format!(
-            ": {}{of}; RIFO drops {} packets/s",
+            ": {}{}{of}; RIFO drops {} packets/s",
             amount(link.bits_per_second),
+            toll.unwrap_or_default(),
             amount(link.drops_per_second)
         );
         let filled = (link.used.unwrap_or(link.queued).min(1.0) * width as f64).round() as usize;
@@ -77,6 +80,25 @@ impl View<'_> {
             Line::raw(heading).bold(),
         ];
         lines.extend(report.lanes.iter().map(lane));
+        lines.push(Line::default());
+        lines
+    }
+
+    /// At most so many lines. A host that is the only device needs none.
+    pub fn devices(report: &Report, most: usize) -> Vec<Line<'static>> {
+        let shown = report.devices.len().min(most.saturating_sub(2));
+        if shown == 0 || report.devices.iter().all(|it| it.name == "host") {
+            return Vec::new();
+        }
+        let row = |name: &str, [bits, flows, drops]: [&str; 3]| {
+            format!("{} {bits:>9} {flows:>6} {drops:>9}", fit(name, 44))
+        };
+        let title = format!("Devices ({})", report.devices.len());
+        let mut lines = vec![Line::raw(row(&title, ["bit/s", "flows", "drops/s"])).bold()];
+        for it in &report.devices[..shown] {
+            let cells = [it.bits_per_second, it.flows as f64, it.drops_per_second].map(amount);
+            lines.push(row(&it.label(), cells.each_ref().map(String::as_str)).into());
+        }
         lines.push(Line::default());
         lines
     }

@@ -3,21 +3,22 @@
 use std::time::Duration;
 
 use nix::time::{ClockId, clock_getres};
+use rifo_common::bulk::Division;
 use rifo_common::flows::share::LinkTerms;
 use rifo_common::gate::Ifb;
-use rifo_common::layout::{GateLayout, Layout, TbfLayout};
+use rifo_common::layout::{GateLayout, Layout, NatLayout, TbfLayout};
 use rifo_common::packet::Framing;
 use rifo_common::packet::vital::Budget;
 use rifo_common::queue::Queues;
-use rifo_common::settings::{Access, Fixed, Live, Revision, Source};
+use rifo_common::settings::{Access, Fixed, Live, Revision, Source, Switch};
 use rifo_common::spare::{Bounds, Scope};
-use rifo_common::{lane, las, rank};
+use rifo_common::{lane, las, owner, rank, time};
 
 use crate::Result;
 use crate::error::During;
 use crate::kernel::netlink::link::Link;
 use crate::kernel::record::{RateSource, Record};
-use crate::settings::{Lanes, LinkFacts, Rank, Settings};
+use crate::settings::{Between, Divided, Lanes, LinkFacts, Rank, Settings};
 
 /// 32,768 flows in 1 MiB.
 const RANKING_BUCKETS: u32 = 1 << 14;
@@ -50,6 +51,12 @@ pub fn for_record(record: &Record, link: &Link) -> Result<(Fixed, Live)> {
             largest: facts.frame + 32,
         };
     }
+    fixed.between = match record.settings.share {
+        Between::Flows => owner::Between::Flows,
+        Between::Devices => owner::Between::Devices,
+        Between::Peers => owner::Between::Peers,
+    };
+    fixed.tells_owners = record.downloads_need_owners().into();
     live.link.surcharge = counting.surcharge();
     live.link.guessed =
         matches!(record.rate_source, RateSource::Driver | RateSource::Assumed).into();
@@ -65,15 +72,43 @@ pub fn for_record(record: &Record, link: &Link) -> Result<(Fixed, Live)> {
         } else {
             Queues::FifoLanes
         };
+        fixed.bulk =
+            (kinds.divided).map_or_else(Division::default, |it| division(it, fixed.source));
+        if kinds.divided.is_some() && ours {
+            live.spare.own = live.guaranteed;
+        }
+        if record.design(link, false, None).split {
+            live.largest_split = crate::kernel::shaper::largest_frame(link);
+        }
+        if kinds.parts_urgent() {
+            fixed.first_brief = las::BRIEF.into();
+        }
         // Each lane has a limit of its own. But one that someone chose stands.
         live.spare.ceiling = if ours { u32::MAX } else { live.buffer };
     }
     Ok((fixed, live))
 }
 
+/// Whether a program needs a table of whose each connection is.
+pub fn remembers_owners(fixed: &Fixed) -> bool {
+    fixed.between != owner::Between::Flows || fixed.tells_owners == Switch::On
+}
+
+fn division(Divided { seats, graded }: Divided, source: Source) -> Division {
+    Division {
+        seats,
+        last_fresh: if graded { las::FRESH.into() } else { 0 },
+        background: match source {
+            Source::Las => [las::BACKGROUND - 1, las::BACKGROUND].map(u32::from),
+            Source::Dscp => [rank::from_dscp(0) + 1, u16::MAX].map(u32::from),
+            _ => [u32::MAX; 2],
+        },
+    }
+}
+
 fn fixed(settings: &Settings, framing: Framing) -> Result<Fixed> {
     let (source, field_mask, header_port, last_urgent) = match settings.rank {
-        Rank::Las => (Source::Las, 0, 0, las::LIGHT.into()),
+        Rank::Las => (Source::Las, 0, 0, las::BRIEF.into()),
         Rank::Stfq => (Source::Stfq, 0, 0, 0),
         Rank::Mark(mask) => (Source::Mark, mask, 0, lane::MIDDLE),
         Rank::Priority => (Source::Priority, u32::MAX, 0, lane::MIDDLE),
@@ -89,6 +124,7 @@ fn fixed(settings: &Settings, framing: Framing) -> Result<Fixed> {
     let cpus = aya::util::nr_cpus()
         .map_err(|(_, error)| error)
         .during("count the CPUs")?;
+    let fine_jiffy = fine_jiffy()?;
     let mut dscp_ranks = [0; 64];
     for (code_point, rank) in (0..).zip(&mut dscp_ranks) {
         *rank = rank::from_dscp(code_point);
@@ -97,7 +133,8 @@ fn fixed(settings: &Settings, framing: Framing) -> Result<Fixed> {
         framing,
         flow_key: 0,
         flow_mask: buckets - 1,
-        jiffy: jiffy()?,
+        jiffy: ((fine_jiffy + (1 << 15)) >> 16).max(1),
+        fine_jiffy,
         source,
         field_mask,
         field_shift: settings.rank_shift.into(),
@@ -115,7 +152,11 @@ fn fixed(settings: &Settings, framing: Framing) -> Result<Fixed> {
         },
         queues: Queues::OneFifo,
         last_urgent,
+        first_brief: u32::MAX,
         urgent_is_bounded: (source == Source::Las).into(),
+        bulk: Division::default(),
+        between: owner::Between::Flows,
+        tells_owners: Switch::Off,
         access: Access::Given,
         qdisc: 0,
         cpus: cpus.try_into().unwrap_or(u32::MAX),
@@ -123,6 +164,7 @@ fn fixed(settings: &Settings, framing: Framing) -> Result<Fixed> {
         layout: Layout::default(),
         tbf: TbfLayout::default(),
         gate: GateLayout::default(),
+        nat: NatLayout::default(),
     })
 }
 
@@ -149,16 +191,18 @@ fn live(settings: &Settings, link: &LinkFacts) -> Live {
             link_rate: bounded(link.rate.bytes_in(1000), 1 << 27),
             length: rule.buffer / 2,
             ceiling: 0,
+            own: 0,
         },
         vital: Budget::new(link.rate.bits() / 8),
+        largest_split: 0,
     }
 }
 
-/// In milliseconds. The coarse clock moves once a jiffy.
-fn jiffy() -> Result<u32> {
+/// In 65536ths of a millisecond. The coarse clock moves once a jiffy.
+fn fine_jiffy() -> Result<u32> {
     let step =
         clock_getres(ClockId::CLOCK_MONOTONIC_COARSE).during("read the clock's resolution")?;
-    Ok(((Duration::from(step).subsec_micros() + 500) / 1000).max(1))
+    Ok(time::fine_jiffy(Duration::from(step).subsec_nanos()))
 }
 
 fn bounded(value: u64, most: u32) -> u32 {

@@ -1,7 +1,7 @@
 //! The layout of the running kernel's structures.
 
 use rifo_common::census::DropFilter;
-use rifo_common::layout::{GateLayout, Layout, TbfLayout};
+use rifo_common::layout::{GateLayout, Layout, NatLayout, TbfLayout};
 use rifo_common::packet::Framing;
 
 use super::btf::{Btf, Type};
@@ -52,7 +52,7 @@ impl Kernel {
             dev_hard_header_len: dev.offset("hard_header_len")?,
             dev_tx: dev.offset("_tx")?,
             dev_real_num_tx_queues: dev.offset("real_num_tx_queues")?,
-            dev_qdisc_bucket: chosen.map_or(Ok(0), |handle| bucket(&dev, handle))?,
+            dev_qdisc_bucket: chosen.map_or(Ok(0), |it| Result::Ok(self.tbf()?.chain(it.0)))?,
             txq_size: txq.it.size(),
             txq_qdisc: txq.offset("qdisc")?,
             qdisc_enqueue: qdisc.offset("enqueue")?,
@@ -77,7 +77,11 @@ impl Kernel {
         // private data has had two rates and six words since Linux 3.14.
         let before = 2 * self.structure("psched_ratecfg")?.it.size() + 6 * 8;
         let qdisc = self.structure("Qdisc")?;
+        let (table, chains) = self.structure("net_device")?.field("qdisc_hash")?;
+        let chains = chains.array_length().filter(|chains| *chains > 1);
+        let chains = chains.ok_or_else(|| Error::Btf("qdisc_hash is not a table".into()))?;
         Ok(TbfLayout {
+            chains: [table, u32::BITS - chains.ilog2()],
             ops: qdisc.offset("ops")?,
             id: self.structure("Qdisc_ops")?.offset("id")?,
             child: qdisc.offset("privdata")? + before,
@@ -104,8 +108,29 @@ impl Kernel {
             dev_xdp_prog: dev.offset("xdp_prog")?,
             net_dev_base_head: net.offset("dev_base_head")?,
             net_dev_index_head: net.offset("dev_index_head")?,
+            hooks: self.hooks().unwrap_or_default(),
+            // It follows the limit.
+            tbf_max_size: qdisc.offset("privdata")? + 4,
             qdisc_drops: qdisc.offset("qstats.drops")?,
             qdisc_bytes: qdisc.offset("bstats.bytes")?,
+        })
+    }
+
+    fn hooks(&self) -> Result<[u32; 3]> {
+        Ok([
+            self.structure("nf_hook_entries")?.offset("hooks")?,
+            self.structure("nf_hook_entry")?.it.size(),
+            self.structure("nf_hook_ops")?.offset("hook_ops_type")?,
+        ])
+    }
+
+    /// Fails on a kernel that tracks no connections.
+    pub fn nat(&self) -> Result<NatLayout> {
+        let each = self.structure("nf_conntrack_tuple_hash")?;
+        let first = self.structure("nf_conn")?.offset("tuplehash")? + each.offset("tuple.src")?;
+        Ok(NatLayout {
+            connection: self.structure("sk_buff")?.offset("_nfct")?,
+            sources: [first, first + each.it.size()],
         })
     }
 
@@ -149,16 +174,4 @@ impl<'a> Structure<'a> {
     fn offset(&self, path: &str) -> Result<u32> {
         Ok(self.field(path)?.0)
     }
-}
-
-/// The offset in `net_device` of the hash chain that holds a handle: the kernel's `hash_32`.
-fn bucket(dev: &Structure<'_>, Handle(handle): Handle) -> Result<u32> {
-    const GOLDEN_RATIO_32: u32 = 0x61c8_8647;
-    let (table, chains) = dev.field("qdisc_hash")?;
-    let chains = chains.array_length().filter(|chains| *chains > 1);
-    let bits = chains
-        .ok_or_else(|| Error::Btf("qdisc_hash is not a table".into()))?
-        .ilog2();
-    let chain = handle.wrapping_mul(GOLDEN_RATIO_32) >> (32 - bits);
-    Ok(table + chain * (usize::BITS / 8))
 }

@@ -23,6 +23,8 @@ pub const LEASE: &str = "rifo_lease";
 pub const CENSUS: &str = "rifo_census";
 pub const PERMIT: &str = "rifo_permit";
 pub const LIVE: &str = ".data.live";
+pub const OWNERS: &str = "rifo_owners";
+pub const DEVICES: &str = ".data.devices";
 pub const GATE: &str = ".data.gate";
 
 /// Lets a type of `rifo-common`, which knows nothing of aya, cross into the kernel.

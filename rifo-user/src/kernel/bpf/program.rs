@@ -1,18 +1,19 @@
 //! Loads one of the object's programs.
 
-use std::os::fd::{AsFd, BorrowedFd};
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 
 use aya::maps::{Map, MapData};
 use aya::programs::{SchedClassifier, TestRun, TestRunOptions, TestRunResult};
 use aya::{Ebpf, EbpfLoader, VerifierLogLevel};
 use bytemuck::bytes_of;
 use rifo_common::census;
+use rifo_common::owner::REMEMBERED;
 use rifo_common::queue::Queues;
 use rifo_common::settings::{Access, Fixed, Live};
 
 use super::layout::{Casts, Kernel};
 use super::maps::{self, Maps};
-use super::{object, sys};
+use super::{config, object, sys};
 use crate::error::During;
 use crate::settings::{Handle, Read};
 use crate::{Error, Result};
@@ -20,8 +21,9 @@ use crate::{Error, Result};
 /// How every scheduler program's name starts.
 pub const PREFIX: &str = "rifo";
 
-/// It does not start with [`PREFIX`], since it is no scheduler.
-const CLASSIFIER: &str = "lane_of_rifo";
+/// These do not start with [`PREFIX`], since they are no schedulers.
+const SORTERS: [&str; 3] = ["lane_of_rifo", "queue_of_rifo", "bucket_of_rifo"];
+const TOLL: &str = "toll_of_rifo";
 
 /// The section through which the program reaches [`maps::STATE`] without a lookup.
 const STATE_ALIAS: &str = ".data.state";
@@ -37,8 +39,8 @@ pub enum Build {
     Traced,
     /// Returns at once.
     Empty,
-    /// The filter that sorts packets into the lanes, by itself.
-    Classifier,
+    /// The filters that sort packets into the lanes, by themselves.
+    Sorters,
     /// The two filters that lead downloads to the ifb.
     Gate,
 }
@@ -59,7 +61,7 @@ impl Spec<'_> {
         match self.build {
             Build::Traced => "rifo_traced",
             Build::Empty => "empty",
-            Build::Classifier => CLASSIFIER,
+            Build::Sorters => SORTERS[0],
             Build::Gate => "gate_of_rifo",
             Build::Plain if !self.fixed.needs_flows() => "rifo_field",
             Build::Plain if self.fixed.queues == Queues::FairLanes => "rifo_fair",
@@ -67,13 +69,47 @@ impl Spec<'_> {
         }
     }
 
-    /// The second program that goes with it.
-    fn companion(&self) -> Option<&'static str> {
-        match self.build {
-            Build::Plain if self.fixed.queues != Queues::OneFifo => Some(CLASSIFIER),
-            Build::Gate => Some("toll_of_rifo"),
-            _ => None,
+    /// The size of the table of owners that is made. One that is taken over needs none.
+    fn owners(&self) -> u32 {
+        let inherited = self.inherit.iter().any(|it| it.0 == maps::OWNERS);
+        let schedules = matches!(self.build, Build::Plain | Build::Traced);
+        if schedules && !inherited && config::remembers_owners(&self.fixed) {
+            REMEMBERED
+        } else {
+            1
         }
+    }
+
+    /// The programs that go with it.
+    fn companions(&self) -> &'static [&'static str] {
+        match self.build {
+            Build::Plain if self.fixed.queues != Queues::OneFifo => &SORTERS,
+            Build::Sorters => &SORTERS[1..],
+            Build::Gate => &[TOLL],
+            _ => &[],
+        }
+    }
+}
+
+/// The filters that sort packets into a lane, a queue of the bulk lane, and a bucket of that.
+#[derive(Clone, Copy)]
+pub struct Sorters<'a> {
+    pub lane: BorrowedFd<'a>,
+    pub queue: BorrowedFd<'a>,
+    /// Nothing can stand in for this one: a fair queue drops what its filter gives no bucket.
+    pub bucket: Option<BorrowedFd<'a>>,
+}
+
+impl<'a> Sorters<'a> {
+    /// From as many as there are, in the order of the fields. Without its own, the bulk lane is given
+    /// the first, which leaves every packet in its default queue.
+    pub fn of(programs: &'a [OwnedFd]) -> Option<Self> {
+        let [lane, queue, bucket] = [0, 1, 2].map(|it| programs.get(it).map(AsFd::as_fd));
+        Some(Self {
+            lane: lane?,
+            queue: queue.or(lane)?,
+            bucket,
+        })
     }
 }
 
@@ -81,7 +117,6 @@ impl Spec<'_> {
 pub struct Program {
     ebpf: Ebpf,
     name: &'static str,
-    companion: Option<&'static str>,
 }
 
 impl Program {
@@ -94,6 +129,7 @@ impl Program {
         let kernel = Kernel::open()?;
         spec.fixed.layout = kernel.layout(chosen)?;
         spec.fixed.tbf = kernel.tbf()?;
+        spec.fixed.nat = kernel.nat().unwrap_or_default();
         if spec.build == Build::Gate {
             spec.fixed.gate = kernel.gate()?;
         }
@@ -131,7 +167,8 @@ impl Program {
             .verifier_log_level(VerifierLogLevel::STATS)
             .override_global("RIFO_FIXED", bytes_of(&spec.fixed), true)
             .override_global("RIFO_LIVE", bytes_of(&spec.live), true)
-            .map_max_entries(maps::FLOWS, spec.fixed.flow_mask + 1);
+            .map_max_entries(maps::FLOWS, spec.fixed.flow_mask + 1)
+            .map_max_entries(maps::OWNERS, spec.owners());
         if spec.build == Build::Traced {
             loader.map_max_entries(maps::CENSUS, census::table_size(spec.fixed.cpus));
         }
@@ -140,7 +177,9 @@ impl Program {
         // The instructions now name each map by its descriptor, so pointing that descriptor at the
         // old map is all it takes to share it.
         for (name, old) in spec.inherit {
-            if let Some(Map::Array(new) | Map::PerCpuArray(new)) = ebpf.map(name) {
+            if let Some(Map::Array(new) | Map::PerCpuArray(new) | Map::LruHashMap(new)) =
+                ebpf.map(name)
+            {
                 sys::redirect(old.fd().as_fd(), new.fd().as_fd()).during("take over a map")?;
             }
         }
@@ -149,11 +188,11 @@ impl Program {
         {
             sys::redirect(state.fd().as_fd(), alias.fd().as_fd()).during("share a map")?;
         }
-        let (name, companion) = (spec.name(), spec.companion());
+        let name = spec.name();
         std::thread::scope(|scope| {
             // aya has decoded all of the kernel's BTF, and freeing it takes a while.
             scope.spawn(move || drop(loader));
-            for name in [name].into_iter().chain(companion) {
+            for name in [name].iter().chain(spec.companions()) {
                 let program: &mut SchedClassifier = ebpf
                     .program_mut(name)
                     .expect("the object has every program that this module names")
@@ -163,11 +202,7 @@ impl Program {
             }
             Result::Ok(())
         })?;
-        Ok(Self {
-            ebpf,
-            name,
-            companion,
-        })
+        Ok(Self { ebpf, name })
     }
 
     fn named(&self, name: &str) -> &SchedClassifier {
@@ -176,13 +211,26 @@ impl Program {
     }
 
     pub fn fd(&self) -> BorrowedFd<'_> {
-        let fd = self.named(self.name).fd();
-        fd.expect("loaded by `load`").as_fd()
+        self.loaded(self.name).expect("loaded by `load`")
     }
 
-    /// The filter for the lanes, or the gate's second filter.
-    pub fn companion(&self) -> Option<BorrowedFd<'_>> {
-        Some(self.named(self.companion?).fd().ok()?.as_fd())
+    fn loaded(&self, name: &str) -> Option<BorrowedFd<'_>> {
+        Some(self.named(name).fd().ok()?.as_fd())
+    }
+
+    /// The filters for the lanes, if it has lanes.
+    pub fn sorters(&self) -> Option<Sorters<'_>> {
+        let [lane, queue, bucket] = SORTERS.map(|it| self.loaded(it));
+        Some(Sorters {
+            lane: lane?,
+            queue: queue?,
+            bucket,
+        })
+    }
+
+    /// The gate's second filter.
+    pub fn toll(&self) -> Option<BorrowedFd<'_>> {
+        self.loaded(TOLL)
     }
 
     pub fn maps(&self) -> Result<Maps> {

@@ -103,6 +103,23 @@ impl Node {
         }
     }
 
+    /// A filter on a qdisc, whose program returns the number of a class.
+    pub fn chooser(qdisc: u32, program: BorrowedFd<'_>) -> Self {
+        Self {
+            parent: qdisc,
+            options: options([(TCA_BPF_FD, program.as_raw_fd().to_ne_bytes().into())]),
+            ..Self::bpf_filter(1, 1)
+        }
+    }
+
+    /// A filter on a class's qdisc, whose program sets the minor number of any of its classes.
+    pub fn director(class: u32, program: BorrowedFd<'_>) -> Self {
+        let mut filter = Self::classifier(class, program);
+        let direct = TCA_BPF_FLAG_ACT_DIRECT.to_ne_bytes().into();
+        filter.options.extend(options([(TCA_BPF_FLAGS, direct)]));
+        filter
+    }
+
     pub fn priority(&self) -> u16 {
         (self.info >> 16) as u16
     }

@@ -20,6 +20,10 @@ const NO_PEAK: u64 = 1 << 50;
 /// What a frame may have beyond the MTU and the link's header, such as tags.
 const LEEWAY: u32 = 256;
 
+/// Up to this rate the buffers of downloads are split, so that a queue's limit and a drop are of
+/// packets. Beyond it a buffer takes under a millisecond, and splitting takes much of a CPU.
+const SPLIT_BITS: u64 = 1_000_000_000;
+
 /// `tbf` splits an offloaded buffer that is larger than one of its two buckets, and drops any other
 /// packet that is. So a second bucket, with a peak rate that limits nothing, sets that size apart
 /// from the burst. The kernel does not report it, so it is added to the peak rate.
@@ -53,17 +57,17 @@ impl Bucket {
     pub fn suiting(rate: Rate, link: &Link, counting: Line, followed: bool) -> Self {
         const JUMBO_MTU: u32 = 9216;
         const HEADERS: u32 = 22;
-        let largest = link.frame().saturating_add(LEEWAY);
+        let largest = largest_frame(link);
         let plain = Self::plain(rate, link.frame()).burst;
         let (burst, split) = if followed {
             // Each change fills the bucket, and what it holds comes on top of the rate.
             let burst = saturate(rate.bytes_in(1000) + u64::from(largest));
             (burst, Split::At(largest))
-        } else if counting.counts_packets() {
+        } else if counting.counts_packets() || link.serves.is_some() && rate.bits() <= SPLIT_BITS {
             (plain.max(largest), Split::At(largest))
         } else {
             // The MTU may grow while nobody is there to follow it. On a line too slow ever to have
-            // jumbo frames, room for them would only delay calls.
+            // jumbo frames, room for them would only delay calls. Lanes have a splitter for that.
             let jumbo = (rate.bits() >= 2_000_000).then(|| link.max_mtu.min(JUMBO_MTU) + HEADERS);
             (plain.max(jumbo.unwrap_or(0)), Split::AtBurst)
         };
@@ -90,6 +94,12 @@ impl Bucket {
             Split::AtBurst => self.burst,
             Split::At(size) | Split::Henceforth(size) => size.min(self.burst),
         }
+    }
+
+    /// Whether its room for jumbo frames lets buffers through whole that a call would notice.
+    pub fn needs_splitters(self, rate: Rate, link: &Link) -> bool {
+        let whole = self.largest_new();
+        whole > 2 * largest_frame(link) && u64::from(whole) > rate.bytes_in(5000)
     }
 
     /// The largest that it may be holding.
@@ -130,6 +140,31 @@ impl Bucket {
             shrinks_by: design.line.extra.min(0).unsigned_abs(),
             ..Node::qdisc("tbf", HANDLE, ROOT, options(attributes))
         }
+    }
+}
+
+/// The size of a frame with its tags.
+pub fn largest_frame(link: &Link) -> u32 {
+    link.frame().saturating_add(LEEWAY)
+}
+
+/// A `tbf` that only splits offloaded buffers. It would drop a jumbo frame, so the hook sends any
+/// such frame to a queue that has no splitter.
+pub(super) fn splitter(handle: u32, parent: u32, link: &Link, limit: u64) -> Node {
+    let design = Design {
+        rate: Rate::from_bits(8 * NO_PEAK),
+        line: Line::default(),
+        bucket: None,
+        limit,
+        split: false,
+        lanes: None,
+        filters: None,
+    };
+    let (burst, split) = (largest_frame(link), Split::AtBurst);
+    Node {
+        handle,
+        parent,
+        ..Bucket { burst, split }.qdisc(&design)
     }
 }
 

@@ -5,14 +5,12 @@
 
 use std::time::{Duration, Instant};
 
-use netlink_packet_route::RouteNetlinkMessage::DelQueueDiscipline;
-
 use super::bucket::Split;
-use super::{Bucket, Design, bucket, build, create, lanes, rate, saturate};
+use super::{Bucket, Design, bucket, build, create, delete, lanes, rate, saturate};
 use crate::Result;
+use crate::kernel::bpf::program::Sorters;
 use crate::kernel::netlink::Netlink;
 use crate::kernel::netlink::link::Link;
-use crate::kernel::netlink::qdisc::Node;
 use crate::kernel::queue::Tree;
 use crate::settings::{Line, Rate};
 
@@ -47,16 +45,27 @@ pub fn install(netlink: &Netlink, link: &Link, design: &Design<'_>) -> Result<()
     let gulp = saturate(design.rate.bytes_in(50_000).max(64 << 10));
     let far_too_large = held / 4 > new.burst;
     let slower = rate(&tree).is_some_and(|old| old > design.rate);
-    if slower && u64::from(queued(&tree)) > design.limit || far_too_large && queued(&tree) > gulp {
+    let empties =
+        slower && u64::from(queued(&tree)) > design.limit || far_too_large && queued(&tree) > gulp;
+    // A lane that is made anew needs its filters again.
+    let reshapes = |kinds| !lanes::unlike(&tree, kinds, Some(design.split)).is_empty();
+    let kept = match (design.filters, design.lanes) {
+        (None, Some(kinds)) if empties || reshapes(kinds) => lanes::programs(netlink, link, &tree)?,
+        _ => Vec::new(),
+    };
+    let design = &Design {
+        filters: design.filters.or_else(|| Sorters::of(&kept)),
+        ..*design
+    };
+    if empties {
         let Some(bulk) = lanes::queues(&tree, 1)
             .next()
-            .filter(|_| design.lanes.is_some())
+            .filter(|it| design.lanes.is_some() && it.kind != "tbf")
         else {
             return build(netlink, link, design, &tree, true);
         };
         // The kernel puts a FIFO in its place, until the lane is made again below.
-        let bulk = Node::qdisc("", bulk.handle, bulk.parent, Vec::new()).message(link.index);
-        netlink.send("empty the bulk lane", [(DelQueueDiscipline(bulk), 0)])?;
+        netlink.send("empty the bulk lane", [delete(bulk, link)])?;
         tree = Tree::read_qdiscs(netlink, link)?;
     }
     let with = |burst, split, tree: &Tree| {
@@ -99,8 +108,9 @@ pub fn drain(netlink: &Netlink, link: &Link) -> Result<()> {
         line: Line::default(),
         bucket: None,
         limit: u64::MAX,
+        split: false,
         lanes: None,
-        classifier: None,
+        filters: None,
     };
     let open = Bucket::plain(design.rate, link.frame()).qdisc(&design);
     netlink.send("empty the queue", [create(&open, link)])?;

@@ -3,30 +3,34 @@
 //! ```text
 //! prio or htb   with a filter that reads the sign which the hook left on the packet
 //!   :1          the urgent lane: fq_codel, or a FIFO
-//!   :2          the bulk lane: the same
+//!               where transfers are graded, its second queue is :2 and the bulk lane is :3
+//!   :2          the bulk lane: the same, or divided into several
 //! ```
+//!
+//! On a slow line, all but the first have a splitter above them.
 
-use netlink_packet_core::{NLM_F_CREATE, NLM_F_REPLACE};
-use netlink_packet_route::RouteNetlinkMessage::{NewTrafficClass, NewTrafficFilter};
+use std::os::fd::OwnedFd;
+
+use rifo_common::bulk::SEATS;
 use rifo_common::lane::BULK_SHARE;
 
-use super::bucket::rate_spec;
-use super::{Batch, Bucket, Design, HANDLE, fifo, is_installed, saturate};
+use super::kinds::{self, Class, FairQueue};
+use super::{Batch, Bucket, Design, HANDLE, bucket, bulk, fifo, is_installed};
 use crate::Result;
+use crate::error::During;
+use crate::kernel::bpf::sys;
 use crate::kernel::netlink::Netlink;
 use crate::kernel::netlink::link::Link;
-use crate::kernel::netlink::qdisc::{Node, ROOT, options};
+use crate::kernel::netlink::qdisc::{Node, ROOT};
 use crate::kernel::queue::Tree;
-use crate::settings::{LaneKinds, Rank, Rate};
+use crate::settings::{Between, Divided, LaneKinds, Rank, Rate};
 
 /// Each transmit queue has four handles from here on: for `prio`, `htb` and the two lanes.
 const FIRST_MAJOR: u32 = 0x7200;
-/// The minor numbers of the urgent and the bulk lane's classes.
+/// Under `htb`, the minor numbers of the urgent and the bulk lane's classes.
 const MINORS: [u32; 2] = [1, 2];
-/// Under `htb`, the class from which both borrow.
+/// That of the class from which both borrow.
 const LENDER: u32 = 3;
-/// Bytes a second that no link reaches. The lanes only order packets; what is above them limits.
-const UNLIMITED: u64 = 1 << 42;
 /// From this rate on the shaper's lock is what limits a host, and all that `las` lets a flow put in
 /// the urgent lane is gone in a few milliseconds. A fair queue there costs more than it gains.
 const LEAN_BITS: u64 = 5_000_000_000;
@@ -45,7 +49,7 @@ fn handle(queue: u32, which: u32) -> u32 {
 pub fn available(
     netlink: &Netlink,
     link: &Link,
-    rank: Rank,
+    (rank, between): (Rank, Between),
     shaped: Option<Rate>,
 ) -> Result<Option<LaneKinds>> {
     let withheld = std::env::var(WITHOUT).unwrap_or_default();
@@ -53,13 +57,30 @@ pub fn available(
         let allowed = withheld.split(',').all(|it| it != kind);
         Result::<_>::Ok(allowed && netlink.has_qdisc(link.index, kind)?)
     };
-    let strict = rank == Rank::Las && has("prio")?;
-    if !strict && !has("htb")? {
+    let (strict, htb) = (rank == Rank::Las && has("prio")?, has("htb")?);
+    if !strict && !htb {
         return Ok(None);
     }
     let fair = has("fq_codel")?;
-    let lean = false;
-    Ok(Some(at_rate(LaneKinds { strict, fair, lean }, shaped)))
+    let transmit_queues = shaped.map_or(link.tx_queues, |_| 1);
+    let wanted = between != Between::Flows || matches!(rank, Rank::Las | Rank::Dscp);
+    // The hook reads the length of a FIFO, and cannot know which transmit queue's that will be.
+    let most = if fair { bulk::MOST_TRANSMIT_QUEUES } else { 1 };
+    let possible = htb && transmit_queues <= most;
+    let divided = (wanted && possible).then(|| Divided {
+        seats: match between {
+            Between::Flows => 1,
+            _ => SEATS / transmit_queues.next_power_of_two(),
+        },
+        graded: rank == Rank::Las,
+    });
+    let kinds = LaneKinds {
+        strict,
+        fair,
+        lean: false,
+        divided,
+    };
+    Ok(Some(at_rate(kinds, shaped)))
 }
 
 /// The kinds that the same kernel would have at this rate.
@@ -68,46 +89,121 @@ pub fn at_rate(kinds: LaneKinds, shaped: Option<Rate>) -> LaneKinds {
     LaneKinds { lean, ..kinds }
 }
 
-/// The qdiscs of the urgent lane (0) or the bulk lane (1), one for each transmit queue.
-pub fn queues(tree: &Tree, lane: usize) -> impl Iterator<Item = &Node> {
+/// One of the qdiscs under the one that orders the lanes.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Part {
+    Brief = 1,
+    Urgent = 2,
+    Bulk = 3,
+}
+
+impl Part {
+    /// Those of these kinds, with the minor numbers of their classes.
+    fn all(kinds: LaneKinds) -> impl Iterator<Item = (Self, u32)> {
+        let brief = kinds.parts_urgent().then_some(Self::Brief);
+        let parts = [Some(Self::Urgent), brief, Some(Self::Bulk)];
+        parts.into_iter().flatten().zip(1..)
+    }
+
+    fn of(qdisc: &Node) -> Option<Self> {
+        match (qdisc.handle >> 16).checked_sub(FIRST_MAJOR)? % 4 {
+            // Under other kinds, that handle is the one of `htb`.
+            1 if qdisc.kind != "htb" => Some(Self::Brief),
+            2 => Some(Self::Urgent),
+            3 => Some(Self::Bulk),
+            _ => None,
+        }
+    }
+
+    fn lane(self) -> usize {
+        usize::from(self == Self::Bulk)
+    }
+}
+
+fn parts(tree: &Tree) -> impl Iterator<Item = (Part, &Node)> {
     let ours = is_installed(tree);
-    tree.qdiscs.iter().filter(move |it| {
-        let which = (it.handle >> 16).checked_sub(FIRST_MAJOR).map(|it| it % 4);
-        ours && which == Some(1 + MINORS[lane]) && it.parent & 0xffff == MINORS[lane]
-    })
+    let all = tree
+        .qdiscs
+        .iter()
+        .filter_map(|it| Some((Part::of(it)?, it)));
+    all.filter(move |it| ours && (1..=3).contains(&(it.1.parent & 0xffff)))
+}
+
+/// The qdiscs of the urgent lane (0) or the bulk lane (1), for every transmit queue.
+pub fn queues(tree: &Tree, lane: usize) -> impl Iterator<Item = &Node> {
+    parts(tree).filter_map(move |(part, qdisc)| (part.lane() == lane).then_some(qdisc))
 }
 
 pub(super) fn is_ours(qdisc: &Node, link: &Link) -> bool {
     let offset = (qdisc.handle >> 16).checked_sub(FIRST_MAJOR);
-    offset.is_some_and(|it| it / 4 < link.tx_queues)
+    offset.is_some_and(|it| it / 4 < link.tx_queues) || bulk::is_ours(qdisc)
 }
 
-/// Whether there are lanes of other kinds than these. A qdisc cannot change its kind in place.
-pub(super) fn differ(tree: &Tree, kinds: LaneKinds) -> bool {
-    (0..MINORS.len()).any(|lane| queues(tree, lane).any(|it| it.kind != kinds.queue(lane)))
+/// The parts that are not as these kinds have them, with or without splitters if that is given. A
+/// qdisc cannot change its kind in place.
+pub(super) fn unlike(tree: &Tree, kinds: LaneKinds, split: Option<bool>) -> Vec<&Node> {
+    let is_right = |&(part, qdisc): &(Part, &Node)| {
+        let inner = tree.holder(qdisc);
+        Part::all(kinds).any(|it| it == (part, qdisc.parent & 0xffff))
+            && split.is_none_or(|it| (qdisc.kind == "tbf") == (it && part != Part::Urgent))
+            && inner.handle != 0
+            && match kinds.divided.filter(|_| part == Part::Bulk) {
+                Some(divided) => {
+                    inner.kind == "htb" && bulk::is_whole(tree, inner, divided, kinds.queue(1))
+                }
+                None => inner.kind == kinds.queue(part.lane()),
+            }
+    };
+    let wrong = parts(tree).filter(|it| !is_right(it));
+    wrong.map(|it| it.1).collect()
 }
 
 /// Whether the lanes are as they were built.
 pub fn are_whole(netlink: &Netlink, link: &Link, tree: &Tree, kinds: LaneKinds) -> Result<bool> {
     let is_mq = tree.root().is_some_and(|root| root.kind == "mq");
     let wanted = if is_mq { link.tx_queues as usize } else { 1 };
-    let found = |lane| queues(tree, lane).filter(move |it| it.kind == kinds.queue(lane));
-    let schedulers = tree.qdiscs.iter().filter(|it| it.kind == kinds.scheduler());
-    if [
-        found(0).count(),
-        found(1).count(),
-        schedulers.clone().count(),
-    ] != [wanted; 3]
-    {
+    let has_lanes = |it: &&Node| queues(tree, 0).any(|lane| lane.parent >> 16 == it.handle >> 16);
+    let schedulers = (tree.qdiscs.iter()).filter(|it| it.kind == kinds.scheduler());
+    let schedulers: Vec<_> = schedulers.filter(has_lanes).collect();
+    let complete = parts(tree).count() == wanted * Part::all(kinds).count();
+    if !complete || schedulers.len() != wanted || !unlike(tree, kinds, None).is_empty() {
         return Ok(false);
     }
-    for scheduler in schedulers {
-        let filters = netlink.filters(link.index, scheduler.handle)?;
+    let divided = (queues(tree, 1).map(|it| tree.holder(it))).filter(|_| kinds.divided.is_some());
+    for sorter in schedulers.into_iter().chain(divided) {
+        let filters = netlink.filters(link.index, sorter.handle)?;
         if filters.iter().all(|it| it.program_id().is_none()) {
             return Ok(false);
         }
     }
     Ok(true)
+}
+
+/// The programs of the filters that are there, in the order of `Sorters`. It ends with the first that is
+/// missing.
+pub(super) fn programs(netlink: &Netlink, link: &Link, tree: &Tree) -> Result<Vec<OwnedFd>> {
+    let bulk = queues(tree, 1).next();
+    let inner = bulk.map(|it| tree.holder(it));
+    let queue = inner.and_then(|it| tree.children(it).next());
+    let places = [
+        bulk.map(|it| it.parent & 0xffff_0000),
+        inner.map(|it| it.handle),
+        queue.map(|it| it.handle),
+    ];
+    let mut programs = Vec::new();
+    for place in places.into_iter().flatten() {
+        let filters = netlink.filters(link.index, place)?;
+        let Some(id) = filters.iter().find_map(Node::program_id) else {
+            break;
+        };
+        programs.push(sys::open_program(id).during("open the lanes' filters")?);
+    }
+    Ok(programs)
+}
+
+/// Whether there are splitters.
+pub fn are_split(tree: &Tree) -> bool {
+    parts(tree).any(|it| it.1.kind == "tbf")
 }
 
 /// Adds the lanes of one transmit queue. Packets flow at every step: until the filter is there,
@@ -116,96 +212,79 @@ pub(super) fn build(batch: &mut Batch<'_>, design: &Design<'_>, parent: u32, que
     let Some(kinds) = design.lanes else {
         return;
     };
-    let (index, frame) = (batch.link.index, batch.link.frame());
     let top = match parent {
         ROOT => HANDLE,
         _ => handle(queue, u32::from(!kinds.strict)),
     };
     if kinds.strict {
-        // `struct tc_prio_qopt`: two bands, and every priority in the second.
-        let bands = [&2u32.to_ne_bytes()[..], &[1; 16]].concat();
-        batch.ensure(&Node::qdisc("prio", top, parent, bands));
+        batch.tune(&kinds::prio(
+            top,
+            parent,
+            2 + u8::from(kinds.parts_urgent()),
+        ));
     } else {
-        batch.ensure(&Node::qdisc("htb", top, parent, htb()));
-        for class in classes(top, design, frame) {
-            (batch.requests).push((NewTrafficClass(class.message(index)), NLM_F_CREATE));
+        batch.ensure(&kinds::htb(top, parent, MINORS[1]));
+        for class in classes(top, design, batch.link) {
+            batch.class(&class);
         }
     }
-    for (lane, minor) in MINORS.into_iter().enumerate() {
-        let (handle, parent) = (handle(queue, 1 + minor), top | minor);
-        batch.tune(&if kinds.queue(lane) == "fq_codel" {
-            Node::qdisc(
-                "fq_codel",
-                handle,
-                parent,
-                fq_codel(design, batch.link, lane),
-            )
-        } else {
-            fifo(handle, parent, design.limit)
-        });
+    for (part, minor) in Part::all(kinds) {
+        let (lane, mut handle, mut parent) = (part.lane(), handle(queue, part as u32), top | minor);
+        if design.split && part != Part::Urgent {
+            batch.tune(&bucket::splitter(handle, parent, batch.link, design.limit));
+            (handle, parent) = (bulk::spare_handle(part == Part::Brief), handle | 1);
+        }
+        let fair = fair_queue(design, batch.link, lane);
+        match kinds.divided {
+            Some(divided) if lane == 1 => {
+                bulk::build(
+                    batch,
+                    design,
+                    (handle, parent),
+                    (queue, divided),
+                    kinds.fair.then_some(fair),
+                );
+            }
+            _ if kinds.queue(lane) == "fq_codel" => batch.tune(&fair.node(handle, parent)),
+            _ => batch.tune(&fifo(handle, parent, design.limit)),
+        }
     }
-    if let Some(classifier) = design.classifier {
-        let filter = Node::classifier(top | MINORS[0], classifier).message(index);
-        (batch.requests).push((NewTrafficFilter(filter), NLM_F_CREATE | NLM_F_REPLACE));
+    if let Some(filters) = design.filters {
+        batch.filter(&Node::classifier(top | MINORS[0], filters.lane));
     }
-}
-
-// The numbers below are attribute kinds and structures from the kernel's `pkt_sched.h`.
-
-fn words(words: &[u32]) -> Vec<u8> {
-    words.iter().flat_map(|word| word.to_ne_bytes()).collect()
-}
-
-fn htb() -> Vec<u8> {
-    const TCA_HTB_INIT: u16 = 2;
-    // `struct tc_htb_glob`: the version, an unused divisor, and the default class.
-    options([(TCA_HTB_INIT, words(&[3, 10, MINORS[1], 0, 0]))])
 }
 
 /// `htb` serves the classes that are within their rates first, so a busy bulk lane yields to urgent
 /// packets. Rates alone would starve it where the link carries less than was stated, as one of many
 /// transmit queues does. So classes within their rates take turns, in the same proportion.
-fn classes(top: u32, design: &Design<'_>, frame: u32) -> [Node; 3] {
-    const TCA_HTB_PARMS: u16 = 1;
-    const TCA_HTB_RATE64: u16 = 6;
-    const TCA_HTB_CEIL64: u16 = 7;
-    // Its ticks are 64 ns, and it forgets any debt or credit beyond a minute.
-    let ticks = |bytes: u64, rate: u64| saturate((bytes * 1_000_000_000 / rate).min(1 << 35) / 64);
-    let class = |minor, parent, rate: u64, burst, turn| {
-        let buffers = [ticks(burst, rate), ticks(1 << 32, UNLIMITED)];
-        let rest = words(&[buffers[0], buffers[1], saturate(turn), 0, 0]);
-        let rates = [rate, UNLIMITED].map(|it| rate_spec(it, design.line));
-        let parameters = [rates.as_flattened(), &rest].concat();
-        let options = options([
-            (TCA_HTB_PARMS, parameters),
-            (TCA_HTB_RATE64, rate.to_ne_bytes().into()),
-            (TCA_HTB_CEIL64, UNLIMITED.to_ne_bytes().into()),
-        ]);
-        Node::qdisc("htb", top | minor, parent, options)
+fn classes(top: u32, design: &Design<'_>, link: &Link) -> [Node; 3] {
+    let rate = design.rate.bits() / 8;
+    let reserved = rate / u64::from(BULK_SHARE);
+    let slack = u64::from(Bucket::plain(design.rate, link.frame()).burst);
+    let lender = Class::free(slack.min(1 << 16));
+    let urgent = Class {
+        rate: rate - reserved,
+        // Enough to stay within its rate after a fifth of a second on its own.
+        burst: design.rate.bytes_in(25_000).clamp(64 << 10, 1 << 32),
+        turn: lender.turn * u64::from(BULK_SHARE - 1),
+        ..lender
     };
-    let link = design.rate.bits() / 8;
-    let reserved = link / u64::from(BULK_SHARE);
-    // Enough for the urgent lane to stay within its rate after a fifth of a second on its own.
-    let burst = design.rate.bytes_in(25_000).clamp(64 << 10, 1 << 32);
-    let slack = u64::from(Bucket::plain(design.rate, frame).burst);
-    let turn = slack.min(1 << 16);
-    let turns = [turn * u64::from(BULK_SHARE - 1), turn];
+    let bulk = Class {
+        rate: reserved,
+        burst: slack,
+        ..lender
+    };
     [
-        class(LENDER, ROOT, UNLIMITED, 1 << 32, turn),
-        class(MINORS[0], top | LENDER, link - reserved, burst, turns[0]),
-        class(MINORS[1], top | LENDER, reserved, slack, turns[1]),
+        lender.node(top | LENDER, ROOT, design.line),
+        urgent.node(top | MINORS[0], top | LENDER, design.line),
+        bulk.node(top | MINORS[1], top | LENDER, design.line),
     ]
 }
 
-fn fq_codel(design: &Design<'_>, link: &Link, lane: usize) -> Vec<u8> {
-    const TARGET: u16 = 1;
-    const LIMIT: u16 = 2;
-    const INTERVAL: u16 = 3;
-    const QUANTUM: u16 = 6;
-    const DROP_BATCH: u16 = 8;
-    const MEMORY_LIMIT: u16 = 9;
-    let frame = link.frame();
-    let packets = |bytes: u64| bytes.div_ceil(frame.into());
+fn fair_queue(design: &Design<'_>, link: &Link, lane: usize) -> FairQueue {
+    let frame = u64::from(link.frame());
+    let packets = |bytes: u64| bytes.div_ceil(frame);
+    let time_of = |bits: u64| bits * 1_000_000 / design.rate.bits();
     // Downloads that pile up here are filling the modem too, and only a drop is made up for.
     let (limit, batch) = if lane == 1 && link.serves.is_some() {
         (packets(design.rate.bytes_in(100_000)).max(192), 4)
@@ -214,16 +293,18 @@ fn fq_codel(design: &Design<'_>, link: &Link, lane: usize) -> Vec<u8> {
     };
     // On a slow link one packet takes longer than the usual 5 ms, and is no standing queue.
     // Bulk may keep a few more there, which bridge the gaps that urgent bursts leave behind.
-    let bit_times = u64::from(frame) * [12, 40][lane];
-    let target = (bit_times * 1_000_000 / design.rate.bits()).clamp(5000, 1_000_000);
-    let values = [
-        (TARGET, target),
-        (INTERVAL, 95_000 + target),
-        (LIMIT, limit),
-        (DROP_BATCH, batch),
-        (QUANTUM, frame.min(1 << 16).into()),
+    let target = time_of(frame * [12, 40][lane]).clamp(5000, 1_000_000);
+    // There a turn of a whole frame is also a long row of acknowledgements in front of a call.
+    let least_turn = [design.rate.bytes_in(250).max(300), frame][lane];
+    FairQueue {
+        target,
+        interval: 95_000 + target,
+        early_mark: time_of(frame * 16).clamp(1000, 1_000_000),
+        limit,
+        batch,
+        quantum: least_turn.min(frame).min(1 << 16),
         // It counts what a packet takes in memory, which is more than its length.
-        (MEMORY_LIMIT, (2 * design.limit).max(32 << 20)),
-    ];
-    options(values.map(|(kind, value)| (kind, words(&[saturate(value)]))))
+        memory: (2 * design.limit).max(32 << 20),
+        buckets: None,
+    }
 }

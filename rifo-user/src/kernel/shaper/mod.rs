@@ -1,21 +1,24 @@
 //! The qdiscs that we install: a token bucket for `--rate`, and a FIFO or two lanes.
 
 mod bucket;
+mod bulk;
 mod change;
 mod filters;
+mod kinds;
 pub mod lanes;
 mod restore;
 
-use std::os::fd::BorrowedFd;
-
 use netlink_packet_core::{NLM_F_CREATE, NLM_F_EXCL, NLM_F_REPLACE};
-use netlink_packet_route::RouteNetlinkMessage::{DelQueueDiscipline, NewQueueDiscipline};
+use netlink_packet_route::RouteNetlinkMessage::{
+    DelQueueDiscipline, NewQueueDiscipline, NewTrafficClass, NewTrafficFilter,
+};
 
-pub use self::bucket::Bucket;
+pub use self::bucket::{Bucket, largest_frame};
 pub use self::change::{drain, install};
 pub use self::filters::Filter;
 pub use self::restore::{obstacle, remove};
 use crate::Result;
+use crate::kernel::bpf::program::Sorters;
 use crate::kernel::netlink::link::Link;
 use crate::kernel::netlink::qdisc::{Node, ROOT};
 use crate::kernel::netlink::{Netlink, Request};
@@ -36,11 +39,24 @@ pub struct Design<'a> {
     pub line: Line,
     /// The token bucket that makes it so, if there is one.
     pub bucket: Option<Bucket>,
+    /// Whether the lanes have splitters.
+    pub split: bool,
     /// The most bytes that the FIFO, or each lane, holds.
     pub limit: u64,
     pub lanes: Option<LaneKinds>,
-    /// The program that sorts packets into them, unless the one that is there stays.
-    pub classifier: Option<BorrowedFd<'a>>,
+    /// The programs that sort packets into them, unless those that are there stay.
+    pub filters: Option<Sorters<'a>>,
+}
+
+impl Design<'_> {
+    /// The bytes of the largest offloaded buffer that comes through whole.
+    fn largest_buffer(&self, link: &Link) -> u64 {
+        let largest = match self.bucket {
+            _ if self.split => bucket::largest_frame(link),
+            bucket => bucket.map_or(u32::MAX, Bucket::largest_new),
+        };
+        largest.min(1 << 16).max(link.frame()).into()
+    }
 }
 
 pub fn is_installed(tree: &Tree) -> bool {
@@ -95,12 +111,26 @@ fn build(
         tree,
         requests: Vec::new(),
     };
-    let nothing = Tree::default();
+    let (nothing, mut rest) = (Tree::default(), tree.clone());
+    let unlike =
+        (design.lanes).map_or_else(Vec::new, |it| lanes::unlike(tree, it, Some(design.split)));
+    // Before Linux 6.12.5 `tbf` miscounts its backlog, and on leaving passes that to those above it.
+    let afresh = afresh || unlike.iter().any(|it| it.kind == "tbf");
     // The kernel lets no qdisc replace one of another kind that has the same handle.
-    let afresh = afresh || design.lanes.is_some_and(|kinds| lanes::differ(tree, kinds));
     if (tree.root()).is_some_and(|root| root.handle == HANDLE && (afresh || root.kind != kind)) {
         batch.requests.push(delete_root(link));
         batch.tree = &nothing;
+    } else {
+        // The kernel puts a FIFO in the place of each, and the other lane keeps its packets.
+        for lane in unlike {
+            batch.requests.push(delete(lane, link));
+            let gone = [lane, tree.holder(lane)].map(|it| it.handle >> 16);
+            let stays = |it: &Node| {
+                !gone.contains(&(it.handle >> 16)) && !gone.contains(&(it.parent >> 16))
+            };
+            rest.qdiscs.retain(stays);
+        }
+        batch.tree = &rest;
     }
     match (design.bucket, kind) {
         (Some(bucket), _) => {
@@ -144,9 +174,23 @@ impl Batch<'_> {
 
     /// Makes the qdisc unless it is there. Some kinds cannot be changed.
     fn ensure(&mut self, qdisc: &Node) {
-        if !(is_installed(self.tree) && self.tree.has(qdisc)) {
+        if !self.has(qdisc) {
             self.tune(qdisc);
         }
+    }
+
+    fn has(&self, qdisc: &Node) -> bool {
+        is_installed(self.tree) && self.tree.has(qdisc)
+    }
+
+    fn class(&mut self, class: &Node) {
+        let message = NewTrafficClass(class.message(self.link.index));
+        self.requests.push((message, NLM_F_CREATE));
+    }
+
+    fn filter(&mut self, filter: &Node) {
+        let message = NewTrafficFilter(filter.message(self.link.index));
+        self.requests.push((message, NLM_F_CREATE | NLM_F_REPLACE));
     }
 }
 
@@ -168,8 +212,12 @@ fn create(qdisc: &Node, link: &Link) -> Request {
 
 /// The kernel answers this by installing its default.
 fn delete_root(link: &Link) -> Request {
-    let root = Node::qdisc("", HANDLE, ROOT, Vec::new());
-    (DelQueueDiscipline(root.message(link.index)), 0)
+    delete(&Node::qdisc("", HANDLE, ROOT, Vec::new()), link)
+}
+
+fn delete(qdisc: &Node, link: &Link) -> Request {
+    let bare = Node::qdisc("", qdisc.handle, qdisc.parent, Vec::new());
+    (DelQueueDiscipline(bare.message(link.index)), 0)
 }
 
 fn saturate(value: u64) -> u32 {

@@ -1,0 +1,102 @@
+//! The queues into which the bulk lane is divided. They are our extension.
+//!
+//! ```text
+//! fresh        one for each of a few devices, each with eight turns to the others' one
+//! long         one for each seat, so that devices share evenly
+//! background   one for all, which gets what is left
+//! ```
+//!
+//! A packet's rank gives its grade, and its device's seat gives the queue of that grade.
+
+use bytemuck::{Pod, Zeroable};
+
+/// The most devices that have a share of their own at one time.
+pub const SEATS: u32 = 32;
+/// The most that have a queue of their own for fresh transfers, which are over soon.
+pub const FRESH_QUEUES: u32 = 8;
+/// The flows that each queue keeps apart.
+pub const BUCKETS: u32 = 512;
+/// A device's fresh transfers get this many times what a device's long ones get.
+pub const FRESH_WEIGHT: u32 = 8;
+/// Background traffic keeps one part in this many of the link.
+pub const BACKGROUND_SHARE: u32 = 32;
+
+/// The number of the queue that is served ahead of all others, and holds only blanks.
+pub const AHEAD: u32 = 0;
+/// That of the first seat's long transfers, which also takes whatever has no other place.
+pub const FIRST_LONG: u32 = 1;
+/// That of its fresh ones.
+pub const FIRST_FRESH: u32 = FIRST_LONG + SEATS;
+/// That of background traffic.
+pub const BACKGROUND: u32 = FIRST_FRESH + FRESH_QUEUES;
+
+/// The handle of the qdisc of a queue with this number, for the first transmit queue.
+#[inline(always)]
+#[must_use]
+pub const fn handle(number: u32) -> u32 {
+    (0x7000 + number) << 16
+}
+
+/// How soon a packet of the bulk lane is served.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[repr(u8)]
+pub enum Grade {
+    /// In its device's turn.
+    Long = 0,
+    /// Ahead of the long ones.
+    Fresh = 1,
+    /// When nothing else waits.
+    Background = 2,
+}
+
+impl Grade {
+    /// The one with this number.
+    #[inline(always)]
+    #[must_use]
+    pub const fn of_number(number: u8) -> Self {
+        match number {
+            1 => Self::Fresh,
+            2 => Self::Background,
+            _ => Self::Long,
+        }
+    }
+}
+
+/// How one bulk lane is divided. All zeros is not at all.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Pod, Zeroable)]
+#[repr(C)]
+pub struct Division {
+    /// Its queues for long transfers, which are a power of two.
+    pub seats: u32,
+    /// The highest rank of a fresh transfer, or 0 if there are none.
+    pub last_fresh: u32,
+    /// The lowest and the highest rank of background traffic.
+    pub background: [u32; 2],
+}
+
+impl Division {
+    /// The grade of a rank that is not urgent.
+    #[inline(always)]
+    #[must_use]
+    pub fn grade(&self, rank: u16) -> Grade {
+        let (rank, [lowest, highest]) = (u32::from(rank), self.background);
+        if rank <= self.last_fresh && self.last_fresh != 0 {
+            Grade::Fresh
+        } else if lowest <= rank && rank <= highest {
+            Grade::Background
+        } else {
+            Grade::Long
+        }
+    }
+}
+
+/// The number of a seat's queue of one grade.
+#[inline(always)]
+#[must_use]
+pub const fn queue(grade: Grade, seat: u32) -> u32 {
+    match grade {
+        Grade::Long => FIRST_LONG + seat,
+        Grade::Fresh => FIRST_FRESH + seat % FRESH_QUEUES,
+        Grade::Background => BACKGROUND,
+    }
+}

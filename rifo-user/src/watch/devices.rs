@@ -1,0 +1,77 @@
+//! What each device sends or receives: the sum of its flows.
+
+use std::collections::BTreeMap;
+use std::net::IpAddr;
+
+use rifo_common::owner::Identity;
+use serde::Serialize;
+
+use super::Flow;
+
+/// The near end of some flows, over a second or so.
+#[derive(Clone, Debug, Default, Serialize)]
+#[non_exhaustive]
+pub struct Device {
+    /// What [`Flow::device`] calls it.
+    pub name: String,
+    /// Its hardware address, if that is what it is known by.
+    pub hardware: Option<String>,
+    /// The addresses that its flows have before NAT.
+    pub addresses: Vec<IpAddr>,
+    /// What got through.
+    pub bits_per_second: f64,
+    /// What was sent, drops included.
+    pub offered_bits_per_second: f64,
+    /// The packets that RIFO or a qdisc dropped.
+    pub drops_per_second: f64,
+    /// How many flows it had.
+    pub flows: usize,
+}
+
+fn hardware(identity: Identity) -> Option<String> {
+    Some(identity.hardware()?.map(|it| format!("{it:02x}")).join(":"))
+}
+
+/// `host` for this host itself, or else a hardware address, or else an IP address.
+pub(super) fn name(identity: Identity, address: IpAddr) -> String {
+    if identity == Identity::HOST {
+        return "host".into();
+    }
+    hardware(identity).unwrap_or_else(|| address.to_string())
+}
+
+impl Device {
+    /// Those of these flows, the heaviest first.
+    pub(crate) fn all(flows: &[Flow]) -> Vec<Self> {
+        let mut devices = BTreeMap::<_, Self>::new();
+        for flow in flows {
+            let Some(name) = &flow.device else { continue };
+            let device = devices.entry(name).or_insert_with(|| Self {
+                name: name.clone(),
+                hardware: hardware(flow.identity),
+                ..Self::default()
+            });
+            device.addresses.extend(flow.device_address);
+            device.bits_per_second += flow.bits_per_second;
+            device.offered_bits_per_second += flow.offered_bits_per_second;
+            device.drops_per_second += flow.drops_per_second;
+            device.flows += 1;
+        }
+        let mut devices: Vec<_> = devices.into_values().collect();
+        for device in &mut devices {
+            device.addresses.sort_unstable();
+            device.addresses.dedup();
+        }
+        devices.sort_by(|a, b| b.bits_per_second.total_cmp(&a.bits_per_second));
+        devices
+    }
+
+    /// Its first address, and its name if that says more.
+    #[must_use]
+    pub fn label(&self) -> String {
+        match self.addresses.first().map(IpAddr::to_string) {
+            Some(address) if address != self.name => format!("{address} ({})", self.name),
+            _ => self.name.clone(),
+        }
+    }
+}
