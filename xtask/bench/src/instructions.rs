@@ -21,26 +21,38 @@ const ROW: &str = "instructions";
 const PACKETS: u32 = 20_000;
 const FIFO: &str = "tbf and FIFO";
 const HTB: &str = "htb and fq_codel";
+const BEST_CAKE: &str = "cake with diffserv4 nat dual-srchost";
+const BULK: &str = "RIFO, bulk lane";
 const WATCHED: &str = "RIFO under top";
 /// The contender that one is held against, and the ratio that it must keep.
 type Target = Option<(&'static str, f64)>;
 #[rustfmt::skip]
-const CONTENDERS: [(&str, Queue<'static>, Target); 9] = [
+const CONTENDERS: [(&str, Queue<'static>, Target); 12] = [
     (FIFO, Queue::Fifo, None),
     ("tbf and fq_codel", Queue::Base(Base::FqCodel), None),
     (HTB, Queue::Base(Base::HtbOverFqCodel), None),
     ("cake", Queue::Base(Base::Cake), None),
-    ("RIFO", Queue::Rifo(""), Some((HTB, 1.05))),
+    (BEST_CAKE, Queue::Base(Base::Cake), None),
+    ("RIFO", Queue::Rifo(""), Some((HTB, 1.2))),
     (WATCHED, Queue::Rifo(""), None),
-    ("RIFO at 1 Gbit/s", Queue::Rifo("--rate 1gbit"), None),
+    ("RIFO at 1 Gbit/s", Queue::Rifo("--rate 1gbit"), Some((HTB, 1.2))),
+    ("RIFO at 1 Gbit/s, with downloads", Queue::Rifo("--rate 1gbit --download 1gbit"), Some((HTB, 1.2))),
+    // At this rate the sender takes more than a light flow may, and still never waits.
+    (BULK, Queue::Rifo("--rate 100mbit"), Some((HTB, 1.2))),
     ("RIFO, one lane", Queue::Rifo("--lanes 1"), None),
     ("RIFO, mark", Queue::Rifo("--rank mark"), Some((FIFO, 1.06))),
 ];
 
-fn count(queue: Queue<'_>, watched: bool) -> Result<f64> {
+fn count(contender: &str, queue: Queue<'_>) -> Result<f64> {
     let network = Network::new(Setup::new(Path::Local, 10_000, 0), queue)?;
     let sender = &network.pair.sender;
     let source = sender.run(|| UdpSocket::bind((Pair::SENDER[0], 0)))?;
+    if contender == BEST_CAKE {
+        let link = Pair::LINK;
+        sender.sh(&format!(
+            "exec tc qdisc change dev {link} root cake diffserv4 nat dual-srchost"
+        ))?;
+    }
     // The far end discards a frame for another station, so its stack does not pad the count.
     let (link, to) = (Pair::LINK, Pair::RECEIVER[0]);
     sender.sh(&format!(
@@ -55,7 +67,9 @@ fn count(queue: Queue<'_>, watched: bool) -> Result<f64> {
         watch.subjects[0].count_flows(true);
         anyhow::Ok(watch)
     };
-    let watch = watched.then(|| sender.run(watch)).transpose()?;
+    let watch = (contender == WATCHED)
+        .then(|| sender.run(watch))
+        .transpose()?;
     send()?;
     let start = Instant::now();
     send()?;
@@ -70,7 +84,13 @@ fn count(queue: Queue<'_>, watched: bool) -> Result<f64> {
     }
     if matches!(queue, Queue::Rifo(_)) {
         // A drop is cheap, and must not flatter the count.
-        let admitted = sender.run(|| Snapshot::take(Pair::LINK))?.packets.admitted;
+        let snapshot = sender.run(|| Snapshot::take(Pair::LINK))?;
+        let (admitted, bulk) = (snapshot.packets.admitted, snapshot.lanes.last());
+        let was_bulk = bulk.is_some_and(|it| it.packets >= PACKETS.into());
+        ensure!(
+            was_bulk == (contender == BULK),
+            "the packets took the other lane"
+        );
         ensure!(
             admitted >= u64::from(2 * PACKETS),
             "RIFO did not admit every packet"
@@ -82,12 +102,7 @@ fn count(queue: Queue<'_>, watched: bool) -> Result<f64> {
 pub fn measure(plan: &Plan) -> Result<()> {
     for run in plan.runs(4).filter(|_| plan.takes(ROW)) {
         for (contender, queue, _) in CONTENDERS {
-            emit(
-                ROW,
-                contender,
-                run,
-                [(ROW, count(queue, contender == WATCHED)?)],
-            );
+            emit(ROW, contender, run, [(ROW, count(contender, queue)?)]);
         }
     }
     Ok(())

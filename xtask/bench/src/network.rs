@@ -223,6 +223,11 @@ pub fn tc(host: &Host, commands: &str) -> Result<()> {
     Ok(())
 }
 
+fn use_ecn(ends: [&Host; 2], on: bool) -> Result<()> {
+    let set = || std::fs::write("/proc/sys/net/ipv4/tcp_ecn", u8::from(on).to_string());
+    Ok(ends.into_iter().try_for_each(|it| it.run(set))?)
+}
+
 impl Network {
     pub fn new(setup: Setup, queue: Queue<'_>) -> Result<Self> {
         Self::with(setup, queue, &attach)
@@ -230,7 +235,9 @@ impl Network {
 
     pub fn with(setup: Setup, queue: Queue<'_>, attach: Attach<'_>) -> Result<Self> {
         if let Some(line) = setup.line {
-            return Self::across(Home::new(line, 0, queue, attach)?, line.measured);
+            let network = Self::across(Home::new(line, 0, queue, attach)?, line.measured)?;
+            use_ecn([&network.pair.sender, &network.pair.receiver], setup.ecn)?;
+            return Ok(network);
         }
         let (sender, receiver, link) = (Host::new()?, Host::new()?, Pair::LINK);
         let router = (setup.path == Path::Forwarded)
@@ -247,10 +254,7 @@ impl Network {
         if let Some(router) = &router {
             route(&sender, router, &receiver)?;
         }
-        for host in [&sender, &receiver] {
-            let ecn = u8::from(setup.ecn).to_string();
-            host.run(|| std::fs::write("/proc/sys/net/ipv4/tcp_ecn", ecn))?;
-        }
+        use_ecn([&sender, &receiver], setup.ecn)?;
         delay(&receiver, setup.round_trip)?;
 
         let rate = Rate::from_bits(setup.megabits * 1_000_000);

@@ -40,8 +40,14 @@ pub async fn call(scene: &Scene<'_>) -> Result<Figures> {
     );
     let command = format!("irtt server -b {at} -i 0");
     let _server = programs.serve(route.server, &command, at).await?;
+    // AF41, which the server's answers carry too.
+    let marked = if scene.row.flags.contains("dscp") {
+        "--dscp=0x88"
+    } else {
+        ""
+    };
     let command = format!(
-        "irtt client -Q -o - -l {PAYLOAD} -i {}ms -d {}ms --wait=1s --tstamp=none {at}",
+        "irtt client -Q -o - -l {PAYLOAD} -i {}ms -d {}ms --wait=1s --tstamp=none {marked} {at}",
         INTERVAL.as_millis(),
         (WARM_UP + window).as_millis()
     );

@@ -234,6 +234,8 @@ fn rest() -> Vec<Row> {
     rows.extend([
         even(Down, Objects).beside(Tcp(4)),
         row(Up, Irtt).beside(Tcp(16)),
+        row(Down, Irtt).beside(Tcp(16)),
+        row(Down, Irtt).beside(Tcp(16)).flags("--rank dscp"),
         row(Up, Mix(Pages))
             .beside_own(Tcp(2))
             .megabits(80, 20)

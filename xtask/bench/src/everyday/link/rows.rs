@@ -95,6 +95,15 @@ impl Row {
         self.against(Against::Cake)
     }
 
+    /// The line is fifty times as fast down as up, so acknowledgements take much of the way up.
+    fn lopsided(mut self) -> Self {
+        if let Some(line) = &mut self.setup.line {
+            line.shaped.down = line.shaped.up * 50;
+            line.carries.down = line.shaped.down * 100 / 90;
+        }
+        self
+    }
+
     fn against(mut self, against: Against) -> Self {
         self.against = against;
         self
@@ -126,6 +135,8 @@ impl Display for Row {
             (setup.path == Path::Local).then_some("local"),
             (self.congestion_control == "bbr").then_some("BBR"),
             setup.ecn.then_some("ECN"),
+            line.filter(|it| it.shaped.down > 4 * it.shaped.up + 4)
+                .map(|_| "lopsided"),
             setup.tunnel.map(Tunnel::name),
         ];
         (extras.into_iter().flatten()).try_for_each(|it| write!(f, ", {it}"))
@@ -201,6 +212,7 @@ fn rest() -> Vec<Row> {
         row(PacedVideo, 4, 20, 40).bbr(),
         row(Messages, 2, 10, 40).bbr(),
         row(Cold, 1, 5, 150),
+        row(Cold, 1, 15, 120),
         row(Cold, 1, 100, 150),
         row(Cold, 1, 20, 150).bbr(),
         row(Shares, 8, 50, 0).mixed(),
@@ -213,6 +225,8 @@ fn rest() -> Vec<Row> {
         row(Pages, 4, 20, 30).bbr(),
         row(Pages, 40, 20, 30),
         row(Pages, 8, 80, 30),
+        row(Shares, 80, 9, 30).ecn(),
+        row(Shares, 80, 9, 30),
         row(Unyielding, 4, 20, 30),
         row(BurstVideo, 2, 20, 30),
         row(PacedVideo, 4, 20, 30),
@@ -224,6 +238,8 @@ fn rest() -> Vec<Row> {
     rows.extend([
         row(Pages, 4, 16, 30).on_a_line(Down, true),
         row(Pages, 2, 4, 30).on_a_line(Up, true),
+        row(Voice, 2, 2, 30).on_a_line(Up, false),
+        row(Voice, 1, 1, 30).on_a_line(Up, false).lopsided(),
     ]);
     for against in Base::ALL
         .map(Against::Base)

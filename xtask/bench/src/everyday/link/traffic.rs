@@ -130,7 +130,8 @@ impl Traffic {
             Self::PacedVideo => mix.streams.push(Stream::PacedVideo),
             Self::Messages => mix.messages = Some((50_000, Duration::from_millis(250))),
             Self::Cold => (mix.warm_up, mix.window) = (Duration::ZERO, seconds(15)),
-            Self::Shares => mix.window = seconds(20),
+            // Shares are those of long transfers, which the last to begin must have become.
+            Self::Shares => (mix.warm_up, mix.window) = (mix.warm_up.max(seconds(5)), seconds(20)),
             Self::File => {
                 (mix.warm_up, mix.window) = (seconds(1), seconds(12));
                 mix.flows = (0..3).map(|it| (seconds(4 * it), 1_000_000)).collect();
