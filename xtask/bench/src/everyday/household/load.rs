@@ -24,6 +24,8 @@ pub enum Load {
     Tcp(usize),
     /// The same, and the device marks what it sends on them CS1.
     Background(usize),
+    /// So many TCP connections whose sender has BBR, as many large sites do.
+    Bbr(usize),
     /// So many downloads over HTTP/3, each on a connection of its own.
     Quic(usize),
     /// One download, over as many connections as aria2 will open.
@@ -64,6 +66,7 @@ impl Load {
         match self {
             Self::Tcp(count) => counted(count, ""),
             Self::Background(count) => counted(count, "CS1 "),
+            Self::Bbr(count) => counted(count, "BBR "),
             Self::Quic(count) => counted(count, "QUIC "),
             Self::Aria2 => counted(web::ARIA2_CONNECTIONS, "aria2 "),
             Self::Swarm => format!("a swarm of {}s", direction.transfer()),
@@ -73,7 +76,9 @@ impl Load {
     /// Runs on a device until it is dropped, or fails.
     pub async fn run(self, scene: &Scene<'_>, device: usize, delivered: &Delivered) -> Result<()> {
         let workers = match self {
-            Self::Tcp(count) | Self::Background(count) | Self::Quic(count) => count,
+            Self::Tcp(count) | Self::Background(count) | Self::Bbr(count) | Self::Quic(count) => {
+                count
+            }
             Self::Aria2 => 1,
             Self::Swarm => SWARM_WORKERS,
         };
@@ -95,6 +100,11 @@ impl Load {
         match self {
             Self::Tcp(_) => Ok(carry(u64::MAX, None).await?),
             Self::Background(_) => Ok(carry(u64::MAX, Some(CS1)).await?),
+            Self::Bbr(_) => {
+                let mut connection = Connection::open(route, None).await?;
+                connection.use_congestion_control("bbr").await?;
+                Ok(connection.carry(u64::MAX, &delivered.counted).await?)
+            }
             Self::Quic(_) => web::quic(scene, route, &delivered.folder(scene)?).await,
             Self::Aria2 => web::aria2(scene, route, &delivered.folder(scene)?).await,
             Self::Swarm => loop {

@@ -3,7 +3,7 @@
 use std::fmt::{self, Display};
 use std::time::Duration;
 
-use super::load::Load::{self, Aria2, Background, Quic, Swarm, Tcp};
+use super::load::Load::{self, Aria2, Background, Bbr, Quic, Swarm, Tcp};
 use super::watched::Watched::{
     self, Crowd, Irtt, Long, Mix, Objects, Page, Segments, Transfers, WebRtc,
 };
@@ -250,10 +250,15 @@ fn rest() -> Vec<Row> {
         let up_to_a_second = &SIZES[..SIZES.partition_point(|it| it * 8 <= up * 1_000_000)];
         let each = [
             row(Down, Page(Http2)).beside(Tcp(4)),
+            row(Down, Page(Http3)).beside_own(Tcp(16)),
             row(Up, Transfers(up_to_a_second)).beside_own(Tcp(4)),
+            row(Up, Irtt).beside(Tcp(16)),
             row(Up, Long(Tcp(1))).beside(Tcp(16)),
             row(Up, WebRtc).beside_own(Tcp(12)),
         ];
+        // That call is more than its device's share of the slowest line.
+        let fits = |it: &Row| up > 2 || !matches!(it.watched, Irtt);
+        let each = each.into_iter().filter(fits);
         rows.extend(each.map(|it| it.megabits(down, up).round_trip(round_trip)));
     }
     rows.extend([
@@ -263,6 +268,10 @@ fn rest() -> Vec<Row> {
         row(Down, Page(Http3)).beside(Tcp(4)).over(Family::Ipv6),
         row(Down, Page(Http2)).beside(Tcp(4)).fifo_lanes(),
         row(Down, Segments).beside_own(Tcp(4)),
+        row(Down, Transfers(&SIZES[..7])).beside_own(Tcp(16)),
+        even(Up, Transfers(&SIZES[..7])).beside(Tcp(16)),
+        row(Down, Page(Http2)).beside(Bbr(4)),
+        row(Down, Long(Tcp(1))).beside(Bbr(16)),
         row(Down, Long(Tcp(1))).beside(Tcp(80)),
         even(Up, Long(Tcp(1))).beside(Tcp(80)),
         row(Down, Long(Tcp(1))).beside(Tcp(16)).over(Family::Ipv6),

@@ -58,6 +58,14 @@ impl Connection {
         })
     }
 
+    /// Gives both ends another than their hosts' own.
+    pub async fn use_congestion_control(&mut self, name: &str) -> io::Result<()> {
+        let far = self.far.insert(self.listener.accept().await?.0);
+        [&*far, &self.near]
+            .into_iter()
+            .try_for_each(|it| SockRef::from(it).set_tcp_congestion(name.as_bytes()))
+    }
+
     /// Moves so many bytes, and adds them to `arrived` as they come.
     pub async fn carry(&mut self, size: u64, arrived: &Cell<u64>) -> io::Result<()> {
         self.busy = true;
