@@ -40,3 +40,26 @@ tests:
           - {labels: '{alertname="RifoNeedsAttention",interface="odd"}', value: 1}
           - {labels: '{alertname="RifoWasDetached",interface="gone"}', value: 1}
           - {labels: '{alertname="RifoSwitchIsNotWorking",switch="down"}', value: 1}
+
+  # Those of the file last for as long as their faults do.
+  - interval: 1m
+    input_series:
+      - {series: 'rifo_config_valid{job="a",instance="well"}', values: 1x600}
+      - {series: 'rifo_config_info{job="a",instance="well",state="accepted",sha256="1"}', values: 1x600}
+      - {series: 'rifo_config_valid{job="a",instance="bad"}', values: 0x600}
+      - {series: 'rifo_config_info{job="a",instance="bad",state="accepted",sha256="1"}', values: 1x600}
+      - {series: 'rifo_config_info{job="a",instance="bad",state="refused",sha256="2"}', values: 1x600}
+      - {series: 'rifo_config_info{job="b",instance="old",state="accepted",sha256="1"}', values: 1x600}
+      - {series: 'rifo_config_info{job="b",instance="new",state="accepted",sha256="3"}', values: 1x600}
+      - {series: 'rifo_config_unmet{instance="bare",reason="not_attached"}', values: 1x600}
+      - {series: 'rifo_config_unmet{instance="set",reason="differs"}', values: 1x600}
+      - {series: 'rifo_config_unmanaged{instance="left"}', values: 1x600}
+    promql_expr_test:
+      - expr: count by (alertname, job, instance) (ALERTS{alertstate="firing"})
+        eval_time: 10h
+        exp_samples:
+          - {labels: '{alertname="RifoFileIsInvalid",job="a",instance="bad"}', value: 1}
+          - {labels: '{alertname="RifoFilesDiffer",job="b"}', value: 1}
+          - {labels: '{alertname="RifoIsNotSetUp",instance="bare"}', value: 1}
+          - {labels: '{alertname="RifoDiffersFromFile",instance="set"}', value: 1}
+          - {labels: '{alertname="RifoDiffersFromFile",instance="left"}', value: 1}

@@ -76,3 +76,39 @@ groups:
         annotations:
           summary: The switch at {{ $labels.switch }} does not answer, or RIFO is not set up there.
           remedy: Run rifo-user tofino stats with --switch, which names the cause.
+
+      - alert: RifoFileIsInvalid
+        expr: rifo_config_valid == 0
+        for: 5m
+        labels:
+          severity: warning
+        annotations:
+          summary: The configuration file has a mistake or cannot be read, and is not in force.
+          remedy: Run rifo-user apply --dry-run on it, which names each mistake.
+
+      - alert: RifoFilesDiffer
+        expr: count by (job) (count by (job, sha256) (rifo_config_info{state="accepted"})) > 1
+        for: 1h
+        labels:
+          severity: info
+        annotations:
+          summary: The hosts of {{ $labels.job }} have {{ $value }} different configuration files.
+          remedy: Compare the label sha256 of rifo_config_info with what sha256sum says of your file.
+
+      - alert: RifoIsNotSetUp
+        expr: rifo_config_unmet{reason!~"differs|no_match"} == 1
+        for: 10m
+        labels:
+          severity: warning
+        annotations:
+          summary: The section {{ $labels.section }} is not in force ({{ $labels.reason }}).
+          remedy: The service's log says why, as does systemctl status rifo, or /readyz.
+
+      - alert: RifoDiffersFromFile
+        expr: rifo_config_unmet{reason=~"differs|no_match"} == 1 or rifo_config_unmanaged == 1
+        for: 1h
+        labels:
+          severity: info
+        annotations:
+          summary: An interface has settings that are not in the file, or a pattern matches nothing.
+          remedy: Run systemctl reload rifo, or bring the file up to date.

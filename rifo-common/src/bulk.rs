@@ -14,8 +14,8 @@ use bytemuck::{Pod, Zeroable};
 pub const SEATS: u32 = 32;
 /// The most that have a queue of their own for fresh transfers, which are over soon.
 pub const FRESH_QUEUES: u32 = 8;
-/// The flows that each queue keeps apart.
-pub const BUCKETS: u32 = 512;
+/// The flows that each queue keeps apart. The kernel sets 60 bytes aside for each, in every queue.
+pub const BUCKETS: u32 = 256;
 /// A device's fresh transfers get this many times what a device's long ones get.
 pub const FRESH_WEIGHT: u32 = 8;
 /// Background traffic keeps one part in this many of the link.

@@ -61,6 +61,64 @@ impl Way {
     }
 }
 
+/// Why packets take [`Way::Firewall`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[repr(u32)]
+#[non_exhaustive]
+pub enum Obstacle {
+    /// netfilter has a chain on the interface's ingress hook.
+    IngressChain = 1,
+    /// The interface has an XDP program in generic mode.
+    Xdp = 2,
+    /// The packet's connection has been looked up already.
+    Connection = 3,
+    /// Some interface has a chain on its egress hook.
+    EgressChain = 4,
+    /// There are too many interfaces to know that none has.
+    Crowd = 5,
+}
+
+impl Obstacle {
+    /// The one with this number. Earlier releases leave 0.
+    #[must_use]
+    pub fn of(number: u32) -> Option<Self> {
+        let all = [
+            Self::IngressChain,
+            Self::Xdp,
+            Self::Connection,
+            Self::EgressChain,
+            Self::Crowd,
+        ];
+        all.into_iter().find(|it| *it as u32 == number)
+    }
+}
+
+/// The most interfaces that are searched for egress chains.
+pub const MOST_DEVICES: u32 = 4096;
+
+/// The bytes that have lately passed for their size, beyond a sixteenth of those that went through.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Pod, Zeroable)]
+#[repr(transparent)]
+pub struct Oversize(u32);
+
+impl Oversize {
+    /// Notes a packet.
+    #[inline(always)]
+    pub fn note(&mut self, way: Way, length: u32) {
+        if way == Way::TooLarge {
+            self.0 = self.0.wrapping_add(length).min(MOST);
+        } else if self.0 != 0 {
+            self.0 = self.0.saturating_sub(length / 16);
+        }
+    }
+
+    /// Whether that is more than a stray frame or two.
+    #[must_use]
+    pub fn matters(self) -> bool {
+        self.0 > MOST / 4
+    }
+}
+
 /// The one entry of the map `.data.gate`. Up to [`Self::latest`] it is a stored format.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Pod, Zeroable)]
 #[repr(C)]
@@ -77,10 +135,14 @@ pub struct Gate {
     pub latest: u32,
     /// When the namespace was last searched for netfilter's egress hooks, in jiffies.
     pub searched: u32,
-    /// Whether it had any.
+    /// The [`Obstacle`] that this found, or 0.
     pub egress_hooks: u32,
     /// What is owed for drops.
     pub toll: Toll,
+    /// The latest [`Obstacle`].
+    pub obstacle: u32,
+    /// What passes for its size.
+    pub oversize: Oversize,
 }
 
 /// The counters of the ifb's root qdisc. They may wrap, or start again.

@@ -122,7 +122,6 @@ fn the_revision_and_the_gate_keep_their_layout() {
         offset_of!(Gate, received),
         offset_of!(Gate, unseen),
         offset_of!(Gate, latest),
-        offset_of!(Gate, toll) + size_of::<rifo_common::gate::Toll>(),
     ];
-    assert_eq!(gate, [0, 32, 40, 48, 56, size_of::<Gate>()]);
+    assert_eq!(gate, [0, 32, 40, 48, 56]);
 }

@@ -4,7 +4,7 @@ use core::marker::PhantomData;
 
 use aya_ebpf::helpers::generated::{bpf_get_prandom_u32, bpf_jiffies64, bpf_set_hash};
 use rifo_common::bulk::BUCKETS;
-use rifo_common::gate::{ADDRESS_PREFIX, Gate, QdiscCounts, Seen, Way};
+use rifo_common::gate::{ADDRESS_PREFIX, Gate, MOST_DEVICES, Obstacle, QdiscCounts, Seen, Way};
 use rifo_common::maps::{Counters, Reason};
 use rifo_common::settings::Access;
 use rifo_common::sign::Sign;
@@ -21,8 +21,6 @@ const CHAINS: u32 = 256;
 const IFF_UP: u32 = 1;
 /// This finds a device among some 16,000.
 const MAX_CHAIN: u32 = 64;
-/// A namespace with more devices than this is taken to have a hook on one of them.
-const MAX_DEVICES: u32 = 4096;
 /// An interface with more of netfilter's hooks than this is taken to have a chain among them.
 const MAX_HOOKS: u32 = 2;
 /// The fewest bytes of headers in front of a segment: those of IP and UDP.
@@ -103,6 +101,7 @@ fn opens_with<M: Memory>(skb: Skb, gate: &mut Gate, counters: &mut Counters) -> 
     let (way, ifb) = way::<M>(skb, gate);
     add(&mut gate.packets[way as usize % 4], skb.segments().into());
     gate.latest = way as u32;
+    gate.oversize.note(way, skb.length());
     if way != Way::Through {
         return false;
     }
@@ -153,11 +152,17 @@ fn way<M: Memory>(skb: Skb, gate: &mut Gate) -> (Way, usize) {
     let has = |object, field| field != 0 && M::read_number(object, field) != 0;
     // What comes back from an ifb skips netfilter's ingress hook and its next egress hook, meets a
     // generic XDP program a second time, and has lost the connection that a filter found for it.
-    if has(dev, layout.dev_nf_hooks_ingress) && has_chain::<M>(dev)
-        || has(dev, layout.dev_xdp_prog)
-        || has(number(skb.address()), layout.skb_nfct)
-        || has_egress_hooks::<M>(net, gate)
-    {
+    let obstacle = if has(dev, layout.dev_nf_hooks_ingress) && has_chain::<M>(dev) {
+        Obstacle::IngressChain as u32
+    } else if has(dev, layout.dev_xdp_prog) {
+        Obstacle::Xdp as u32
+    } else if has(number(skb.address()), layout.skb_nfct) {
+        Obstacle::Connection as u32
+    } else {
+        egress_hooks::<M>(net, gate)
+    };
+    if obstacle != 0 {
+        gate.obstacle = obstacle;
         return (Way::Firewall, 0);
     }
     let table = M::read_number(net, layout.net_dev_index_head);
@@ -217,10 +222,11 @@ fn has_shaper<M: Memory>(ifb: usize) -> bool {
         && M::read_number(child, layout.qdisc_flags) as u32 & TCQ_F_BUILTIN == 0
 }
 
-/// Whether any device has one, since a packet may be forwarded to any. It looks once in a jiffy.
+/// An [`Obstacle`] if any device may have one, since a packet may be forwarded to any, and otherwise 0.
+/// It looks once in a jiffy.
 #[inline(always)]
 #[expect(clippy::cast_possible_truncation, reason = "jiffies are meant to wrap")]
-fn has_egress_hooks<M: Memory>(net: usize, gate: &mut Gate) -> bool {
+fn egress_hooks<M: Memory>(net: usize, gate: &mut Gate) -> u32 {
     struct Walk<M> {
         node: usize,
         end: usize,
@@ -242,8 +248,16 @@ fn has_egress_hooks<M: Memory>(net: usize, gate: &mut Gate) -> bool {
         let end = net + layout.net_dev_base_head as usize;
         let (node, memory) = (end, PhantomData);
         let mut walk = Walk::<M> { node, end, memory };
-        repeat(MAX_DEVICES, &mut walk);
-        (gate.searched, gate.egress_hooks) = (now, u32::from(walk.node != walk.end));
+        repeat(MOST_DEVICES + 1, &mut walk);
+        let last = walk.node.wrapping_sub(layout.dev_list as usize);
+        let found = if walk.node == walk.end {
+            0
+        } else if M::read_number(last, layout.dev_nf_hooks_egress) != 0 {
+            Obstacle::EgressChain as u32
+        } else {
+            Obstacle::Crowd as u32
+        };
+        (gate.searched, gate.egress_hooks) = (now, found);
     }
-    gate.egress_hooks != 0
+    gate.egress_hooks
 }

@@ -26,6 +26,7 @@ mod kernel;
 // Hidden, but released once, so the check against the first release must still see it.
 #[cfg_attr(not(compatibility_check), doc(hidden))]
 pub mod lab;
+mod pattern;
 pub mod replay;
 pub mod settings;
 pub mod snapshot;

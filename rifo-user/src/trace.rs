@@ -16,7 +16,8 @@ use crate::kernel::attached::Attached;
 use crate::kernel::bpf::maps::{self, Raw};
 use crate::kernel::bpf::program::Build;
 use crate::kernel::netlink::Netlink;
-use crate::kernel::{ifb, process};
+use crate::kernel::netlink::link::Link;
+use crate::kernel::process;
 use crate::{Error, Result, control};
 
 /// How often to call [`Tracer::renew`].
@@ -73,7 +74,7 @@ impl log::Log for Sink {
 
 /// Listens to one interface until it is dropped.
 pub struct Tracer {
-    interface: String,
+    interface: Link,
     downloads: bool,
     attached: Attached,
     logger: EbpfLogger<Sink>,
@@ -114,15 +115,16 @@ impl Tracer {
             }
             Ok(true)
         };
+        let interface = Netlink::open()?.link(interface)?;
         let attached =
-            control::swap_tracing((interface, downloads), Build::Traced, vacant, |new| {
+            control::swap_tracing((&interface, downloads), Build::Traced, vacant, |new| {
                 grant(new, lease)
             })?;
         let (sender, decisions) = mpsc::channel();
         let logger = EbpfLogger::init_from_id_with_logger(attached.id, Sink(sender))
             .during("open the program's log")?;
         Ok(Self {
-            interface: interface.to_owned(),
+            interface,
             downloads,
             attached,
             logger,
@@ -139,10 +141,10 @@ impl Tracer {
     /// If RIFO has been detached.
     pub fn renew(&self) -> Result<bool> {
         let netlink = Netlink::open()?;
-        let mut link = netlink.link(&self.interface)?;
+        let mut link = netlink.refresh(&self.interface)?;
         if self.downloads {
             // Without its ifb, a new tracer says what is wrong.
-            link = ifb::find(&netlink, &link)?.unwrap_or(link);
+            link = netlink.ifb_of(&link)?.unwrap_or(link);
         }
         let current = Attached::require(&netlink, &link)?;
         grant(&self.attached, self.lease)?;

@@ -110,10 +110,12 @@ codes! {
     SteadyFlowLoses "steady_flow_loses" false,
     /// RIFO drops packets although the link has room.
     IdleWhileDropping "idle_while_dropping" false,
-    /// A large part of all packets is dropped.
-    HeavyLoss "heavy_loss" false,
     /// Round trips have grown by more than the queue here explains.
     DelayElsewhere "delay_elsewhere" false,
+    /// A large part of all packets is dropped.
+    HeavyLoss "heavy_loss" false,
+    /// A network manager has taken the ifb for downloads for a network card.
+    IfbManaged "ifb_managed" false,
 }
 
 impl Serialize for Code {

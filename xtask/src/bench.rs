@@ -33,6 +33,8 @@ enum Benchmark {
     Leaks,
     /// The CPU time of a change of rate, and a call under twenty of them a second
     Retune,
+    /// The service's CPU time and its probes, with a thousand interfaces and with many routes
+    Service,
     /// Setting up and tuning a stand-in for a switch, over gRPC
     Switch,
     /// The waits that `top` and the exporter show, against those that a receiver measures

@@ -4,6 +4,7 @@ mod bench;
 mod compat;
 mod cross;
 mod debian;
+mod fuzz;
 mod p4;
 mod package;
 mod run;
@@ -39,6 +40,10 @@ enum Task {
     Compat,
     /// Run a benchmark
     Bench(bench::Options),
+    /// Fuzz the parsers that we wrote ourselves
+    Fuzz(fuzz::Options),
+    /// Run the package's services under systemd and systemd-networkd, in a virtual machine
+    Units,
     /// Simulate a data-centre fabric; `cargo xtask sim --help` lists the flags
     #[command(disable_help_flag = true)]
     Sim {
@@ -78,6 +83,12 @@ fn perform(task: Task) -> Result<()> {
             releases.check_interfaces()
         }
         Task::Bench(options) => bench::run(&options),
+        Task::Fuzz(options) => fuzz::run(&options),
+        Task::Units => {
+            setup::toolchain()?;
+            test::tools()?;
+            package::deb::run_units(&run::build("rifo-user")?)
+        }
         Task::Package(options) => package::run(&options),
         Task::Sim { arguments } => {
             setup::toolchain()?;

@@ -67,6 +67,7 @@ pub fn lint() -> Result<()> {
             "clippy",
             "--workspace",
             "--exclude=rifo-bench",
+            "--exclude=rifo-fuzz",
             "--exclude=rifo-lab",
             "--exclude=rifo-p4",
             "--exclude=rifo-sim",
@@ -121,7 +122,7 @@ fn named(built: &[Value], name: &str, tests: bool) -> Result<String> {
 /// The release build: it is what ships, and emulation is slow enough without debug code.
 fn cargo_test() -> Command {
     let mut command = run::cargo();
-    command.args(["test", "--release", "--workspace"]);
+    command.args(["test", "--release", "--workspace", "--exclude=rifo-fuzz"]);
     command
 }
 
@@ -194,6 +195,10 @@ fn test(releases: Option<&Releases>, whole: bool, options: &Options) -> Result<(
     if options.no_vm {
         eprintln!("\nSKIPPED: the kernel tests on Debian's kernels (--no-vm)");
         return Ok(());
+    }
+    if whole {
+        eprintln!("\nThe services, under systemd");
+        package::deb::run_units(named(&built, "rifo-user", false)?.as_ref())?;
     }
     in_machines(&kernel_tests, options)
 }

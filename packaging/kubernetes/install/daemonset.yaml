@@ -48,7 +48,6 @@ spec:
               port: metrics
             periodSeconds: 5
             timeoutSeconds: 5
-          # One thread both answers and follows the interfaces, and may wait a minute for a lock.
           livenessProbe:
             httpGet:
               path: /healthz

@@ -2,7 +2,7 @@
 
 use clap::Args;
 use rifo_user::control::{self, Applied, Request};
-use rifo_user::settings::{Options, Rate, Tuning};
+use rifo_user::settings::{Options, Rate, Setting, Tuning};
 use rifo_user::text::Plain;
 
 use super::output;
@@ -13,7 +13,7 @@ pub struct Attach {
     #[arg(value_name = "IFACE")]
     interface: String,
     #[command(flatten)]
-    options: Options,
+    pub options: Options,
     #[command(flatten)]
     request: Request,
 }
@@ -34,10 +34,18 @@ pub struct Set {
     #[arg(value_name = "IFACE")]
     interface: String,
     /// Shape to this rate; the defaults follow it
-    #[arg(long, allow_negative_numbers = true)]
+    #[arg(long, alias = "upload", allow_negative_numbers = true)]
     rate: Option<Rate>,
+    /// Put these settings back to their defaults, such as buffer,lanes
+    #[arg(
+        long,
+        value_name = "FLAGS",
+        value_delimiter = ',',
+        hide_possible_values = true
+    )]
+    unset: Vec<Setting>,
     #[command(flatten)]
-    options: Options,
+    pub options: Options,
     #[command(flatten)]
     tuning: Tuning,
 }
@@ -46,7 +54,13 @@ impl Set {
     pub fn run(self) -> anyhow::Result<()> {
         report(
             &self.interface,
-            &control::set_with(&self.interface, &self.tuning, self.rate, &self.options)?,
+            &control::set_and_unset(
+                &self.interface,
+                &self.tuning,
+                self.rate,
+                &self.options,
+                &self.unset,
+            )?,
         );
         Ok(())
     }

@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use clap::{Args, value_parser};
-use rifo_user::doctor::{self, Level};
+use rifo_user::doctor::{self, Finding, Level};
 use rifo_user::snapshot::SCHEMA;
 use rifo_user::text::Plain;
 use serde_json::json;
@@ -52,31 +52,9 @@ impl Doctor {
             Ok(findings) => findings,
             Err(signal) => return Ok(ExitCode::from(128 + signal)),
         };
-        if self.json {
-            output::json(&json!({"schema": SCHEMA, "findings": findings}))?;
-        } else {
-            let mut out = io::stdout().lock();
-            for group in findings.chunk_by(|a, b| a.interface == b.interface) {
-                writeln!(
-                    out,
-                    "{}",
-                    Plain(group[0].interface.as_deref().unwrap_or("This host"))
-                )?;
-                for finding in group {
-                    let level = match finding.level {
-                        Level::Ok => "ok",
-                        Level::Warning => "WARNING",
-                        Level::Problem => "PROBLEM",
-                    };
-                    writeln!(out, "  {level:8} {:11} {}", finding.check, finding.found)?;
-                    if let Some(remedy) = &finding.remedy {
-                        writeln!(out, "{:22} -> {remedy}", "")?;
-                    }
-                }
-            }
-            if findings.iter().all(|it| it.interface.is_none()) {
-                output::tell("To check an interface too, name it: rifo-user doctor IFACE");
-            }
+        match print(&findings, self.json) {
+            Err(error) if !output::is_unread(&error) => return Err(error),
+            _ => {}
         }
         let usable = findings.iter().all(|it| it.level < Level::Problem);
         Ok(if usable {
@@ -85,4 +63,34 @@ impl Doctor {
             ExitCode::FAILURE
         })
     }
+}
+
+fn print(findings: &[Finding], json: bool) -> anyhow::Result<()> {
+    if json {
+        output::json(&json!({"schema": SCHEMA, "findings": findings}))?;
+    } else {
+        let mut out = io::stdout().lock();
+        for group in findings.chunk_by(|a, b| a.interface == b.interface) {
+            writeln!(
+                out,
+                "{}",
+                Plain(group[0].interface.as_deref().unwrap_or("This host"))
+            )?;
+            for finding in group {
+                let level = match finding.level {
+                    Level::Ok => "ok",
+                    Level::Warning => "WARNING",
+                    Level::Problem => "PROBLEM",
+                };
+                writeln!(out, "  {level:8} {:11} {}", finding.check, finding.found)?;
+                if let Some(remedy) = &finding.remedy {
+                    writeln!(out, "{:22} -> {remedy}", "")?;
+                }
+            }
+        }
+        if findings.iter().all(|it| it.interface.is_none()) {
+            output::tell("To check an interface too, name it: rifo-user doctor IFACE");
+        }
+    }
+    Ok(())
 }

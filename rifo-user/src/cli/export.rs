@@ -6,21 +6,21 @@ use std::path::PathBuf;
 use anyhow::Context;
 use clap::Args;
 use rifo_user::config::Config;
-use rifo_user::export::{Feeds, serve_with};
+use rifo_user::export::{Feeds, FileFeed, serve_with};
 use rifo_user::settings::Tuning;
 use rifo_user::snapshot::Snapshot;
 use rifo_user::tofino::{Access, Layout, Remote};
 use tokio::net::TcpListener;
 
 use super::watched::Watched;
-use super::{apply, output, signals};
+use super::{journal, output, signals};
 
 #[derive(Args)]
 pub struct Export {
     /// Where to listen: ADDRESS:PORT, a port on loopback, or :PORT for every IPv4 address
     #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:9743", value_parser = address)]
     listen: SocketAddr,
-    /// Also serve the metrics of the switch whose address is in this file
+    /// Also say whether the host is as this file says, and serve the metrics of its switch
     #[arg(long, value_name = "FILE", conflicts_with = "address")]
     config: Option<PathBuf>,
     /// Read that file again when it changes; a bad one is reported, and the hosts are still served
@@ -67,8 +67,10 @@ impl Export {
         rifo_user::privileges::require_inspection()?;
         Snapshot::survey()?;
         signals::run(async |mut stop| {
-            let (mut remote, mut file) = self.switch()?;
-            let (listener, feeds) = (listen(self.listen).await?, Feeds::default());
+            journal::decouple();
+            let feeds = Feeds::default();
+            let (mut remote, mut file) = self.switch(&feeds.file)?;
+            let listener = listen(self.listen).await?;
             let read = async {
                 loop {
                     let (current, forever) = (remote.clone(), std::future::pending::<()>());
@@ -80,8 +82,11 @@ impl Export {
                         forever.await;
                     };
                     let change = async {
+                        let Some(file) = &mut file else {
+                            return std::future::pending().await;
+                        };
                         while remote == current {
-                            remote = named(Watched::changed(&mut file).await, remote.take());
+                            remote = named(file.changed().await.0, remote.take());
                         }
                     };
                     tokio::select! {
@@ -99,13 +104,13 @@ impl Export {
     }
 
     /// The switch to begin with, and the file that may name another.
-    fn switch(&self) -> anyhow::Result<(Option<Remote>, Option<Watched>)> {
+    fn switch(&self, feed: &FileFeed) -> anyhow::Result<(Option<Remote>, Option<Watched>)> {
         Ok(match &self.config {
-            Some(path) if self.reload => {
-                let file = Watched::new(path)?;
-                (named(file.config(), None), Some(file))
+            Some(path) => {
+                let (file, config) = Watched::start(path, self.reload, feed)?;
+                let config = if self.reload { config } else { Ok(config?) };
+                (named(config, None), Some(file))
             }
-            Some(path) => (apply::read(path)?.remote(), None),
             None => (
                 Remote::new(self.access.clone(), Layout::default(), Tuning::default()),
                 None,

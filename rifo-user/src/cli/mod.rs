@@ -6,6 +6,7 @@ mod demo;
 mod doctor;
 mod export;
 mod input;
+mod journal;
 mod manual;
 mod output;
 mod overview;
@@ -20,8 +21,9 @@ mod watched;
 
 use std::process::ExitCode;
 
-use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
-use rifo_user::settings::Rate;
+use clap::error::{ContextKind, ContextValue};
+use clap::{CommandFactory, FromArgMatches, Parser, Subcommand, ValueEnum};
+use rifo_user::settings::{Setting, Spelt, accept_shares};
 
 /// A rank-based packet scheduler: urgent traffic wins when the link is congested
 #[derive(Parser)]
@@ -70,19 +72,70 @@ enum Command {
     Manual { folder: std::path::PathBuf },
 }
 
+/// For those who give a setting the value `default`.
+fn with_tip(mut error: clap::Error) -> clap::Error {
+    let [flag, value] = [ContextKind::InvalidArg, ContextKind::InvalidValue]
+        .map(|it| error.get(it).map(ToString::to_string).unwrap_or_default());
+    let key = flag
+        .trim_start_matches('-')
+        .split(' ')
+        .next()
+        .unwrap_or_default();
+    if ["default", "unset"].contains(&&*value) && Setting::from_str(key, false).is_ok() {
+        let tip = format!("`rifo-user set IFACE --unset {key}` puts it back to its default");
+        error.insert(
+            ContextKind::Suggested,
+            ContextValue::StyledStrs(vec![tip.into()]),
+        );
+    }
+    if error.kind() == clap::error::ErrorKind::InvalidUtf8 {
+        let tip = r"in an interface's name, write each such byte as in \xff";
+        error.insert(
+            ContextKind::Suggested,
+            ContextValue::StyledStrs(vec![tip.into()]),
+        );
+    }
+    error
+}
+
 impl Cli {
     /// Parses the process's arguments. How a rate was spelled is known only here.
     pub fn read() -> Self {
-        let matches = <Self as CommandFactory>::command().get_matches();
-        for flag in ["rate", "download"] {
-            let typed = matches.subcommand().map(|(_, it)| it.try_get_raw(flag));
-            let typed = typed.and_then(|it| it.ok()??.next()?.to_str());
-            output::warn(typed.and_then(Rate::doubt).as_slice());
+        let command = <Self as CommandFactory>::command();
+        let command = command
+            .mut_subcommand("attach", accept_shares)
+            .mut_subcommand("set", accept_shares);
+        let matches = command
+            .try_get_matches()
+            .unwrap_or_else(|it| with_tip(it).exit());
+        let spelt = matches
+            .subcommand()
+            .map(|it| Spelt::of(it.1))
+            .unwrap_or_default();
+        output::warn(&spelt.doubts().collect::<Vec<_>>());
+        let mut cli = Self::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
+        if let Command::Attach(change::Attach { options, .. })
+        | Command::Set(change::Set { options, .. }) = &mut cli.command
+        {
+            *options = spelt.note_in(*options);
         }
-        Self::from_arg_matches(&matches).unwrap_or_else(|error| error.exit())
+        cli
     }
 
-    pub fn run(self) -> anyhow::Result<ExitCode> {
+    pub fn run(self) -> ExitCode {
+        let code = match self.perform() {
+            Ok(code) => code,
+            Err(error) if output::is_unread(&error) => ExitCode::SUCCESS,
+            Err(error) => {
+                output::tell(format_args!("error: {error:#}"));
+                ExitCode::FAILURE
+            }
+        };
+        journal::flush();
+        code
+    }
+
+    fn perform(self) -> anyhow::Result<ExitCode> {
         match self.command {
             Command::Attach(command) => command.run(),
             Command::Set(command) => command.run(),

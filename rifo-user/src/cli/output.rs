@@ -8,9 +8,22 @@ use rifo_user::snapshot::{Condition, Snapshot};
 use rifo_user::text::Plain;
 use serde::Serialize;
 
+use super::journal::Stream;
+
 /// A message for the operator. A closed standard error is no reason to fail a finished change.
 pub fn tell(message: impl std::fmt::Display) {
-    let _ = writeln!(io::stderr(), "{message}");
+    Stream::Messages.write(message.to_string());
+}
+
+/// What a change has brought about. Nor is a standard output that is closed or full.
+pub fn say(result: impl std::fmt::Display) {
+    Stream::Results.write(result.to_string());
+}
+
+/// Whether the reader of a result has gone, having what it wanted, as with `| head`.
+pub fn is_unread(error: &anyhow::Error) -> bool {
+    let io = error.downcast_ref::<io::Error>();
+    io.is_some_and(|error| error.kind() == io::ErrorKind::BrokenPipe)
 }
 
 pub fn warn(warnings: &[impl std::fmt::Display]) {

@@ -53,7 +53,7 @@ impl Stats {
                 _ = stop.requested() => return Ok(()),
                 _ = ticks.tick() => {}
             }
-            let now = Snapshot::take(&self.interface)?;
+            let now = before.retake()?;
             if self.json {
                 output::json(&now)?;
             } else {

@@ -35,6 +35,7 @@ impl Trace {
             let mut out = BufWriter::new(io::stdout());
             let mut left = self.count.unwrap_or(u64::MAX);
             let mut header = Some(format!("{},reason\n", replay::HEADER));
+            let mut snapshot = Snapshot::take(&self.interface)?;
             // One round for each set of settings: `set` swaps the program under us.
             while left > 0 {
                 let start = if self.download {
@@ -42,9 +43,9 @@ impl Trace {
                 } else {
                     Tracer::start
                 };
-                let mut tracer = start(&self.interface, self.sample, self.limit)?;
-                let snapshot = Snapshot::take(&self.interface)?;
-                let incoming = snapshot.download.filter(|_| self.download);
+                let mut tracer = start(&snapshot.retake()?.interface, self.sample, self.limit)?;
+                snapshot = snapshot.retake()?;
+                let incoming = snapshot.download.as_ref().filter(|_| self.download);
                 let it = incoming.map_or(snapshot.settings, |it| it.snapshot.settings);
                 let (t, b, k) = (it.tracking_range, it.buffer, it.guaranteed);
                 writeln!(out, "# -T {t} -B {b} -k {k} --arithmetic {}", it.arithmetic)?;

@@ -6,24 +6,25 @@
 //! # Ok::<(), rifo_user::config::ConfigError>(())
 //! ```
 
+mod hosts;
 mod section;
 
 use std::collections::HashMap;
 use std::io::Read;
 
 use clap::Args;
-use glob::Pattern;
 use toml::de::{DeTable, DeValue};
 
 use self::section::{Document, Item};
-use crate::control::{Request, Roster, Wish};
+use crate::control::{Request, Roster, Section, Wish};
+use crate::pattern::{self, Pattern};
 use crate::settings::{Options, Rank, Toggle, Tuning};
 use crate::text::{self, Plain};
 use crate::tofino::{Access, Layout, Remote, Switch, Target};
 use crate::warning::Warning;
 
-/// The newest version of the format. Version 1 has no patterns and no `[default_route]`, and from
-/// version 3 on a rate needs a unit.
+/// The newest version of the format. Version 1 has no patterns and no `[default_route]`. Version 3 has
+/// `hosts` and rates that are shares, and there a rate needs a unit.
 pub const VERSION: u32 = 3;
 const LARGEST_FILE: u64 = 4 << 20;
 
@@ -70,7 +71,13 @@ struct Defaults {
 }
 
 impl Defaults {
-    fn fill(&self, (mut wish, options): (Wish, Options)) -> (Wish, Options) {
+    fn read(document: &mut Document<'_>, item: Item<'_>) -> Option<Self> {
+        let (Self { options, tuning }, spelt) = document.section(item)?;
+        let options = spelt.note_in(options);
+        Some(Self { options, tuning })
+    }
+
+    fn fill(&self, (mut wish, options): Section) -> Section {
         if let Some(request) = &mut wish.request {
             request.tuning = request.tuning.over(self.tuning);
         }
@@ -116,9 +123,7 @@ impl Config {
     /// [`Self::wishes`], and those for patterns and for the default route.
     #[must_use]
     pub fn roster(&self) -> Roster {
-        let mut roster = self.others.clone();
-        roster.named = self.wishes();
-        roster
+        self.others.clone().with_names(self.wishes())
     }
 
     /// The switch, if [`Self::switch`] has an address.
@@ -145,7 +150,7 @@ impl Config {
         Self::parse(&String::from_utf8_lossy(&bytes))
     }
 
-    /// As [`Self::read`], for text.
+    /// As [`Self::read`], for text. Of sections that are for some hosts only, it keeps this host's.
     ///
     /// # Errors
     ///
@@ -157,23 +162,28 @@ impl Config {
             Ok(top) => top.into_inner(),
             Err(error) => return Err(ConfigError::one(document.syntax(&error))),
         };
-        let version = version(&top)?;
-        let for_fleets = version >= 2;
-        document.needs_units = version >= 3;
+        document.version = version(&top)?;
+        let (for_fleets, host) = (document.version >= 2, &hosts::own_name());
 
         let (mut config, mut defaults) = (Self::default(), Defaults::default());
         let (mut for_switch, mut uplink, mut sections) = (None, None, Vec::new());
         for item in &top {
             match item.0.get_ref().as_ref() {
                 "version" => {}
-                "defaults" => defaults = document.section(item).unwrap_or_default(),
+                "defaults" => {
+                    defaults = hosts::choose(&mut document, item, host, Defaults::read)
+                        .unwrap_or_default();
+                }
                 "interfaces" => {
                     for item in document.table(item).into_iter().flatten() {
                         let pattern = for_fleets.then(|| pattern(&mut document, item)).flatten();
-                        sections.extend(interface(&mut document, item).map(|it| (pattern, it)));
+                        let section = hosts::choose(&mut document, item, host, interface);
+                        sections.extend(section.map(|it| (pattern, it)));
                     }
                 }
-                "default_route" if for_fleets => uplink = interface(&mut document, item),
+                "default_route" if for_fleets => {
+                    uplink = hosts::choose(&mut document, item, host, interface);
+                }
                 "default_route" => document.complain(item, "[default_route] needs `version = 2`"),
                 "switch" => for_switch = Some(item),
                 _ => document.unknown(
@@ -188,17 +198,19 @@ impl Config {
                 ),
             }
         }
-        config.others.default_route = uplink.map(|it| defaults.fill(it));
+        let mut patterns = Vec::new();
         for (pattern, section) in sections {
             let (wish, options) = defaults.fill(section);
             if let Some(pattern) = pattern {
-                config.others.add_pattern(pattern, (wish, options));
+                patterns.push((pattern, (wish, options)));
             } else {
                 config.options.insert(wish.interface.clone(), options);
                 config.interfaces.push(wish);
             }
         }
-        if let Some(it) = for_switch.and_then(|item| switch(&mut document, item, defaults.tuning)) {
+        config.others = Roster::new(uplink.map(|it| defaults.fill(it)), patterns);
+        let switch = |document: &mut Document<'_>, item| switch(document, item, defaults.tuning);
+        if let Some(it) = for_switch.and_then(|it| hosts::choose(&mut document, it, host, switch)) {
             (config.switch, config.access) = (Some((it.layout, it.tuning)), it.access);
         }
         config.warnings = std::mem::take(&mut document.warnings);
@@ -222,7 +234,7 @@ fn version(top: &DeTable<'_>) -> Result<u32, ConfigError> {
     }
 }
 
-fn interface(document: &mut Document<'_>, item: Item<'_>) -> Option<(Wish, Options)> {
+fn interface(document: &mut Document<'_>, item: Item<'_>) -> Option<Section> {
     let name: &str = item.0.get_ref();
     let forbidden = |it: char| it.is_whitespace() || "/\0\u{fffd}".contains(it);
     if name.is_empty() || name.contains(forbidden) {
@@ -243,30 +255,30 @@ fn interface(document: &mut Document<'_>, item: Item<'_>) -> Option<(Wish, Optio
         document.complain(inner, problem);
         return None;
     }
-    let Interface {
-        enabled,
-        request,
-        options,
-    } = document.section(item)?;
+    let (
+        Interface {
+            enabled,
+            request,
+            options,
+        },
+        spelt,
+    ) = document.section(item)?;
     let wish = Wish {
         interface: name.into(),
         request: (enabled != Some(Toggle::Off)).then_some(request),
     };
-    Some((wish, options))
+    Some((wish, spelt.note_in(options)))
 }
 
 /// `None` for a plain name, and for a pattern that is wrong, which is noted.
 fn pattern(document: &mut Document<'_>, item: Item<'_>) -> Option<Pattern> {
     let text: &str = item.0.get_ref();
     let parsed = text.contains(['*', '?', '[']).then(|| Pattern::new(text))?;
-    let remedy = "use * for any characters, ? for one, and [0-3] for one of a set";
-    let complain = |_| {
-        document.complain(
-            item,
-            format_args!("'{}' is no pattern; {remedy}", Plain(text)),
-        );
-    };
-    parsed.map_err(complain).ok()
+    if parsed.is_none() {
+        let problem = format_args!("'{}' is no pattern; {}", Plain(text), pattern::REMEDY);
+        document.complain(item, problem);
+    }
+    parsed
 }
 
 fn switch(document: &mut Document<'_>, item: Item<'_>, defaults: Tuning) -> Option<SwitchSection> {
@@ -274,7 +286,7 @@ fn switch(document: &mut Document<'_>, item: Item<'_>, defaults: Tuning) -> Opti
         layout,
         access,
         tuning,
-    } = document.section(item)?;
+    } = document.section(item)?.0;
     // What means the same on a switch. B has another unit there.
     let tuning = tuning.over(Tuning {
         tracking_range: defaults.tracking_range,

@@ -9,7 +9,8 @@ use clap::{Arg, ArgAction, Args, Command};
 use toml::Spanned;
 use toml::de::{DeString, DeTable, DeValue};
 
-use crate::settings::Rate;
+use super::hosts::HOSTS;
+use crate::settings::{Rate, Spelt, accept_shares};
 use crate::text::Plain;
 use crate::warning::Warning;
 
@@ -19,10 +20,12 @@ pub type Item<'a> = (&'a Spanned<DeString<'a>>, &'a Spanned<DeValue<'a>>);
 /// A file's text, and the problems found in it so far.
 pub struct Document<'a> {
     text: &'a str,
+    /// Where each line starts.
+    lines: Vec<usize>,
     problems: Vec<String>,
     pub warnings: Vec<Warning>,
-    /// Whether a bare number is refused as a rate.
-    pub needs_units: bool,
+    /// That of the format.
+    pub version: u32,
 }
 
 /// A plain value as it would be typed. A decimal keeps its digits: `0.29` never becomes a float.
@@ -44,6 +47,7 @@ fn is_named(flag: &Arg, key: &str) -> bool {
     let long = key.to_ascii_lowercase().replace('_', "-");
     flag.get_id().as_str().replace('_', "-") == long
         || flag.get_long() == Some(&long)
+        || (flag.get_all_aliases()).is_some_and(|it| it.contains(&&*long))
         || flag
             .get_short()
             .is_some_and(|letter| key.chars().eq([letter]))
@@ -95,9 +99,13 @@ impl<'a> Document<'a> {
     pub fn new(text: &'a str) -> Self {
         Self {
             text,
+            lines: [0]
+                .into_iter()
+                .chain(text.match_indices('\n').map(|it| it.0 + 1))
+                .collect(),
             problems: Vec::new(),
             warnings: Vec::new(),
-            needs_units: false,
+            version: 1,
         }
     }
 
@@ -109,22 +117,14 @@ impl<'a> Document<'a> {
         }
     }
 
-    /// The number and the text of the line that has this byte.
-    fn line(&self, offset: usize) -> (usize, &str) {
-        let before = self
-            .text
-            .get(..offset)
-            .unwrap_or(self.text)
-            .matches('\n')
-            .count();
-        (
-            before + 1,
-            self.text.lines().nth(before).unwrap_or_default(),
-        )
+    /// The number of the line that has this byte.
+    fn line(&self, offset: usize) -> usize {
+        self.lines.partition_point(|start| *start <= offset)
     }
 
     pub fn syntax(&self, error: &toml::de::Error) -> String {
-        let (number, line) = self.line(error.span().map_or(0, |span| span.start));
+        let number = self.line(error.span().map_or(0, |span| span.start));
+        let line = self.text.lines().nth(number - 1).unwrap_or_default();
         let hint = if line.contains(['“', '”', '‘', '’', '„', '\u{a0}']) {
             "; use plain quotes and spaces, not a word processor's"
         } else if line.trim_start().starts_with("```") {
@@ -146,7 +146,7 @@ impl<'a> Document<'a> {
     }
 
     pub fn complain(&mut self, (key, _): Item<'_>, problem: impl Display) {
-        let (number, _) = self.line(key.span().start);
+        let number = self.line(key.span().start);
         self.problems.push(format!("line {number}: {problem}"));
     }
 
@@ -177,37 +177,43 @@ impl<'a> Document<'a> {
     }
 
     /// `None` if the section has problems, which are noted.
-    pub fn section<T: Args>(&mut self, section: Item<'_>) -> Option<T> {
-        let mut parser = T::augment_args(
+    pub fn section<T: Args>(&mut self, section: Item<'_>) -> Option<(T, Spelt)> {
+        let mut parser = accept_shares(T::augment_args(
             Command::new("section")
                 .no_binary_name(true)
                 .disable_help_flag(true),
-        );
+        ));
         parser.build();
         let (mut all, before) = (Vec::new(), self.problems.len());
         for item in self.table(section)? {
             let (key, value) = (item.0.get_ref(), item.1.get_ref());
+            if key == HOSTS {
+                continue;
+            }
             let Some(flag) = parser.get_arguments().find(|flag| is_named(flag, key)) else {
                 self.unknown(
                     item,
-                    parser.get_arguments().map(|flag| flag.get_id().as_str()),
+                    (parser.get_arguments().map(|flag| flag.get_id().as_str())).chain([HOSTS]),
                 );
                 continue;
             };
             let rate = text(value).filter(|_| matches!(flag.get_long(), Some("rate" | "download")));
-            if let Some(bare) =
-                (rate.as_ref()).filter(|it| self.needs_units && it.parse::<f64>().is_ok())
-            {
-                let problem = format!(
-                    "{} = {}: a rate needs a unit, as in \"95mbit\"",
-                    Plain(key),
-                    Plain(bare)
+            let wrong = rate.as_ref().and_then(|it| match self.version {
+                ..3 if it.ends_with('%') => Some((it, "a share needs `version = 3`")),
+                3.. if it.parse::<f64>().is_ok_and(|it| it != 0.0) => {
+                    Some((it, "a rate needs a unit, as in \"95mbit\""))
+                }
+                _ => None,
+            });
+            if let Some((rate, why)) = wrong {
+                self.complain(
+                    item,
+                    format_args!("{} = {}: {why}", Plain(key), Plain(rate)),
                 );
-                self.complain(item, problem);
                 continue;
             }
             if let Some(mut doubt) = rate.as_deref().and_then(Rate::doubt) {
-                doubt.cause = format!("line {}: {}", self.line(item.0.span().start).0, doubt.cause);
+                doubt.cause = format!("line {}: {}", self.line(item.0.span().start), doubt.cause);
                 self.warnings.push(doubt);
             }
             // By itself first, so that a bad value is reported on its own line.
@@ -231,7 +237,7 @@ impl<'a> Document<'a> {
         }
         let parsed = parser
             .try_get_matches_from(all)
-            .and_then(|it| T::from_arg_matches(&it));
+            .and_then(|it| Ok((T::from_arg_matches(&it)?, Spelt::of(&it))));
         parsed
             .map_err(|error| self.complain(section, explain(&error)))
             .ok()

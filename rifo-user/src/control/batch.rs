@@ -1,9 +1,12 @@
 //! Brings many interfaces to their settings: all of them, or none.
 
+use std::sync::Arc;
+
 use super::plan::Plan;
 use super::{Applied, Request, Session, commit, download};
 use crate::kernel::netlink::Netlink;
-use crate::kernel::process;
+use crate::kernel::netlink::link::Link;
+use crate::kernel::{ifb, lock, process};
 use crate::settings::Options;
 use crate::text::Plain;
 use crate::warning::{Code, Warning, texts};
@@ -74,20 +77,45 @@ impl Change {
     }
 }
 
-struct Step {
+/// A wish for an interface that has been found.
+#[derive(Clone, Debug)]
+pub(super) struct Target {
+    pub link: Link,
+    pub wish: Wish,
+    pub options: Options,
+    /// Whether it is no failure if the interface goes meanwhile.
+    pub optional: bool,
+}
+
+impl Target {
+    /// What granting it would take. That needs no lock, and so waits for nobody.
+    pub fn foresee(&self, netlink: &Arc<Netlink>) -> Result<Change> {
+        ifb::refuse(netlink, &self.link)?;
+        Ok(Step::new(Session::look(netlink, self.link.clone())?, self)?.change)
+    }
+
+    /// `None` in the place of an error, if the interface may go and has gone.
+    fn unless_gone<T>(&self, netlink: &Netlink, result: Result<T>) -> Result<Option<T>> {
+        match result {
+            Err(_) if self.optional && netlink.numbered(self.link.index)?.is_none() => Ok(None),
+            result => (result.map(Some)).map_err(|it| naming(&self.wish.interface, it)),
+        }
+    }
+}
+
+pub(super) struct Step {
     session: Session,
     plan: Option<Plan>,
-    change: Change,
+    pub change: Change,
 }
 
 impl Step {
-    fn new(wish: &Wish, options: Options) -> Result<Self> {
-        let session = Session::open(&wish.interface)?;
+    pub fn new(session: Session, target: &Target) -> Result<Self> {
+        let (wish, options) = (&target.wish, target.options);
         let plan = wish
             .request
             .map(|it| Plan::new(&session, &it, options)?.given(options))
             .transpose()?;
-        let present = session.has_anything()?;
         let effect = match &plan {
             Some(plan)
                 if plan.is_in_force(&session)?
@@ -95,9 +123,9 @@ impl Step {
             {
                 Effect::Unchanged
             }
-            Some(_) if present => Effect::Changed,
+            Some(_) if session.has_anything()? => Effect::Changed,
             Some(_) => Effect::Attached,
-            None if present => Effect::Detached,
+            None if session.has_anything()? => Effect::Detached,
             None => Effect::Unchanged,
         };
         let applied = plan.as_ref().map(|it| Applied::new(&it.record, Vec::new()));
@@ -110,7 +138,7 @@ impl Step {
         })
     }
 
-    fn commit(&mut self) -> Result<()> {
+    pub fn commit(&mut self) -> Result<()> {
         self.change.notices = match (self.change.effect, self.plan.take()) {
             (Effect::Unchanged, _) => return Ok(()),
             (_, Some(plan)) => commit::apply(&self.session, plan)?.notices,
@@ -129,9 +157,9 @@ impl Step {
 }
 
 /// Puts back the interfaces that were changed before `error`, and adds to it what could not be.
-fn roll_back(done: &[Step], error: Error) -> Error {
+fn roll_back(done: &[(usize, Step)], error: Error) -> Error {
     let mut left = Vec::new();
-    for step in done.iter().rev() {
+    for (_, step) in done.iter().rev() {
         let warnings = step.undo().unwrap_or_else(|error| {
             vec![Code::Failed.because(error.explained(), "see `rifo-user status`")]
         });
@@ -167,40 +195,70 @@ fn naming(interface: &str, error: Error) -> Error {
 ///
 /// As [`super::attach_with`], for any of them. Those that were changed by then are put back.
 pub fn apply_with(wishes: &[(Wish, Options)], mode: Mode) -> Result<Vec<Change>> {
-    // Each interface holds a dozen descriptors until the end.
-    process::allow_many_descriptors();
-    let netlink = Netlink::open()?;
-    let mut order = Vec::new();
+    grant(find(&Netlink::open()?, wishes)?, mode)
+}
+
+/// Looks each wish's interface up by its name.
+pub(super) fn find(netlink: &Netlink, wishes: &[(Wish, Options)]) -> Result<Vec<Target>> {
+    let mut targets = Vec::new();
     for (wish, options) in wishes {
+        // An interface that is not there has no RIFO.
+        let optional = wish.request.is_none();
         match netlink.link(&wish.interface) {
-            // An interface that is not there has no RIFO.
-            Err(Error::NoInterface(_)) if wish.request.is_none() => {}
-            link => order.push((link?.index, wish, options)),
+            Err(Error::NoInterface(_)) if optional => {}
+            link => targets.push(Target {
+                link: link?,
+                wish: wish.clone(),
+                options: *options,
+                optional,
+            }),
         }
     }
+    Ok(targets)
+}
+
+pub(super) fn grant(mut targets: Vec<Target>, mode: Mode) -> Result<Vec<Change>> {
     // Two batches take their locks in one order, and so cannot wait for each other.
-    order.sort_by_key(|(index, ..)| *index);
-    if let Some([(_, first, _), (_, second, _)]) = order.windows(2).find(|it| it[0].0 == it[1].0) {
+    targets.sort_by_key(|it| it.link.index);
+    if let Some([first, second]) =
+        (targets.windows(2)).find(|it| it[0].link.index == it[1].link.index)
+    {
         return Err(Error::Refused(format!(
             "{} and {} are names of one interface; keep one",
-            Plain(&first.interface),
-            Plain(&second.interface)
+            Plain(&first.wish.interface),
+            Plain(&second.wish.interface)
         )));
     }
-    let prepare = |(_, wish, options): &(_, &Wish, &Options)| {
-        Step::new(wish, **options).map_err(|it| naming(&wish.interface, it))
-    };
-    let mut steps = order.iter().map(prepare).collect::<Result<Vec<_>>>()?;
-    for index in (0..steps.len()).filter(|_| mode == Mode::Change) {
-        if let Err(error) = steps[index].commit() {
-            let error = naming(&steps[index].change.interface, error);
-            return Err(roll_back(&steps[..index], error));
+    let netlink = Arc::new(Netlink::with_listing()?);
+    let foresee = |it: &Target| it.unless_gone(&netlink, it.foresee(&netlink));
+    let mut changes = targets.iter().map(foresee).collect::<Result<Vec<_>>>()?;
+    if mode == Mode::DryRun {
+        return Ok(changes.into_iter().flatten().collect());
+    }
+
+    // Each interface that changes holds a dozen descriptors until the end.
+    process::allow_many_descriptors();
+    let mut steps = Vec::new();
+    for (place, target) in targets.iter().enumerate() {
+        if (changes[place].take_if(|it| it.effect != Effect::Unchanged)).is_some() {
+            let session = Session::hold(&target.link, lock::PATIENCE);
+            let step =
+                target.unless_gone(&netlink, session.and_then(|it| Step::new(it, target)))?;
+            steps.extend(step.map(|it| (place, it)));
         }
     }
-    if mode == Mode::Change {
-        download::sweep(&netlink, None);
+    let mut done = Vec::new();
+    for (place, mut step) in steps {
+        match targets[place].unless_gone(&netlink, step.commit()) {
+            Ok(committed) => done.extend(committed.map(|()| (place, step))),
+            Err(error) => return Err(roll_back(&done, error)),
+        }
     }
-    Ok(steps.into_iter().map(|step| step.change).collect())
+    download::sweep(&netlink, None);
+    for (place, step) in done {
+        changes[place] = Some(step.change);
+    }
+    Ok(changes.into_iter().flatten().collect())
 }
 
 #[test]

@@ -42,7 +42,7 @@ pub fn remove(session: &Session) -> Result<Vec<Warning>> {
 /// Brings the interface back to what the session found. That still holds the old program, with its
 /// maps.
 pub fn undo(before: &Session) -> Result<Vec<Warning>> {
-    let now = Session::look(before.link.clone())?;
+    let now = Session::look(&before.netlink, before.link.clone())?;
     let Some(old) = &before.attached else {
         return remove(&now);
     };

@@ -3,8 +3,6 @@
 //! The ifb gets an attachment like any other. The gate that leads to it goes in last and comes out
 //! first, so whatever is left by a command that was killed, every packet still arrives.
 
-use rifo_common::gate::Way;
-
 use super::plan::Plan;
 use super::{Request, Session, commit};
 use crate::kernel::attached::Attached;
@@ -21,8 +19,8 @@ use crate::{Error, Result};
 impl Session {
     /// The other direction, if it has its ifb.
     pub(super) fn downloads(&self) -> Result<Option<Self>> {
-        let found = ifb::find(&self.netlink, &self.link)?;
-        (found.map(|it| Self::look(ifb::view(&it, &self.link)))).transpose()
+        let found = self.netlink.ifb_of(&self.link)?;
+        (found.map(|it| Self::look(&self.netlink, ifb::view(&it, &self.link)))).transpose()
     }
 
     pub(super) fn require_downloads(&self) -> Result<Self> {
@@ -44,6 +42,8 @@ fn plan(downloads: &Session, record: &Record, rate: Rate) -> Result<Plan> {
         download: None,
         download_rank: None,
         order: None,
+        rate_spelling: None,
+        download_spelling: None,
         ..record.options
     };
     Plan::new(downloads, &request, options)
@@ -67,12 +67,14 @@ pub fn are_in_force(session: &Session, record: &Record) -> Result<bool> {
 /// `record` must be on the interface by now, or the ifb would pass for an orphan.
 pub fn install(session: &Session, record: &Record, rate: Rate) -> Result<Vec<Warning>> {
     let Session { netlink, link, .. } = session;
-    let old = ifb::find(netlink, link)?.map(|it| gate::Installed::find(netlink, link, &it));
+    let old = netlink
+        .ifb_of(link)?
+        .map(|it| gate::Installed::find(netlink, link, &it));
     if old.transpose()?.flatten().is_none() {
         // Filters that have lost their device must not take the mended one for it.
         gate::remove(netlink, link, false)?;
     }
-    let downloads = Session::look(ifb::view(&ifb::provide(netlink, link)?, link))?;
+    let downloads = Session::look(netlink, ifb::view(&ifb::provide(netlink, link)?, link))?;
     let (_, mut warnings) = commit::one_way(&downloads, plan(&downloads, record, rate)?)?;
     // The rest has been said of the other direction.
     warnings.retain(|it| it.code == Code::NoLanes && record.shaper.is_none());
@@ -87,9 +89,8 @@ pub fn install(session: &Session, record: &Record, rate: Rate) -> Result<Vec<War
         inherit: &Vec::from_iter(counters.map(|it| (maps::COUNTERS, it))),
     };
     let (program, _) = Program::for_qdisc(spec, None, record.forced_read)?;
-    if gate::install(netlink, link, &downloads.link, &program)? == Way::Firewall {
-        warnings.push(fitness::firewall(link));
-    }
+    let state = gate::install(netlink, link, &downloads.link, &program)?;
+    warnings.extend(fitness::hindrance(link, &state));
     let installed = gate::Installed::find(netlink, link, &downloads.link)?;
     if let Some(ahead @ 1..) = installed.map(|it| it.ahead) {
         warnings.push(Code::NotFirst.because(
@@ -108,7 +109,7 @@ pub fn remove(session: &Session) -> Result<()> {
     let Session { netlink, link, .. } = session;
     let owns_clsact = (session.attached.as_ref()).is_some_and(|it| it.record.owns_ingress);
     gate::remove(netlink, link, owns_clsact)?;
-    let Some(ifb) = ifb::find(netlink, link)? else {
+    let Some(ifb) = netlink.ifb_of(link)? else {
         return Ok(());
     };
     shaper::drain(netlink, &ifb)?;

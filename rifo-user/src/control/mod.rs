@@ -6,6 +6,7 @@
 //! Downloads are set up after that record is there, and taken down before it goes.
 
 mod advice;
+mod audit;
 mod batch;
 mod commit;
 mod download;
@@ -14,21 +15,28 @@ mod plan;
 mod released;
 mod retune;
 mod roster;
+mod set;
 
+use std::sync::Arc;
+use std::time::Duration;
+
+pub(crate) use self::audit::Audit;
 pub use self::batch::{Change, Effect, Mode, Wish, apply_with};
 pub use self::follow::Follower;
 use self::plan::Plan;
 pub use self::released::{Roll, apply, attach, set};
+pub(crate) use self::roster::Section;
 pub use self::roster::{Roster, Selection};
+pub use self::set::{set_and_unset, set_with};
 use crate::kernel::attached::Attached;
 use crate::kernel::bpf::program::Build;
-use crate::kernel::lock::Lock;
+use crate::kernel::lock::{self, Lock};
 use crate::kernel::netlink::Netlink;
 use crate::kernel::netlink::link::Link;
 use crate::kernel::queue::Tree;
 use crate::kernel::record::Record;
 use crate::kernel::{gate, ifb, shaper};
-use crate::settings::{Handle, Hook, Lanes, Options, Rate, Read, Settings, Tuning};
+use crate::settings::{Handle, Hook, Options, Rate, Read, Settings, Tuning};
 use crate::text::Plain;
 use crate::warning::{Warning, texts};
 use crate::{Error, Result};
@@ -37,8 +45,9 @@ use crate::{Error, Result};
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::Args)]
 #[command(about = None, long_about = None)]
 pub struct Request {
-    /// Also shape the interface to this rate, such as 100mbit, so that the queue forms here
-    #[arg(long, allow_negative_numbers = true)]
+    /// Also shape the interface to this rate, such as 100mbit or 95% of its speed, so that the queue
+    /// forms here
+    #[arg(long, alias = "upload", allow_negative_numbers = true)]
     pub rate: Option<Rate>,
 
     /// Let --rate or --lanes 2 displace a qdisc that someone configured; detach puts it back
@@ -92,7 +101,7 @@ impl Applied {
 
 /// One interface as it is, held still against other commands.
 struct Session {
-    netlink: Netlink,
+    netlink: Arc<Netlink>,
     link: Link,
     tree: Tree,
     attached: Option<Attached>,
@@ -101,23 +110,26 @@ struct Session {
 
 impl Session {
     fn open(interface: &str) -> Result<Self> {
-        let netlink = Netlink::open()?;
-        let link = netlink.link(interface)?;
-        ifb::refuse(&netlink, &link)?;
-        let lock = Some(Lock::take(&link)?);
+        Self::hold(&Netlink::open()?.link(interface)?, lock::PATIENCE)
+    }
+
+    /// Waits for so long while another command has the interface.
+    fn hold(link: &Link, patience: Duration) -> Result<Self> {
+        let netlink = Arc::new(Netlink::open()?);
+        ifb::refuse(&netlink, link)?;
+        let lock = Some(Lock::take(link, patience)?);
         Ok(Self {
             _lock: lock,
-            ..Self::look(netlink.refresh(&link)?)?
+            ..Self::look(&netlink, netlink.refresh(link)?)?
         })
     }
 
-    /// Under the lock of another session.
-    fn look(link: Link) -> Result<Self> {
-        let netlink = Netlink::open()?;
+    /// Under the lock of another session, or to change nothing.
+    fn look(netlink: &Arc<Netlink>, link: Link) -> Result<Self> {
         Ok(Self {
-            tree: Tree::read(&netlink, &link)?,
-            attached: Attached::find(&netlink, &link)?,
-            netlink,
+            tree: Tree::read(netlink, &link)?,
+            attached: Attached::find(netlink, &link)?,
+            netlink: netlink.clone(),
             link,
             _lock: None,
         })
@@ -128,7 +140,7 @@ impl Session {
         Ok(self.attached.is_some()
             || shaper::is_installed(&self.tree)
             || gate::is_present(&self.netlink, &self.link)?
-            || ifb::find(&self.netlink, &self.link)?.is_some())
+            || self.netlink.ifb_of(&self.link)?.is_some())
     }
 
     /// Ends a command that has succeeded by removing what other interfaces have left.
@@ -164,71 +176,6 @@ pub fn attach_with(interface: &str, request: &Request, options: &Options) -> Res
     session.tidy_after(commit::apply(&session, plan.given(*options)?))
 }
 
-/// Changes the settings given and keeps the others. Defaults follow a new `rate`.
-///
-/// # Errors
-///
-/// As [`attach_with`], and if RIFO is not attached.
-pub fn set_with(
-    interface: &str,
-    tuning: &Tuning,
-    rate: Option<Rate>,
-    options: &Options,
-) -> Result<Applied> {
-    let session = Session::open(interface)?;
-    let download = options.download_rate();
-    let rates = Options {
-        download: download.and(options.download),
-        ..Options::default()
-    };
-    if (tuning, options) == (&Tuning::default(), &rates)
-        && rate.or(download).is_some()
-        && let Some(applied) = retune::attempt(&session, rate, download)?
-    {
-        return Ok(applied);
-    }
-    let plan = replan(&session, tuning, rate, *options)?;
-    session.tidy_after(commit::apply(&session, plan.given(*options)?))
-}
-
-fn replan(
-    session: &Session,
-    tuning: &Tuning,
-    rate: Option<Rate>,
-    options: Options,
-) -> Result<Plan> {
-    let record = &session.require_attached()?.record;
-    // If someone has replaced our qdiscs, only a new --rate or --lanes says that they want them back.
-    let installed = shaper::is_installed(&session.tree);
-    let mut older = record.options;
-    (older.lanes).take_if(|lanes| *lanes == Lanes::Two && !installed && rate.is_none());
-    let request = Request {
-        rate: rate.or(record.rate().filter(|_| installed)),
-        replace_qdisc: false,
-        qdisc: record.qdisc,
-        hook: None,
-        read: record.forced_read,
-        tuning: tuning.over(record.tuning),
-    };
-    let mut plan = Plan::new(session, &request, options.over(older))?;
-    if options.order.is_none() {
-        plan.stay(session);
-    }
-    Ok(plan)
-}
-
-/// Works the defaults out again, and puts back our qdiscs if they are gone.
-fn mend(interface: &str) -> Result<Applied> {
-    let session = Session::open(interface)?;
-    let record = &session.require_attached()?.record;
-    let options = Options {
-        order: None,
-        ..record.options
-    };
-    let plan = replan(&session, &Tuning::default(), record.rate(), options)?;
-    commit::apply(&session, plan)
-}
-
 /// Removes the program and the shaper, and puts back what the shaper displaced. Returns warnings.
 ///
 /// # Errors
@@ -256,12 +203,12 @@ pub fn detach(interface: &str) -> Result<Vec<String>> {
 /// Swaps in the logging program, or the plain one, with nothing else changed. `check` sees what is
 /// attached first, and says whether to go ahead.
 pub(crate) fn swap_tracing(
-    (interface, downloads): (&str, bool),
+    (link, downloads): (&Link, bool),
     build: Build,
     check: impl FnOnce(&Attached) -> Result<bool>,
     then: impl FnOnce(&Attached) -> Result<()>,
 ) -> Result<Attached> {
-    let owner = Session::open(interface)?;
+    let owner = Session::hold(link, lock::PATIENCE)?;
     let downloads = downloads.then(|| owner.require_downloads()).transpose()?;
     let session = downloads.as_ref().unwrap_or(&owner);
     let old = session.require_attached()?;
@@ -272,7 +219,7 @@ pub(crate) fn swap_tracing(
              one's",
             Plain(&old.record.release),
             old.record.format,
-            Plain(interface)
+            owner.link.shown()
         )));
     }
     if check(old)? {

@@ -8,14 +8,12 @@ use crate::kernel::queue::Tree;
 use crate::kernel::record::{RELEASE, RateSource, Record, Shaper};
 use crate::kernel::{fitness, gate, ifb, shaper};
 use crate::settings::{
-    Discipline, LaneKinds, Lanes, LinkFacts, Options, Order, Rank, Rate, Read, Settings,
+    ASSUMED_BITS, Discipline, Download, LaneKinds, Lanes, LinkFacts, Options, Order, Rank, Rate,
+    Read, Settings, Spelling,
 };
 use crate::text::Plain;
 use crate::warning::{Code, Warning};
 use crate::{Error, Result};
-
-/// For a driver that reports no speed, as virtual ones often do not.
-const ASSUMED_BITS: u64 = 1_000_000_000;
 
 pub struct Plan {
     pub request: Request,
@@ -28,7 +26,8 @@ pub struct Plan {
 
 impl Plan {
     pub fn new(session: &Session, request: &Request, options: Options) -> Result<Self> {
-        let mut warnings = Vec::new();
+        let (request, options) = at_links_speed(session, *request, options)?;
+        let (request, mut warnings) = (&request, Vec::new());
         // The qdiscs as they would be without us.
         let mut underlying = if shaper::is_installed(&session.tree) {
             session.displaced()
@@ -67,7 +66,7 @@ impl Plan {
             }
             None => Discipline::Fifo,
         };
-        let mut settings = request.tuning.resolve_over(&link, discipline);
+        let mut settings = options.resolve(request.tuning, &link, discipline);
         if lanes.and_then(|it| it.divided).is_some() {
             settings.share = options.between(settings.rank);
         }
@@ -182,6 +181,35 @@ impl Plan {
     }
 }
 
+/// Works out the rates that are shares of the link's speed.
+fn at_links_speed(
+    session: &Session,
+    mut request: Request,
+    mut options: Options,
+) -> Result<(Request, Options)> {
+    let rate = |flag, spelling: Option<Spelling>| {
+        let Some(share) = spelling.and_then(Spelling::share) else {
+            return Ok(None);
+        };
+        let speed = session.netlink.speed(&session.link);
+        // A link without a carrier has no speed, and keeps the rate that it had.
+        let mut known = (session.attached.iter()).flat_map(|it| it.record.spellings());
+        let before = known.find(|it| (it.0, Some(it.2)) == (flag, spelling));
+        let rate = speed.map(|it| it.times(share)).or(before.map(|it| it.1));
+        rate.map(Some).ok_or_else(|| {
+            Error::Refused(format!(
+                "{flag} is a share of the link's speed, and {} reports none; connect it, or give a \
+                 rate such as 950mbit",
+                session.link.shown()
+            ))
+        })
+    };
+    request.rate = rate("--rate", options.rate_spelling)?.or(request.rate);
+    let download = rate("--download", options.download_spelling)?;
+    options.download = download.map(Download::To).or(options.download);
+    Ok((request, options))
+}
+
 /// Checks what downloads need. Returns whether the clsact qdisc is, or will be, made for them.
 fn prepare_downloads(session: &Session, options: Options, owns_clsact: bool) -> Result<bool> {
     let Session { netlink, link, .. } = session;
@@ -239,7 +267,7 @@ fn choose_lanes(
     let rank = request.tuning.rank.unwrap_or_default();
     let by_default = request.rate.is_some()
         && matches!(rank, Rank::Las | Rank::Dscp)
-        && !request.tuning.sizes_the_queue();
+        && !options.is_papers(&request.tuning);
     if !options
         .lanes
         .map_or(by_default, |lanes| lanes == Lanes::Two)
@@ -248,7 +276,7 @@ fn choose_lanes(
     }
     let Session { netlink, link, .. } = session;
     let wish = (rank, options.between(rank));
-    let kinds = shaper::lanes::available(netlink, link, wish, request.rate)?;
+    let kinds = shaper::lanes::available(netlink, (link, &session.tree), wish, request.rate)?;
     match (kinds, options.lanes) {
         (Some(_), _) => {}
         (None, None) => warnings.push(Code::NoLanes.because(
@@ -323,7 +351,7 @@ fn survey(
             ),
             None if shaper::is_installed(&session.tree) => format!(
                 "without --rate, {name} would lose its shaper and have no queue to read; give \
-                 --rate again, or use `rifo-user set` to change only some settings"
+                 --rate again, as `rifo-user set` does by itself, or run `rifo-user detach {name}`"
             ),
             None if tree.root().is_none() && !link.up => format!(
                 "{name} is down and has no queue yet; bring it up first, or give --rate to install \

@@ -8,6 +8,7 @@ use super::{Applied, Session};
 use crate::Result;
 use crate::kernel::attached::Attached;
 use crate::kernel::bpf::{config, maps};
+use crate::kernel::netlink::Netlink;
 use crate::kernel::record::Record;
 use crate::kernel::{census, gate, process, shaper};
 use crate::settings::Rate;
@@ -72,17 +73,13 @@ impl<'a> Step<'a> {
     }
 
     fn write(&self, record: &Record, revision: Revision) -> Result<()> {
-        let Session {
-            netlink,
-            link,
-            tree,
-            ..
-        } = self.session;
+        let Session { link, tree, .. } = self.session;
         let followed = revision.streak >= FOLLOWED.0;
         let mut design = record.design(link, followed, None);
-        // To take the splitters out loses packets, so a rate that wanders must not do it.
+        // To take the splitters out loses all that is queued, so a rate that wanders must not do it.
         let may_return = followed || record.link.rate.bits() < SPLITTERS_STAY;
-        design.split |= shaper::lanes::are_split(tree) && (may_return || !self.shapes);
+        let is_busy = tree.root().is_some_and(|it| it.backlog.bytes != 0);
+        design.split |= shaper::lanes::are_split(tree) && (may_return || is_busy || !self.shapes);
         let (_, live) = config::for_record(record, link)?;
         (self.attached.maps).set_live(Live {
             revision,
@@ -90,7 +87,14 @@ impl<'a> Step<'a> {
             ..live
         })?;
         if self.shapes {
-            shaper::install(netlink, link, &design)?;
+            // The service must hear of what mends a shaper, or undoes a change that failed.
+            let was = &self.attached.record;
+            let netlink = if was.is_shaped_by(tree, link) && record != was {
+                Netlink::routine()?
+            } else {
+                Netlink::open()?
+            };
+            shaper::install(&netlink, link, &design)?;
         }
         Ok(())
     }
@@ -109,7 +113,7 @@ fn revise(record: &Record, old: Revision, rate: Rate) -> Result<Revision> {
     let (now, mut link) = (process::now()?, record.link);
     let soon = now < Duration::from_millis(old.time) + FOLLOWED.1;
     link.rate = rate;
-    let settings = record.tuning.resolve_over(&link, record.discipline);
+    let settings = (record.options).resolve(record.tuning, &link, record.discipline);
     Ok(Revision {
         rate: rate.bits(),
         download: old.download,

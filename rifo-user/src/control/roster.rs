@@ -1,22 +1,132 @@
 //! Which wish is for which interface, where a file is written for many hosts.
 
-use std::cmp::Reverse;
+use std::collections::HashMap;
+use std::fmt::{self, Display};
 
-use glob::Pattern;
-
-use super::Wish;
+use super::batch::{self, Target};
+use super::{Change, Mode, Wish};
+use crate::Result;
 use crate::kernel::netlink::Netlink;
+use crate::kernel::netlink::link::Link;
+use crate::pattern::Pattern;
 use crate::settings::Options;
 use crate::text::Plain;
-use crate::{Error, Result};
+
+/// A section of the file. Its wish has the section's name, which may be a pattern.
+pub(crate) type Section = (Wish, Options);
 
 /// Wishes for interfaces by name, by the default route and by pattern, in that order of precedence.
 #[derive(Clone, Debug, Default)]
 pub struct Roster {
-    pub(crate) named: Vec<(Wish, Options)>,
-    pub(crate) default_route: Option<(Wish, Options)>,
+    named: Vec<Section>,
+    /// Where each name is in [`Self::named`].
+    places: HashMap<String, usize>,
+    default_route: Option<Section>,
     /// The most specific first.
-    patterns: Vec<(Pattern, (Wish, Options))>,
+    patterns: Vec<(Pattern, Section)>,
+}
+
+/// All that decides which section is for an interface.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub(super) struct Port {
+    pub name: String,
+    pub aliases: Vec<String>,
+    pub carrier: bool,
+    pub loopback: bool,
+    /// As [`Link::serves`].
+    pub serves: Option<u32>,
+}
+
+impl Port {
+    pub fn of(link: &Link) -> Self {
+        Self {
+            name: link.name.clone(),
+            aliases: link.aliases.clone(),
+            carrier: link.carrier,
+            loopback: link.hardware_type == libc::ARPHRD_LOOPBACK,
+            serves: link.serves,
+        }
+    }
+
+    /// Whether a section can have it without naming it.
+    fn is_open(&self) -> bool {
+        !self.loopback && self.serves.is_none()
+    }
+}
+
+/// Why a section is for an interface.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Claim {
+    Name,
+    Route,
+    Pattern,
+    /// A pattern, which waits for a carrier: a spare port has no queue, and must hold up no other.
+    Dormant,
+}
+
+/// A section that has found no interface.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Idle {
+    Absent(String),
+    NoRoute,
+    NoMatch(String),
+}
+
+impl Display for Idle {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Absent(name) => write!(f, "{}: waiting for it to appear", Plain(name)),
+            Self::NoRoute => f.write_str("[default_route]: this host has no default route"),
+            Self::NoMatch(name) => {
+                write!(
+                    f,
+                    "{}: no interface that is up has such a name",
+                    Plain(name)
+                )
+            }
+        }
+    }
+}
+
+/// How many interfaces each name and each pattern of a [`Roster`] fits.
+#[derive(Debug, Default)]
+pub(super) struct Coverage {
+    named: Vec<i32>,
+    patterns: Vec<i32>,
+}
+
+impl Coverage {
+    pub fn new<'a>(roster: &Roster, ports: impl IntoIterator<Item = &'a Port>) -> Self {
+        let mut coverage = Self {
+            named: vec![0; roster.named.len()],
+            patterns: vec![0; roster.patterns.len()],
+        };
+        for port in ports {
+            coverage.count(roster, port, 1);
+        }
+        coverage
+    }
+
+    /// With 1 for an interface that has come, and -1 for one that has gone.
+    pub fn count(&mut self, roster: &Roster, port: &Port, change: i32) {
+        for place in roster.places_of(port) {
+            self.named[place] += change;
+        }
+        for ((pattern, (wish, _)), count) in roster.patterns.iter().zip(&mut self.patterns) {
+            let counts = port.is_open() && (port.carrier || wish.request.is_none());
+            *count += change * i32::from(counts && pattern.matches(&port.name));
+        }
+    }
+
+    pub fn idle(&self, roster: &Roster, has_route: bool) -> Vec<Idle> {
+        let named = roster.named.iter().zip(&self.named);
+        let named = named.filter(|((wish, _), count)| **count == 0 && wish.request.is_some());
+        let patterns = (roster.patterns.iter().zip(&self.patterns)).filter(|it| *it.1 == 0);
+        (named.map(|((wish, _), _)| Idle::Absent(wish.interface.clone())))
+            .chain((roster.follows_route() && !has_route).then_some(Idle::NoRoute))
+            .chain(patterns.map(|((_, (wish, _)), _)| Idle::NoMatch(wish.interface.clone())))
+            .collect()
+    }
 }
 
 /// What a [`Roster`] comes to on this host, now.
@@ -27,32 +137,45 @@ pub struct Selection {
     pub wishes: Vec<(Wish, Options)>,
     /// The sections that found no interface.
     pub idle: Vec<String>,
-    /// The names of the interfaces that the default route has chosen.
-    pub(super) uplinks: Vec<String>,
-    pub(super) lacks_a_route: bool,
+    named: Vec<Section>,
+    chosen: Vec<Target>,
 }
 
-pub(super) const NO_ROUTE: &str = "[default_route]: this host has no default route";
-
-/// How many characters a pattern fixes, and then how many it counts. A set is half of each.
-fn specificity(pattern: &str) -> (usize, usize) {
-    let (mut fixed, mut counted, mut rest) = (0, 0, pattern.chars());
-    while let Some(character) = rest.next() {
-        counted += usize::from(character != '*');
-        fixed += match character {
-            '*' | '?' => 0,
-            '[' => usize::from(rest.by_ref().skip(1).any(|it| it == ']')),
-            _ => 2,
-        };
+impl Selection {
+    /// As [`super::apply_with`]. An interface that a pattern or the route has chosen is followed if it
+    /// is renamed meanwhile, and passed over if it goes.
+    ///
+    /// # Errors
+    ///
+    /// As [`super::apply_with`].
+    pub fn apply(self, mode: Mode) -> Result<Vec<Change>> {
+        let mut targets = batch::find(&Netlink::open()?, &self.named)?;
+        targets.extend(self.chosen);
+        batch::grant(targets, mode)
     }
-    (fixed, counted)
 }
 
 impl Roster {
-    pub(crate) fn add_pattern(&mut self, pattern: Pattern, wish: (Wish, Options)) {
-        self.patterns.push((pattern, wish));
+    pub(crate) fn new(
+        default_route: Option<Section>,
+        mut patterns: Vec<(Pattern, Section)>,
+    ) -> Self {
         // Stable, so that the file's order settles a tie.
-        (self.patterns).sort_by_key(|it| Reverse(specificity(it.0.as_str())));
+        patterns.sort_by_key(|it| it.0.precedence());
+        Self {
+            default_route,
+            patterns,
+            ..Self::default()
+        }
+    }
+
+    pub(crate) fn with_names(self, named: Vec<Section>) -> Self {
+        let keys = named.iter().map(|it| it.0.interface.clone());
+        Self {
+            places: keys.zip(0..).collect(),
+            named,
+            ..self
+        }
     }
 
     /// Whether it has no wish at all.
@@ -61,67 +184,86 @@ impl Roster {
         self.named.is_empty() && self.default_route.is_none() && self.patterns.is_empty()
     }
 
+    pub(super) fn follows_route(&self) -> bool {
+        self.default_route.is_some()
+    }
+
+    fn places_of(&self, port: &Port) -> impl Iterator<Item = usize> {
+        // An interface may have its name among the alternative ones too.
+        let aliases = port.aliases.iter().filter(|it| **it != port.name);
+        (aliases.chain([&port.name])).filter_map(|it| self.places.get(it).copied())
+    }
+
+    /// Those that have one of its names. More than one is a mistake.
+    pub(super) fn naming(&self, port: &Port) -> impl Iterator<Item = &Section> {
+        self.places_of(port).map(|it| &self.named[it])
+    }
+
+    pub(super) fn section_for(&self, port: &Port, is_uplink: bool) -> Option<(Claim, &Section)> {
+        if let Some(section) = self.naming(port).next() {
+            return Some((Claim::Name, section));
+        } else if !port.is_open() {
+            return None;
+        } else if let Some(section) = self.default_route.as_ref().filter(|_| is_uplink) {
+            return Some((Claim::Route, section));
+        }
+        let (_, section) = self.patterns.iter().find(|it| it.0.matches(&port.name))?;
+        let waits = !port.carrier && section.0.request.is_some();
+        Some((
+            if waits {
+                Claim::Dormant
+            } else {
+                Claim::Pattern
+            },
+            section,
+        ))
+    }
+
+    /// Each interface with its section, and the sections that have none.
+    pub(super) fn match_up(&self) -> Result<(Vec<Match<'_>>, Vec<Idle>)> {
+        let netlink = Netlink::open()?;
+        let links = netlink.links()?;
+        let routes = self.follows_route().then(|| netlink.default_routes());
+        let uplinks = routes.transpose()?.unwrap_or_default().uplinks;
+        let ports: Vec<_> = links.iter().map(Port::of).collect();
+        let idle = Coverage::new(self, &ports).idle(self, !uplinks.is_empty());
+        let pair = |(link, port): (Link, &Port)| {
+            let section = self.section_for(port, uplinks.contains(&link.index));
+            (link, section)
+        };
+        Ok((links.into_iter().zip(&ports).map(pair).collect(), idle))
+    }
+
     /// Looks at the interfaces and the routes.
     ///
     /// # Errors
     ///
     /// If they cannot be listed.
     pub fn select(&self) -> Result<Selection> {
-        self.select_after(&[])
-    }
-
-    /// While there is no default route, as in the renewal of a lease, the `former` uplinks count.
-    pub(super) fn select_after(&self, former: &[String]) -> Result<Selection> {
-        let mut selection = Selection {
-            wishes: self.named.clone(),
-            ..Selection::default()
-        };
-        if self.default_route.is_none() && self.patterns.is_empty() {
-            return Ok(selection);
-        }
-        let netlink = Netlink::open()?;
-        let mut links = netlink.links()?;
-        links.retain(|it| it.serves.is_none() && it.hardware_type != libc::ARPHRD_LOOPBACK);
-        let routed = (self.default_route.as_ref()).map(|_| netlink.uplinks());
-        let routed = routed.transpose()?;
-        selection.lacks_a_route = routed.as_ref().is_some_and(Vec::is_empty);
-        selection
-            .idle
-            .extend(selection.lacks_a_route.then(|| NO_ROUTE.into()));
-        for (pattern, _) in &self.patterns {
-            if !(links.iter()).any(|it| it.carrier && pattern.matches(&it.name)) {
-                let name = Plain(pattern.as_str());
-                (selection.idle).push(format!("{name}: no interface that is up has such a name"));
-            }
-        }
-        // A section may use one of an interface's alternative names.
-        for (wish, _) in &self.named {
-            match netlink.link(&wish.interface) {
-                Ok(named) => links.retain(|it| it.index != named.index),
-                Err(Error::NoInterface(_)) => {}
-                Err(error) => return Err(error),
-            }
-        }
-        for link in links {
-            let is_uplink = routed.as_ref().is_some_and(|it| {
-                it.contains(&link.index) || it.is_empty() && former.contains(&link.name)
-            });
-            let by_pattern = || {
-                let (_, found) = self.patterns.iter().find(|it| it.0.matches(&link.name))?;
-                // A spare port has no queue, and must not hold up the others.
-                (link.carrier || found.0.request.is_none()).then_some(found)
+        let (matches, idle) = self.match_up()?;
+        let chosen = matches.into_iter().filter_map(|(link, section)| {
+            let (Claim::Route | Claim::Pattern, (wish, options)) = section? else {
+                return None;
             };
-            let by_route = self.default_route.as_ref().filter(|_| is_uplink);
-            if let Some((wish, options)) = by_route.or_else(by_pattern) {
-                selection
-                    .uplinks
-                    .extend(is_uplink.then(|| link.name.clone()));
-                let (interface, request) = (link.name, wish.request);
-                selection
-                    .wishes
-                    .push((Wish { interface, request }, *options));
-            }
-        }
-        Ok(selection)
+            let (interface, request) = (link.name.clone(), wish.request);
+            Some(Target {
+                link,
+                wish: Wish { interface, request },
+                options: *options,
+                optional: true,
+            })
+        });
+        let chosen: Vec<_> = chosen.collect();
+        let wishes = chosen.iter().map(|it| (it.wish.clone(), it.options));
+        // A name that is missing is an error of `apply`.
+        let idle = idle.iter().filter(|it| !matches!(it, Idle::Absent(_)));
+        Ok(Selection {
+            wishes: self.named.iter().cloned().chain(wishes).collect(),
+            idle: idle.map(Idle::to_string).collect(),
+            named: self.named.clone(),
+            chosen,
+        })
     }
 }
+
+pub(super) type Match<'a> = (Link, Option<(Claim, &'a Section)>);

@@ -8,13 +8,15 @@ use crate::settings::Rank;
 use crate::snapshot::Snapshot;
 use crate::text::Plain;
 use crate::warning::{Code, Warning};
+use crate::watch::devices::HOST;
 use crate::watch::meter::Load;
 use crate::watch::{Device, Flow, Usage};
 
 /// A call is audibly worse from this share of loss on.
 const LOSS: f64 = 0.03;
-/// TCP spends much of its time on repairs from this share on.
-const HEAVY_LOSS: f64 = 0.1;
+/// TCP spends much of its time on repairs from this share on. A few healthy uploads through a slow
+/// FIFO can lose a tenth.
+const HEAVY_LOSS: f64 = 0.2;
 /// Fewer drops than this are chance.
 const FEWEST_DROPS: f64 = 5.0;
 /// On a busy link few of a flow's packets are counted, and fewer than this say nothing.
@@ -44,7 +46,7 @@ pub struct History {
     /// At the latest count.
     pub devices: Vec<Device>,
     flows: Vec<Lasting>,
-    /// The samples, packets and drops of all TCP flows, and the most of them at one count.
+    /// The samples, packets and drops of the TCP flows from elsewhere, and the most of them at one count.
     tcp: [f64; 4],
     counts: u32,
     slices: u32,
@@ -69,7 +71,7 @@ impl History {
         (self.flows, self.counts) = (Vec::new(), 0);
     }
 
-    pub fn add(&mut self, flows: Vec<Flow>, seconds: f64) {
+    pub fn add(&mut self, flows: Vec<Flow>, seconds: f64, incoming: bool) {
         if self.counts == 0 {
             let start = |flow: &Flow| Lasting {
                 latest: flow.clone(),
@@ -82,7 +84,14 @@ impl History {
             self.flows = flows.iter().map(start).collect();
         }
         self.counts += 1;
-        let tcp = || flows.iter().filter(|it| it.protocol == "tcp");
+        // A sender on this host is told of a drop at once, and loses nothing by it.
+        let suffers = |it: &&Flow| incoming || it.device.as_deref() != Some(HOST);
+        let tcp = || {
+            flows
+                .iter()
+                .filter(|it| it.protocol == "tcp")
+                .filter(suffers)
+        };
         let [samples, packets, drops, count] = &mut self.tcp;
         *samples += tcp().map(|it| it.samples as f64).sum::<f64>();
         *packets += tcp().map(|it| it.packets_per_second * seconds).sum::<f64>();
@@ -129,7 +138,7 @@ impl Evidence<'_> {
         all.flatten().collect()
     }
 
-    /// TCP needs a drop now and then. One in ten means more connections than the line has room for.
+    /// TCP needs a drop now and then. One in five means more connections than the line has room for.
     fn heavy_loss(&self) -> Option<Warning> {
         let [samples, packets, drops, count] = self.history.tcp;
         // Ranks that someone gave are meant to cost the worst of them dearly.

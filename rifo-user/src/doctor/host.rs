@@ -7,6 +7,7 @@ use aya::util::KernelVersion;
 use super::{Finding, Level};
 use crate::Error;
 use crate::kernel::bpf::layout::Kernel;
+use crate::kernel::lock;
 use crate::kernel::privileges::{self, NET_ADMIN, SYS_ADMIN};
 use crate::lab::rig::Rig;
 use crate::settings::Tuning;
@@ -58,6 +59,8 @@ pub fn examine() -> Vec<Finding> {
     };
     let may_load = btf.level == Level::Ok && privileges.level == Level::Ok;
     let mut findings = vec![kernel(), btf, privileges];
+    let lock = lock::open().err().filter(|_| may_load);
+    findings.extend(lock.map(|it| Finding::problem("lock", it.into_warning())));
     // Loaded, attached to nothing, and dropped.
     findings.extend(
         may_load.then(|| match Rig::on_interface("lo", &Tuning::default(), None) {

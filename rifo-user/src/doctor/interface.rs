@@ -3,15 +3,17 @@
 use std::os::fd::AsFd;
 
 use super::Finding;
-use super::patient::{IDLE, Patient};
+use super::patient::Patient;
 use crate::kernel::attached::Attached;
 use crate::kernel::bpf::{program, sys};
 use crate::kernel::netlink::Netlink;
+use crate::kernel::netlink::link::Link;
 use crate::kernel::queue::Tree;
 use crate::kernel::{fitness, hook};
 use crate::snapshot::{self, Snapshot};
 use crate::text::Plain;
 use crate::warning::{Code, Warning};
+use crate::watch::meter::IDLE;
 use crate::{Error, Result};
 
 impl Patient {
@@ -25,10 +27,14 @@ impl Patient {
         let devices = self.devices(direction);
         let mut findings = if self.incoming {
             // Its warnings are among those of the other direction.
-            vec![Finding {
+            let congestion = Finding {
                 check: "download",
                 ..self.congestion()
-            }]
+            };
+            [congestion]
+                .into_iter()
+                .chain(manager(&self.link))
+                .collect()
         } else {
             self.outgoing(netlink)?
         };
@@ -81,7 +87,7 @@ impl Patient {
                     "rifo",
                     format!("attached, {}", it.state.name()),
                 ));
-                let (mut unranked, lately) = (None, ranks(&it));
+                let (mut unranked, lately) = (None, ranks(netlink, &it));
                 for notice in it.notices {
                     match notice.code {
                         Code::MostlyUnranked => unranked = Some(notice),
@@ -134,9 +140,9 @@ impl Patient {
                 "queue",
                 format!("packets waited here {share:.0}% of the time, at {speed}"),
             );
-        } else if bits < IDLE && acted > 0 {
+        } else if bits < IDLE.into() && acted > 0 {
             return Finding::ok("queue", format!("the link is idle now, but {past}"));
-        } else if bits < IDLE {
+        } else if bits < IDLE.into() {
             Code::LinkIdle.because(
                 "the link is idle, so there is no telling whether the queue ever fills",
                 "run this again under load",
@@ -187,8 +193,28 @@ impl Patient {
 }
 
 /// The ranks of what went by while we watched, which a long past may hide from `status`.
-fn ranks(before: &Snapshot) -> Option<Warning> {
-    let now = Snapshot::take(&before.interface).ok()?;
+fn ranks(netlink: &Netlink, before: &Snapshot) -> Option<Warning> {
+    let now = Snapshot::of(netlink, &netlink.refresh(&before.link).ok()?).ok()?;
     let lately = now.totals.since(Some(before.totals));
     snapshot::unranked(lately, now.config.rank).filter(|_| now.config.qdisc.is_none())
+}
+
+/// Whether systemd-networkd has taken our ifb for a network card, and so waits for it to be online.
+fn manager(ifb: &Link) -> Option<Finding> {
+    let state = std::fs::read_to_string(format!("/run/systemd/netif/links/{}", ifb.index)).ok()?;
+    // The file is of the namespace that networkd runs in, which may be another.
+    let address = std::fs::read_to_string(format!("/sys/class/net/rifo{}/ifindex", ifb.serves?));
+    let is_ours = address.is_ok_and(|it| it.trim() == ifb.index.to_string());
+    let manages = [
+        "ADMIN_STATE=configuring",
+        "ADMIN_STATE=configured",
+        "ADMIN_STATE=failed",
+    ];
+    (is_ours && state.lines().any(|it| manages.contains(&it))).then(|| {
+        let warning = Code::IfbManaged.because(
+            "systemd-networkd manages the ifb for downloads, and waits for it to come online",
+            "put RIFO's 00-rifo.network in /etc/systemd/network, and run `networkctl reload`",
+        );
+        Finding::warning("download", warning)
+    })
 }

@@ -11,10 +11,10 @@ use std::time::Duration;
 use serde::Serialize;
 
 use self::patient::Patient;
-use crate::Result;
 use crate::kernel::netlink::Netlink;
 use crate::snapshot::Snapshot;
 use crate::warning::{Code, Warning};
+use crate::{Error, Result};
 
 /// How much a finding matters.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
@@ -93,25 +93,28 @@ pub fn examine_unless(
     watch: Duration,
     stop: &AtomicBool,
 ) -> Result<Vec<Finding>> {
-    let netlink = Netlink::open()?;
-    let names = if let Some(name) = interface {
-        vec![netlink.link(name)?.name]
+    let netlink = Netlink::with_listing()?;
+    let links = if let Some(name) = interface {
+        vec![netlink.link(name)?]
     } else {
         // If this fails, the host's findings say why.
         let survey = Snapshot::survey().unwrap_or_default();
-        let readable = survey.snapshots.into_iter().map(|it| it.interface);
-        readable
-            .chain(survey.problems.into_iter().map(|(name, _)| name))
+        let troubled = (survey.problems.iter()).filter_map(|it| netlink.link(&it.0).ok());
+        (survey.snapshots.into_iter().map(|it| it.link))
+            .chain(troubled)
             .collect()
     };
     let mut findings = host::examine();
-    let mut patients = Vec::new();
-    for name in names {
-        patients.extend(Patient::admit(&netlink, &name)?);
-    }
+    let admit = |link| Patient::admit(&netlink, link);
+    let mut patients: Vec<_> = links.into_iter().flat_map(admit).collect();
     patient::watch(&netlink, &mut patients, watch, stop)?;
+    let netlink = Netlink::with_listing()?;
     for patient in patients {
-        findings.extend(patient.findings(&netlink)?);
+        if !patient.gone {
+            findings.extend(patient.findings(&netlink)?);
+        } else if interface.is_some() && !patient.incoming {
+            return Err(Error::NoInterface(patient.link.name));
+        }
     }
     Ok(findings)
 }

@@ -4,7 +4,6 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use super::harm::{Evidence, History};
-use crate::kernel::ifb;
 use crate::kernel::netlink::Netlink;
 use crate::kernel::netlink::link::Link;
 use crate::settings::Handle;
@@ -12,13 +11,9 @@ use crate::snapshot::Snapshot;
 use crate::warning::Warning;
 use crate::watch::Usage;
 use crate::watch::flows::Census;
-use crate::watch::meter::{Meter, Pace};
+use crate::watch::meter::{GLANCE, IDLE, Meter, Pace};
 use crate::{Error, Result};
 
-/// Less than this many bits a second is chatter, and says nothing of where the bottleneck is.
-pub const IDLE: u128 = 100_000;
-/// Long enough to tell a link that carries something.
-const GLANCE: Duration = Duration::from_millis(250);
 /// The parts of each count of flows that are judged by themselves.
 const SLICES: u32 = 4;
 
@@ -26,6 +21,8 @@ pub struct Patient {
     pub link: Link,
     pub snapshot: Result<Snapshot>,
     pub incoming: bool,
+    /// Whether its device has gone while it was watched.
+    pub gone: bool,
     meter: Meter,
     since: Instant,
     /// The bits a second that the device has sent since then.
@@ -40,7 +37,7 @@ pub struct Patient {
 fn keep_looking(netlink: &Netlink, patients: &mut [Patient], duration: Duration) -> Result<()> {
     let end = Instant::now() + duration;
     loop {
-        let (now, qdiscs) = (Instant::now(), netlink.qdiscs()?);
+        let (now, qdiscs) = (Instant::now(), netlink.qdiscs(None)?);
         for it in &mut *patients {
             it.meter.look(&qdiscs, now);
         }
@@ -98,13 +95,14 @@ pub fn watch(
 
 impl Patient {
     /// One for each direction that RIFO works on.
-    pub fn admit(netlink: &Netlink, name: &str) -> Result<Vec<Self>> {
-        let (link, snapshot) = (netlink.link(name)?, Snapshot::take(name));
+    pub fn admit(netlink: &Netlink, link: Link) -> Vec<Self> {
+        let snapshot = Snapshot::of(netlink, &link);
         let patient = |link, snapshot: Result<Snapshot>, incoming| Self {
             meter: Meter::new(&link, snapshot.as_ref().ok().and_then(|it| it.config.qdisc)),
             link,
             snapshot,
             incoming,
+            gone: false,
             since: Instant::now(),
             bits: 0,
             census: None,
@@ -113,15 +111,11 @@ impl Patient {
             harms: Vec::new(),
         };
         let download = snapshot.as_ref().ok().and_then(|it| it.download.clone());
-        let incoming = match download {
-            Some(download) => (ifb::find(netlink, &link)?)
-                .map(|it| patient(ifb::view(&it, &link), Ok(download.snapshot), true)),
-            None => None,
-        };
-        Ok([patient(link, snapshot, false)]
+        let incoming = download.map(|it| patient(it.snapshot.link.clone(), Ok(it.snapshot), true));
+        [patient(link, snapshot, false)]
             .into_iter()
             .chain(incoming)
-            .collect())
+            .collect()
     }
 
     pub fn chosen(&self) -> Option<Handle> {
@@ -129,20 +123,29 @@ impl Patient {
     }
 
     fn weigh(&mut self, netlink: &Netlink) -> Result<()> {
-        let sent = (netlink.refresh(&self.link)?.sent_bytes).saturating_sub(self.link.sent_bytes);
+        // An ifb goes when its downloads are turned off, which is no fault of the interface.
+        let Some(now) = netlink.numbered(self.link.index)? else {
+            self.gone = true;
+            return Ok(());
+        };
+        let sent = now.sent_bytes.saturating_sub(self.link.sent_bytes);
         self.bits = u128::from(sent) * 8000 / self.since.elapsed().as_millis().max(1);
         Ok(())
     }
 
     /// If the program cannot be swapped, the other checks still have their say.
     fn start_census(&mut self) {
-        let snapshot = self.snapshot.as_ref().ok().filter(|_| self.bits >= IDLE);
+        let snapshot = self
+            .snapshot
+            .as_ref()
+            .ok()
+            .filter(|_| self.bits >= IDLE.into());
         self.census = snapshot.and_then(|it| Census::start(it, self.incoming).ok());
     }
 
     fn end_slice(&mut self) {
         let load = std::mem::take(&mut self.meter.load);
-        let now = (self.bits >= IDLE).then(|| self.again()).flatten();
+        let now = self.again();
         let both = self.latest.as_ref().zip(now.as_ref());
         let usage = both.map(|(before, now)| Usage::new(before, now, &load));
         self.history.add_slice(load, usage);
@@ -154,7 +157,8 @@ impl Patient {
             return Ok(());
         };
         if census.program() == latest.program.id {
-            self.history.add(census.take()?, since.as_secs_f64());
+            self.history
+                .add(census.take()?, since.as_secs_f64(), self.incoming);
         } else {
             // Another watcher has left, or the settings have changed.
             self.history.forget_flows();
@@ -163,8 +167,14 @@ impl Patient {
         Ok(())
     }
 
+    /// `None` for a link that is idle, and so comes to no harm.
     fn again(&self) -> Option<Snapshot> {
-        let whole = Snapshot::take(&self.link.name).ok()?;
+        let busy = self
+            .snapshot
+            .as_ref()
+            .ok()
+            .filter(|_| self.bits >= IDLE.into());
+        let whole = busy?.retake().ok()?;
         let ours = whole.directions().find(|it| it.1 == self.incoming)?;
         Some(ours.0.clone())
     }

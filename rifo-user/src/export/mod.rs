@@ -1,11 +1,13 @@
 //! Statistics for Prometheus.
 
+mod file;
 mod host;
 mod page;
 mod server;
 mod switch;
 mod waits;
 
+pub use self::file::FileFeed;
 pub use self::server::{Feeds, serve, serve_with};
 pub use self::switch::SwitchFeed;
 use self::waits::Waits;
@@ -14,13 +16,13 @@ use crate::snapshot::Survey;
 /// The interfaces' metrics, in Prometheus's text format.
 #[must_use]
 pub fn render(survey: &Survey) -> String {
-    render_with(survey, &SwitchFeed::default(), &Waits::default())
+    page(survey, &SwitchFeed::default(), &Waits::default()).text()
 }
 
-fn render_with(survey: &Survey, switch: &SwitchFeed, waits: &Waits) -> String {
+fn page(survey: &Survey, switch: &SwitchFeed, waits: &Waits) -> page::Page {
     let mut page = page::Page::default();
     host::add(&mut page, survey);
     waits.add_to(&mut page, survey);
     switch.add_to(&mut page);
-    page.text()
+    page
 }

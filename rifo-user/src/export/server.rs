@@ -3,7 +3,7 @@
 
 use std::collections::VecDeque;
 use std::convert::Infallible;
-use std::sync::{Arc, Mutex, PoisonError, Weak};
+use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
@@ -15,11 +15,12 @@ use hyper::{Method, Request, Response, StatusCode};
 use hyper_util::rt::TokioIo;
 use prometheus_client::encoding::prometheus_text;
 use tokio::net::{TcpListener, TcpStream};
-use tokio::sync::watch;
+use tokio::sync::{Mutex, watch};
 use tokio::task::JoinHandle;
 
-use super::SwitchFeed;
 use super::waits::Waits;
+use super::{FileFeed, SwitchFeed};
+use crate::error::During;
 use crate::snapshot::Snapshot;
 
 /// One more pushes the oldest out.
@@ -46,37 +47,65 @@ pub struct Feeds {
     pub switch: SwitchFeed,
     /// What keeps the host from being as wished, for `/readyz`.
     pub obstacles: Option<watch::Receiver<Vec<String>>>,
+    /// What `/readyz` says beside them, and is no obstacle.
+    pub notes: Option<watch::Receiver<Vec<String>>>,
+    /// The state of the configuration file.
+    pub file: FileFeed,
 }
 
+impl Feeds {
+    fn readiness(&self) -> Option<(StatusCode, Bytes)> {
+        let mut lines = self.obstacles.as_ref()?.borrow().clone();
+        let status = if lines.is_empty() {
+            lines.push("Every interface is set up.".into());
+            StatusCode::OK
+        } else {
+            StatusCode::SERVICE_UNAVAILABLE
+        };
+        lines.extend(self.notes.iter().flat_map(|it| it.borrow().clone()));
+        Some((status, (lines.join("\n") + "\n").into()))
+    }
+}
+
+/// A page for as long as it is being sent, and the time at which it was finished.
+type Made = (Instant, Weak<String>);
+
 struct Latest {
-    page: Mutex<Option<(Instant, Weak<String>)>>,
+    page: Arc<Mutex<Option<Made>>>,
     feeds: Feeds,
-    waits: Waits,
+    waits: Arc<Waits>,
 }
 
 impl Latest {
-    fn page(&self) -> crate::Result<Page> {
-        let mut latest = self.page.lock().unwrap_or_else(PoisonError::into_inner);
+    /// One is made at a time, and on another thread, so that probes are answered meanwhile.
+    async fn page(self: Arc<Self>) -> crate::Result<Page> {
+        let mut latest = self.page.clone().lock_owned().await;
         let recent = latest.as_ref().filter(|(made, _)| made.elapsed() < SHARING);
         if let Some(page) = recent.and_then(|(_, page)| page.upgrade()) {
             return Ok(Page(page));
         }
-        let mut text = super::render_with(&Snapshot::survey()?, &self.feeds.switch, &self.waits);
-        text.shrink_to_fit();
-        let page = Arc::new(text);
-        *latest = Some((Instant::now(), Arc::downgrade(&page)));
-        Ok(Page(page))
+        let make = move || {
+            let survey = Snapshot::survey()?;
+            let mut page = super::page(&survey, &self.feeds.switch, &self.waits);
+            self.feeds.file.add_to(&mut page, &survey)?;
+            let mut text = page.text();
+            text.shrink_to_fit();
+            let page = Arc::new(text);
+            *latest = Some((Instant::now(), Arc::downgrade(&page)));
+            Ok(Page(page))
+        };
+        (tokio::task::spawn_blocking(make).await).during("read the interfaces")?
     }
 }
 
-fn respond<Body>(request: &Request<Body>, latest: &Latest) -> Response<Full<Bytes>> {
+async fn respond<Body>(request: Request<Body>, latest: Arc<Latest>) -> Response<Full<Bytes>> {
     let readable = matches!(*request.method(), Method::GET | Method::HEAD);
     let (status, body) = match request.uri().path() {
         _ if !readable => (
             StatusCode::METHOD_NOT_ALLOWED,
             "This endpoint is read-only.\n".into(),
         ),
-        "/metrics" => match latest.page() {
+        "/metrics" => match latest.page().await {
             Ok(page) => (StatusCode::OK, Bytes::from_owner(page)),
             Err(error) => {
                 let text = error.explained() + "\n";
@@ -84,14 +113,7 @@ fn respond<Body>(request: &Request<Body>, latest: &Latest) -> Response<Full<Byte
             }
         },
         "/healthz" => (StatusCode::OK, "Running.\n".into()),
-        "/readyz" if let Some(obstacles) = &latest.feeds.obstacles => match &obstacles.borrow()[..]
-        {
-            [] => (StatusCode::OK, "Every interface is set up.\n".into()),
-            some => (
-                StatusCode::SERVICE_UNAVAILABLE,
-                (some.join("\n") + "\n").into(),
-            ),
-        },
+        "/readyz" if let Some(readiness) = latest.feeds.readiness() => readiness,
         "/" => (StatusCode::OK, "RIFO's metrics are at /metrics.\n".into()),
         _ => (
             StatusCode::NOT_FOUND,
@@ -111,8 +133,10 @@ fn respond<Body>(request: &Request<Body>, latest: &Latest) -> Response<Full<Byte
 }
 
 async fn converse(stream: TcpStream, latest: Arc<Latest>) {
-    let service =
-        service_fn(|request| std::future::ready(Ok::<_, Infallible>(respond(&request, &latest))));
+    let service = service_fn(|request| {
+        let response = respond(request, latest.clone());
+        async { Ok::<_, Infallible>(response.await) }
+    });
     let connection = http1::Builder::new()
         .keep_alive(false)
         .half_close(true)
@@ -122,8 +146,8 @@ async fn converse(stream: TcpStream, latest: Arc<Latest>) {
     let _ = tokio::time::timeout(DEADLINE, connection).await;
 }
 
-/// Serves `/metrics` for ever. Each scrape looks at the interfaces anew, on the runtime's thread,
-/// so that thread's namespace is the one that is shown.
+/// Serves `/metrics` for ever. Each scrape looks at the interfaces anew, on a thread that the
+/// runtime's own starts, so the runtime's namespace is the one that is shown.
 pub async fn serve(listener: TcpListener) -> Infallible {
     serve_with(listener, Feeds::default()).await
 }
@@ -131,13 +155,13 @@ pub async fn serve(listener: TcpListener) -> Infallible {
 /// As [`serve`], with more to show.
 pub async fn serve_with(listener: TcpListener, feeds: Feeds) -> Infallible {
     let latest = Arc::new(Latest {
-        page: Mutex::default(),
+        page: Arc::default(),
         feeds,
-        waits: Waits::default(),
+        waits: Arc::default(),
     });
     tokio::select! {
         never = accept(listener, &latest) => never,
-        never = latest.waits.keep_looking() => never,
+        never = latest.waits.clone().keep_looking() => never,
     }
 }
 

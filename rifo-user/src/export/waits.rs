@@ -1,8 +1,9 @@
 //! How long packets wait. One look at a queue says little, so the exporter keeps looking between
 //! scrapes, for as long as they keep coming.
 
+use std::collections::HashMap;
 use std::convert::Infallible;
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
 use tokio::sync::Notify;
@@ -40,7 +41,8 @@ impl Waits {
     /// Writes what is known of these interfaces, and watches them from now on.
     pub fn add_to(&self, page: &mut Page, survey: &Survey) {
         let mut state = self.state();
-        let mut before = std::mem::take(&mut state.meters);
+        let before = state.meters.drain(..).map(|it| (it.0.subject(), it));
+        let mut before: HashMap<_, _> = before.collect();
         for (name, incoming) in [
             ("rifo_wait_seconds", false),
             ("rifo_download_wait_seconds", true),
@@ -48,12 +50,8 @@ impl Waits {
             page.start(name, HELP, &[]);
             let all = survey.snapshots.iter().flat_map(Snapshot::directions);
             for (it, _) in all.filter(|it| it.1 == incoming) {
-                let known =
-                    (before.iter()).position(|known| known.0.is_for(&it.link, it.config.qdisc));
-                let (meter, period) = known.map_or_else(
-                    || (Meter::new(&it.link, it.config.qdisc), Load::default()),
-                    |place| before.swap_remove(place),
-                );
+                let (meter, period) = (before.remove(&(it.link.index, it.config.qdisc)))
+                    .unwrap_or_else(|| (Meter::new(&it.link, it.config.qdisc), Load::default()));
                 let (mut load, subject) = (period, [("interface", &*it.interface)]);
                 load += meter.load;
                 let mut samples = page.start(name, HELP, &subject);
@@ -77,7 +75,7 @@ impl Waits {
             return None;
         }
         // A scrape reports what is wrong.
-        if let Ok(qdiscs) = Netlink::open().and_then(|it| it.qdiscs()) {
+        if let Ok(qdiscs) = Netlink::open().and_then(|it| it.qdiscs(None)) {
             for (meter, period) in &mut state.meters {
                 meter.look(&qdiscs, now);
                 if meter.load.seconds >= PERIOD {
@@ -88,9 +86,13 @@ impl Waits {
         Some(Pace::LOOSE.pause(now.elapsed()))
     }
 
-    pub async fn keep_looking(&self) -> Infallible {
+    pub async fn keep_looking(self: Arc<Self>) -> Infallible {
         loop {
-            match self.look() {
+            let this = self.clone();
+            match tokio::task::spawn_blocking(move || this.look())
+                .await
+                .unwrap_or(None)
+            {
                 Some(pause) => tokio::time::sleep(pause).await,
                 None => self.wanted.notified().await,
             }

@@ -117,7 +117,7 @@ impl DropCounter {
             .during(ACTION)?;
         let program = ebpf.program_mut("drops_of_rifo").expect(BUILT_IN);
         let program: &mut RawTracePoint = program.try_into().during(ACTION)?;
-        program.load().during(ACTION)?;
+        super::bpf::undisturbed(|| program.load()).during(ACTION)?;
         program.attach("kfree_skb").during(ACTION)?;
         Ok(Self {
             table: Table::new(ebpf.take_map(CENSUS).expect(BUILT_IN))?,

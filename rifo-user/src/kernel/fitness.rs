@@ -1,5 +1,6 @@
 //! What stands between RIFO and good use of an interface's qdiscs.
 
+use rifo_common::gate::{Gate, MOST_DEVICES, Obstacle, Way};
 use rifo_common::queue::COUNTERS_A_STEP;
 
 use crate::kernel::netlink::link::Link;
@@ -58,16 +59,45 @@ pub fn only_counting(link: &Link, tree: &Tree, chosen: Option<Handle>) -> Warnin
     )
 }
 
-pub fn firewall(link: &Link) -> Warning {
-    Code::DownloadBypassed.because(
-        format!(
-            "downloads pass unscheduled, because a firewall would not work as before behind an ifb: \
-             {} has an ingress chain, a generic XDP program or a `ct` action, or some \
-             interface has an egress chain",
-            link.shown()
+/// Why the gate lets downloads pass, if it does.
+pub fn hindrance(link: &Link, gate: &Gate) -> Option<Warning> {
+    const MOVE: &str =
+        "move such rules to the prerouting or postrouting hook; `nft list ruleset` shows them";
+    let name = link.shown();
+    let firewall =
+        |what: String| format!("a firewall would not work as before behind an ifb: {what}");
+    let (cause, remedy) = match Obstacle::of(gate.obstacle) {
+        _ if Way::of(gate.latest) != Way::Firewall => gate.oversize.matters().then(|| {
+            let remedy = format!("run `ethtool -K {name} lro off`, or raise the MTU to their size");
+            (format!("{name} receives frames that are larger than its MTU"), remedy)
+        })?,
+        Some(Obstacle::IngressChain) => (firewall(format!("{name} has an ingress chain")), MOVE.into()),
+        Some(Obstacle::EgressChain) => (firewall("some interface has an egress chain".into()), MOVE.into()),
+        Some(Obstacle::Xdp) => (
+            format!("the generic XDP program of {name} would run twice behind an ifb"),
+            "attach that in the driver's mode".into(),
         ),
-        "move such rules to the prerouting or postrouting hook; `nft list ruleset` shows them",
-    )
+        Some(Obstacle::Connection) if link.is_bridge => (
+            format!("br_netfilter tracks their connections before they reach {name}, and an ifb would lose those"),
+            "attach to the bridge's port that faces the line".into(),
+        ),
+        Some(Obstacle::Connection) => (
+            "their connections are tracked already, as by a filter's `ct` action, and an ifb would lose those".into(),
+            format!("look at `tc filter show dev {name} ingress`, or attach to the device underneath"),
+        ),
+        Some(Obstacle::Crowd) => (
+            format!("this namespace has over {MOST_DEVICES} interfaces, too many to search for egress chains"),
+            "move some to another namespace".into(),
+        ),
+        _ => (
+            "a firewall or the like would not work as before behind an ifb".into(),
+            format!("run `rifo-user set {name}`, after which `status` names it"),
+        ),
+    };
+    Some(Code::DownloadBypassed.because(
+        format!("downloads pass unscheduled, because {cause}"),
+        remedy,
+    ))
 }
 
 fn paces(tree: &Tree, qdisc: &Node) -> bool {
@@ -126,9 +156,10 @@ pub fn displacing(tree: &Tree, shaped: bool) -> Vec<Warning> {
     });
     let pacing = paces(tree, root).then(|| {
         Code::PacingLost.because(
-            "fq is displaced, so connections that are open now, such as those with BBR, lose their \
-             pacing",
-            "reopen those that matter, since new ones pace themselves",
+            "fq is displaced, so TCP connections that are open now, such as those with BBR, lose \
+             their pacing, and so does every sender that relies on SO_TXTIME, as QUIC servers do",
+            "reopen the TCP connections that matter, since new ones pace themselves, and have the \
+             other senders do their own pacing",
         )
     });
     lock.into_iter().chain(pacing).collect()

@@ -93,11 +93,11 @@ pub fn check(netlink: &Netlink, link: &Link) -> Result<()> {
     Ok(())
 }
 
-/// Puts both filters there in one step, or in the place of those that are there. Returns what the
-/// gate will do with a packet.
-pub fn install(netlink: &Netlink, link: &Link, ifb: &Link, program: &Program) -> Result<Way> {
-    let way = rehearse(netlink, link, ifb, program)?;
-    if way == Way::NoDevice {
+/// Puts both filters there in one step, or in the place of those that are there. Returns the
+/// gate's state after one packet.
+pub fn install(netlink: &Netlink, link: &Link, ifb: &Link, program: &Program) -> Result<Gate> {
+    let state = rehearse(netlink, link, ifb, program)?;
+    if Way::of(state.latest) == Way::NoDevice {
         let cause = "the program cannot find the ifb for downloads through it";
         return Err(Error::Btf(cause.into()));
     }
@@ -126,12 +126,12 @@ pub fn install(netlink: &Netlink, link: &Link, ifb: &Link, program: &Program) ->
              and act_mirred, or leave out --download"
                 .into(),
         )),
-        sent => sent.map(|_| way),
+        sent => sent.map(|_| state),
     }
 }
 
 /// Tries the program on a packet that goes nowhere, and lets it carry on its predecessor's counts.
-fn rehearse(netlink: &Netlink, link: &Link, ifb: &Link, program: &Program) -> Result<Way> {
+fn rehearse(netlink: &Netlink, link: &Link, ifb: &Link, program: &Program) -> Result<Gate> {
     const ACTION: &str = "prepare the ingress filters";
     // The start of `struct __sk_buff`, up to `ifindex`.
     let mut context = [0; 11];
@@ -148,7 +148,7 @@ fn rehearse(netlink: &Netlink, link: &Link, ifb: &Link, program: &Program) -> Re
     state.unseen = (netlink.refresh(link)?.received_packets).wrapping_sub(old.packets.iter().sum());
     state.received = link.received_packets;
     map.set(0, Raw(state), 0).during(ACTION)?;
-    Ok(Way::of(state.latest))
+    Ok(state)
 }
 
 /// Removes the filters, and the clsact qdisc if it is ours and nobody else has a filter there by now.

@@ -144,8 +144,8 @@ pub fn choose(
 
 /// The link's `clsact` or `ingress` qdisc.
 pub fn ingress_qdisc(netlink: &Netlink, link: &Link) -> Result<Option<Node>> {
-    let mut qdiscs = netlink.qdiscs()?.into_iter();
-    Ok(qdiscs.find(|it| it.link == link.index && it.parent == INGRESS))
+    let mut qdiscs = netlink.qdiscs_of(link)?.into_iter();
+    Ok(qdiscs.find(|it| it.parent == INGRESS))
 }
 
 pub fn clsact(link: &Link) -> netlink_packet_route::tc::TcMessage {

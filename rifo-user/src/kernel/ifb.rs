@@ -37,16 +37,6 @@ fn about(ifb: &Link, attributes: Vec<LinkAttribute>) -> LinkMessage {
     message
 }
 
-/// The interface's ifb, under whatever name.
-pub fn find(netlink: &Netlink, owner: &Link) -> Result<Option<Link>> {
-    let serves = |it: &Link| it.serves == Some(owner.index);
-    match netlink.link(&name(owner)) {
-        Ok(link) if serves(&link) => Ok(Some(link)),
-        Ok(_) | Err(Error::NoInterface(_)) => Ok(netlink.links()?.into_iter().find(serves)),
-        Err(error) => Err(error),
-    }
-}
-
 /// The ifb as the other direction of its interface: with that one's name and frames.
 pub fn view(ifb: &Link, owner: &Link) -> Link {
     let mtu = owner.mtu.max(LEAST_MTU);
@@ -62,7 +52,7 @@ pub fn view(ifb: &Link, owner: &Link) -> Link {
 
 /// Fails unless [`provide`] can work. Changes nothing.
 pub fn check(netlink: &Netlink, owner: &Link) -> Result<()> {
-    if find(netlink, owner)?.is_some() {
+    if netlink.ifb_of(owner)?.is_some() {
         return Ok(());
     }
     let name = name(owner);
@@ -88,7 +78,7 @@ pub fn check(netlink: &Netlink, owner: &Link) -> Result<()> {
 /// Makes the ifb unless it is there, and brings it up.
 pub fn provide(netlink: &Netlink, owner: &Link) -> Result<Link> {
     const ACTION: &str = "create the ifb device";
-    let ifb = if let Some(found) = find(netlink, owner)? {
+    let ifb = if let Some(found) = netlink.ifb_of(owner)? {
         found
     } else {
         let [a, b, c, d] = owner.index.to_be_bytes();

@@ -16,7 +16,8 @@ use crate::{Error, Result};
 /// Only root can open the file, so no other user can hold RIFO up.
 const DIRECTORY: &str = "/run/rifo";
 const FILE: &str = "/run/rifo/lock";
-const PATIENCE: Duration = Duration::from_mins(1);
+/// That of a command which a person has typed.
+pub const PATIENCE: Duration = Duration::from_mins(1);
 
 /// A lock on one byte of the file, chosen by namespace and interface. The kernel releases it
 /// however the process ends.
@@ -24,29 +25,34 @@ pub struct Lock {
     _file: File,
 }
 
+const ACTION: &str = "lock the interface through /run/rifo/lock";
+
+/// Opens the file, which every command that changes something must be able to do.
+pub fn open() -> Result<File> {
+    let mut file = OpenOptions::new();
+    file.write(true).create(true).truncate(false).mode(0o600);
+    let folder = DirBuilder::new()
+        .recursive(true)
+        .mode(0o700)
+        .create(DIRECTORY);
+    match folder.and_then(|()| file.open(FILE)) {
+        Err(error) if error.kind() == ErrorKind::PermissionDenied => Err(Error::Privileges {
+            action: "change the interface",
+        }),
+        Err(error) if error.kind() == ErrorKind::ReadOnlyFilesystem => {
+            Err(Error::Refused(format!(
+                "commands take turns through {FILE}, and that file system is read-only; mount a \
+             writable folder on {DIRECTORY}"
+            )))
+        }
+        file => file.during(ACTION),
+    }
+}
+
 impl Lock {
-    pub fn take(link: &Link) -> Result<Self> {
-        const ACTION: &str = "lock the interface through /run/rifo/lock";
-        let opened = DirBuilder::new()
-            .recursive(true)
-            .mode(0o700)
-            .create(DIRECTORY)
-            .and_then(|()| {
-                OpenOptions::new()
-                    .write(true)
-                    .create(true)
-                    .truncate(false)
-                    .mode(0o600)
-                    .open(FILE)
-            });
-        let file = match opened {
-            Err(error) if error.kind() == ErrorKind::PermissionDenied => {
-                return Err(Error::Privileges {
-                    action: "change the interface",
-                });
-            }
-            file => file.during(ACTION)?,
-        };
+    /// Fails with [`Error::Busy`] if another command keeps it for longer than `patience`.
+    pub fn take(link: &Link, patience: Duration) -> Result<Self> {
+        let file = open()?;
         let namespace = u64::from(process::namespace()?);
         let byte = libc::flock {
             l_type: libc::F_WRLCK.try_into().unwrap_or_default(),
@@ -58,7 +64,7 @@ impl Lock {
         let start = Instant::now();
         loop {
             match fcntl(&file, FcntlArg::F_OFD_SETLK(&byte)) {
-                Err(Errno::EAGAIN) if start.elapsed() < PATIENCE => {
+                Err(Errno::EAGAIN) if start.elapsed() < patience => {
                     std::thread::sleep(Duration::from_millis(5));
                 }
                 Err(Errno::EAGAIN) => return Err(Error::Busy(link.shown())),

@@ -1,7 +1,7 @@
 //! What an interface's qdiscs mean for RIFO: which one it reads, how fast that drains, and how much
 //! it holds.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 
 use rifo_common::queue::Unit;
 use serde::{Deserialize, Serialize};
@@ -31,7 +31,7 @@ impl Tree {
     }
 
     pub fn read_qdiscs(netlink: &Netlink, link: &Link) -> Result<Self> {
-        Ok(Self::without_classes(&netlink.qdiscs()?, link))
+        Ok(Self::without_classes(&netlink.qdiscs_of(link)?))
     }
 
     pub fn with_classes(mut self, netlink: &Netlink, link: &Link) -> Result<Self> {
@@ -56,16 +56,44 @@ impl Tree {
         Ok(self)
     }
 
-    pub fn without_classes(all: &[Node], link: &Link) -> Self {
-        let egress = |qdisc: &&Node| qdisc.link == link.index && qdisc.parent != INGRESS;
-        Self {
+    /// From all the qdiscs of one link.
+    pub fn without_classes(all: &[Node]) -> Self {
+        let egress = |qdisc: &&Node| qdisc.parent != INGRESS;
+        let mut tree = Self {
             qdiscs: all.iter().filter(egress).cloned().collect(),
             ..Self::default()
-        }
+        };
+        tree.prune();
+        tree
+    }
+
+    /// Keeps the qdiscs that hang from the root, each once. A list that was taken while they changed
+    /// may have others, and even a circle, in which a walk would never end.
+    pub fn prune(&mut self) {
+        let mut parents = HashMap::new();
+        self.qdiscs.retain(|it| {
+            let is_leaf = it.handle == 0 && it.parent != ROOT;
+            is_leaf
+                || !parents.contains_key(&it.handle)
+                    && parents.insert(it.handle, it.parent).is_none()
+        });
+        self.qdiscs.retain(|it| {
+            let up = |parent: &u32| parents.get(&(parent & MAJOR)).copied();
+            let mut way = std::iter::successors(Some(it.parent), up).take(parents.len() + 1);
+            way.any(|it| it == ROOT)
+        });
     }
 
     pub fn root(&self) -> Option<&Node> {
         self.qdiscs.iter().find(|qdisc| qdisc.parent == ROOT)
+    }
+
+    /// The link's transmit queues that are in use, or have a qdisc that someone gave them.
+    pub fn transmit_queues(&self, netlink: &Netlink, link: &Link) -> u32 {
+        let root = self.root().filter(|it| it.kind == "mq");
+        // The kernel lists its default qdiscs only for the queues in use.
+        let listed = root.and_then(|it| self.children(it).map(|it| it.parent & !MAJOR).max());
+        netlink.channels(link).max(listed).unwrap_or(link.tx_queues)
     }
 
     /// Whether a qdisc of this kind has this handle and place.

@@ -17,7 +17,7 @@ use crate::kernel::queue::Tree;
 use crate::kernel::shaper::{self, Bucket, Design};
 use crate::settings::{
     Between, Buffer, Discipline, Download, Handle, Hook, Lanes, Line, LinkFacts, Options, Rank,
-    Rate, Read, Settings, Share, Tuning,
+    Rate, Read, Settings, Share, Spelling, Tuning,
 };
 use crate::{Error, Result};
 
@@ -57,6 +57,15 @@ pub struct Record {
     /// What had gone by when the program was loaded, since the counters are older than it.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub start: Option<Totals>,
+}
+
+/// What the operator chose, as a section of a file would say it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Choices {
+    pub rate: Option<Rate>,
+    pub qdisc: Option<Handle>,
+    pub tuning: Tuning,
+    pub options: Options,
 }
 
 /// The counts that show whether RIFO is at work.
@@ -143,6 +152,15 @@ impl Record {
         self.release == RELEASE && self.format == FORMAT
     }
 
+    pub fn choices(&self) -> Choices {
+        Choices {
+            rate: self.rate(),
+            qdisc: self.qdisc,
+            tuning: self.tuning,
+            options: self.options,
+        }
+    }
+
     /// `--rate`.
     pub fn rate(&self) -> Option<Rate> {
         self.shaper.as_ref()?.rate
@@ -153,11 +171,25 @@ impl Record {
         self.options.download_rate()
     }
 
+    /// Each rate that is in force, with its flag and how it was written.
+    pub fn spellings(&self) -> impl Iterator<Item = (&'static str, Rate, Spelling)> {
+        let both = [
+            ("--rate", self.rate(), self.options.rate_spelling),
+            (
+                "--download",
+                self.download(),
+                self.options.download_spelling,
+            ),
+        ];
+        (both.into_iter()).filter_map(|(flag, rate, spelling)| Some((flag, rate?, spelling?)))
+    }
+
     /// Whether downloads are ranked or shared by what only outgoing packets show.
     pub fn downloads_need_owners(&self) -> bool {
         let tuning = self.options.for_downloads(self.tuning);
         let rank = tuning.rank.unwrap_or_default();
-        let lanes = (self.options.lanes).map_or(!tuning.sizes_the_queue(), |it| it == Lanes::Two);
+        let lanes =
+            (self.options.lanes).map_or(!self.options.is_papers(&tuning), |it| it == Lanes::Two);
         let asks = rank == Rank::Las || self.options.between(rank) != Between::Flows;
         self.download().is_some() && lanes && asks
     }
@@ -254,6 +286,9 @@ impl Record {
             )));
         }
         let mut record: Self = serde_json::from_slice(bytes).during(ACTION)?;
+        if let Some(shaper) = &mut record.shaper {
+            shaper.displaced.prune();
+        }
         if format == 1 {
             // There was only one lane, and a later `set` must not spring a second on the operator.
             record.options.lanes = Some(Lanes::One);

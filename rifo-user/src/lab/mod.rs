@@ -8,6 +8,8 @@ pub mod home;
 mod host;
 #[doc(hidden)]
 pub mod mix;
+#[doc(hidden)]
+pub mod parsers;
 pub mod rig;
 pub mod udp;
 

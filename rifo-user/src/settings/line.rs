@@ -27,6 +27,13 @@ impl FromStr for Download {
         if text.trim().eq_ignore_ascii_case("off") {
             return Ok(Self::Off);
         }
+        let number = text
+            .trim()
+            .trim_end_matches(|it: char| it.is_alphabetic() || it == '/');
+        let is_zero = number.trim().parse() == Ok(0.0);
+        if text.trim().eq_ignore_ascii_case("none") || is_zero {
+            return Err(Invalid("to leave downloads alone, write off"));
+        }
         text.parse().map(Self::To)
     }
 }

@@ -23,7 +23,9 @@ mod choices;
 mod defaults;
 mod line;
 mod options;
+mod spelling;
 mod units;
+mod unset;
 
 use std::num::NonZeroU32;
 
@@ -34,7 +36,11 @@ pub use line::{Download, LinkLayer};
 pub use options::{Between, Lanes, Options, Order};
 pub(crate) use options::{Discipline, Divided, LaneKinds};
 use serde::{Deserialize, Serialize};
+pub(crate) use spelling::{ASSUMED_BITS, Spelling};
+#[doc(hidden)]
+pub use spelling::{Spelt, accept_shares};
 pub use units::{Buffer, Handle, Rate, Share};
+pub use unset::Setting;
 
 /// A value that does not parse. The text says what would.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]

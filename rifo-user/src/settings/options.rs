@@ -5,7 +5,7 @@ use std::fmt::{self, Display};
 use clap::ValueEnum;
 use serde::{Deserialize, Serialize};
 
-use super::{Download, Line, LinkLayer, Rank, Rate, Tuning, line};
+use super::{Download, Line, LinkFacts, LinkLayer, Rank, Rate, Settings, Spelling, Tuning, line};
 
 /// What can be chosen besides [`super::Tuning`]. Start from [`Options::default`].
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, clap::Args)]
@@ -58,9 +58,49 @@ pub struct Options {
     #[arg(hide_possible_values = true)]
     #[serde(skip_serializing_if = "Option::is_none")]
     pub link_layer: Option<LinkLayer>,
+
+    #[arg(skip)]
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) rate_spelling: Option<Spelling>,
+
+    #[arg(skip)]
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) download_spelling: Option<Spelling>,
+
+    /// Whether `set` gave `B` or `k` to lanes that were there. Every other default then stands.
+    #[arg(skip)]
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub(crate) resized: bool,
 }
 
 impl Options {
+    /// Whether this tuning, with `B` or `k`, asks for the paper's scheduler.
+    pub(crate) fn is_papers(self, tuning: &Tuning) -> bool {
+        tuning.sizes_the_queue() && !self.resized
+    }
+
+    /// A value for every setting.
+    pub(crate) fn resolve(
+        self,
+        tuning: Tuning,
+        link: &LinkFacts,
+        discipline: Discipline,
+    ) -> Settings {
+        let mut tuning = tuning;
+        if self.resized && discipline.lanes().is_some() {
+            let before = Tuning {
+                buffer: None,
+                guaranteed: None,
+                ..tuning
+            };
+            let before = before.resolve_over(link, discipline);
+            tuning.buffer.get_or_insert(before.buffer);
+            tuning.guaranteed.get_or_insert(before.guaranteed);
+            tuning.spare.get_or_insert(super::Toggle::On);
+        }
+        tuning.resolve_over(link, discipline)
+    }
+
     /// These choices, with `older` filling the gaps.
     #[must_use]
     pub fn over(self, older: Self) -> Self {
@@ -73,6 +113,9 @@ impl Options {
             overhead: self.overhead.or(older.overhead),
             mpu: self.mpu.or(older.mpu),
             link_layer: self.link_layer.or(older.link_layer),
+            rate_spelling: self.rate_spelling.or(older.rate_spelling),
+            download_spelling: (self.download).map_or(older, |_| self).download_spelling,
+            resized: self.resized || older.resized,
         }
     }
 

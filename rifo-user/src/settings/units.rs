@@ -7,7 +7,6 @@ use std::str::FromStr;
 use rifo_common::queue::Unit;
 
 use super::Invalid;
-use crate::warning::{Code, Warning};
 
 stored_as_text!(Rate, Buffer, Share, Handle);
 
@@ -72,22 +71,6 @@ impl Rate {
         self.0
     }
 
-    /// A warning if other tools would read this text as another rate than `tc` and we do.
-    #[must_use]
-    pub fn doubt(text: &str) -> Option<Warning> {
-        let (rate, (_, unit)) = (text.parse::<Self>().ok()?, Decimal::with_unit(text)?);
-        let (why, other) = match unit.as_str() {
-            // Beyond this, the other reading is faster than any line that is shaped.
-            "" if rate.0 <= 10_000_000 => ("a bare number counts bits", rate.0 * 1000),
-            unit if unit.ends_with("bps") => ("bps means bytes a second", rate.0 / 8),
-            _ => return None,
-        };
-        Some(Code::AmbiguousRate.because(
-            format!("the rate {} is {rate}, since {why}, as in tc", text.trim()),
-            format!("write {} if you meant that, or else {rate}", Self(other)),
-        ))
-    }
-
     /// The bytes sent in this many microseconds.
     #[must_use]
     pub fn bytes_in(self, microseconds: u64) -> u64 {
@@ -121,8 +104,21 @@ impl FromStr for Rate {
                 .find(|(known, _)| *known == letter)?;
             number.times(bits * base.pow(power))
         };
+        let is_none = ["off", "none"]
+            .iter()
+            .any(|it| text.trim().eq_ignore_ascii_case(it));
+        let short = ["k", "m", "g", "kb", "mb", "gb", "kb/s", "mb/s", "gb/s"];
+        let is_short = Decimal::with_unit(text).is_some_and(|it| short.contains(&it.1.as_str()));
         match parse() {
             Some(bits @ Self::MIN..=Self::MAX) => Ok(Self(bits)),
+            bits if bits == Some(0) || is_none => Err(Invalid(
+                "a rate is a number from 8kbit up; for no shaper leave it out, or run `rifo-user set \
+                 IFACE --unset rate`",
+            )),
+            None if is_short => Err(Invalid(
+                "a rate is a number with one of tc's units, which end in bit: write 100mbit for 100M, \
+                 and 500kbit for 500k",
+            )),
             _ => Err(Invalid(
                 "a rate is a number with one of tc's units, from 8kbit to 10tbit, such as 100mbit \
                  or 2.5gbit (mbps means megabytes)",
@@ -289,7 +285,7 @@ impl Display for Share {
 }
 
 /// The handle of a qdisc, such as `10:`.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Handle(pub(crate) u32);
 
 impl FromStr for Handle {

@@ -4,7 +4,6 @@ use rifo_common::gate::Way;
 use serde::Serialize;
 
 use super::Snapshot;
-use crate::Result;
 use crate::kernel::attached::Attached;
 use crate::kernel::gate::Installed;
 use crate::kernel::netlink::Netlink;
@@ -13,6 +12,7 @@ use crate::kernel::queue::Tree;
 use crate::kernel::record::Record;
 use crate::kernel::{fitness, ifb};
 use crate::warning::{Code, Warning};
+use crate::{Error, Result};
 
 /// RIFO on what an interface receives.
 #[derive(Clone, Debug, Serialize)]
@@ -66,12 +66,16 @@ pub(super) fn read(
     let broken = |cause: &str| {
         Code::DownloadBroken.because(format!("downloads are not scheduled: {cause}"), &mend)
     };
-    let Some(ifb) = ifb::find(netlink, link)? else {
+    let Some(ifb) = netlink.ifb_of(link)? else {
         return Ok((None, vec![broken("their ifb device is gone")]));
     };
     let view = ifb::view(&ifb, link);
-    let Some(attached) = Attached::find(netlink, &view)? else {
-        return Ok((None, vec![broken("their ifb device has no program")]));
+    let attached = match Attached::find(netlink, &view) {
+        Ok(Some(attached)) => attached,
+        Ok(None) => return Ok((None, vec![broken("their ifb device has no program")])),
+        // The error has the interface's name, and that is still there.
+        Err(Error::NoInterface(_)) => return Ok((None, vec![broken("their ifb device is gone")])),
+        Err(error) => return Err(error),
     };
     let tree = Tree::read_qdiscs(netlink, &view)?;
     let mut snapshot = Snapshot::new(netlink, &attached, &view, &tree)?;
@@ -119,8 +123,8 @@ pub(super) fn read(
 }
 
 fn bypass(link: &Link, Installed { state, ahead }: &Installed) -> Option<Warning> {
-    if Way::of(state.latest) == Way::Firewall {
-        return Some(fitness::firewall(link));
+    if let Some(hindrance) = fitness::hindrance(link, state) {
+        return Some(hindrance);
     }
     let received = link.received_packets.saturating_sub(state.received);
     // The gate counts an offloaded buffer as more packets than some drivers do.

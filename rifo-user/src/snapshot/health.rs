@@ -88,7 +88,8 @@ impl Case<'_> {
             self.strays(),
             unranked(self.traffic, record.settings.rank).filter(|_| record.qdisc.is_none()),
         ];
-        let mut all: Vec<_> = all.into_iter().flatten().collect();
+        let doubts = (record.spellings()).filter_map(|(flag, rate, it)| it.doubt(flag, rate));
+        let mut all: Vec<_> = all.into_iter().flatten().chain(doubts).collect();
         all.sort_by_key(|it| !it.code.stops_work());
         Ok(all)
     }
@@ -195,12 +196,20 @@ impl Case<'_> {
             RateSource::Shaper => None,
             _ => shaped.or_else(|| self.netlink.speed(link)),
         };
+        let mut shares = (record.spellings()).filter_map(|it| Some((it.1, it.2.share()?)));
+        let is_off = |(rate, share)| {
+            self.netlink
+                .speed(link)
+                .is_some_and(|it| it.times(share) != rate)
+        };
         let what = if link.frame() != record.link.frame {
             "MTU has"
         } else if foreign != (record.discipline == Discipline::Foreign) {
             "qdiscs have"
         } else if rate.is_some_and(|it| it != record.link.rate) {
             "rate has"
+        } else if shares.any(is_off) {
+            "speed has"
         } else {
             return Ok(None);
         };

@@ -24,7 +24,7 @@ use crate::kernel::attached::Attached;
 use crate::kernel::netlink::Netlink;
 use crate::kernel::netlink::link::Link;
 use crate::kernel::queue::Tree;
-use crate::kernel::record::{Record, Totals};
+use crate::kernel::record::{Choices, Record, Totals};
 use crate::kernel::{ifb, shaper};
 use crate::settings::{
     Arithmetic, Between, Handle, Hook, LinkLayer, Order, Rank, Rate, Read, Settings,
@@ -81,6 +81,8 @@ pub struct Snapshot {
     /// [`Self::config`] in its typed form.
     #[serde(skip)]
     pub settings: Settings,
+    #[serde(skip)]
+    pub(crate) choices: Choices,
     #[serde(skip)]
     pub(crate) totals: Totals,
     /// For downloads, [`Download::toll_bytes`].
@@ -305,10 +307,36 @@ impl Snapshot {
     /// If the interface is missing, RIFO is not on it, or the caller may not look.
     pub fn take(interface: &str) -> Result<Self> {
         let netlink = Netlink::open()?;
-        let link = netlink.link(interface)?;
-        ifb::refuse(&netlink, &link)?;
-        let tree = Tree::read_qdiscs(&netlink, &link)?;
-        Self::read(&netlink, &link, &tree)?.ok_or_else(|| Error::NotAttached(link.shown()))
+        Self::of(&netlink, &netlink.link(interface)?)
+    }
+
+    pub(crate) fn of(netlink: &Netlink, link: &Link) -> Result<Self> {
+        ifb::refuse(netlink, link)?;
+        let tree = Tree::read_qdiscs(netlink, link)?;
+        Self::read(netlink, link, &tree)?.ok_or_else(|| Error::NotAttached(link.shown()))
+    }
+
+    /// Reads the same interface anew, under whatever name, or if that has gone, its namesake.
+    ///
+    /// # Errors
+    ///
+    /// As [`Self::take`].
+    pub fn retake(&self) -> Result<Self> {
+        let netlink = Netlink::open()?;
+        let same = netlink.numbered(self.owner().index)?;
+        Self::of(
+            &netlink,
+            &same.map_or_else(|| netlink.link(&self.interface), Ok)?,
+        )
+    }
+
+    /// Enough of the interface to find it again. For downloads that is not [`Self::link`].
+    pub(crate) fn owner(&self) -> Link {
+        Link {
+            index: self.link.serves.unwrap_or(self.link.index),
+            serves: None,
+            ..self.link.clone()
+        }
     }
 
     /// Reads every interface of the namespace.
@@ -317,8 +345,7 @@ impl Snapshot {
     ///
     /// If the interfaces cannot be listed, or the caller may not look.
     pub fn survey() -> Result<Survey> {
-        let netlink = Netlink::open()?;
-        let qdiscs = netlink.qdiscs()?;
+        let netlink = Netlink::with_listing()?;
         let mut survey = Survey::default();
         for link in netlink.links()? {
             if link.serves.is_some() {
@@ -327,7 +354,7 @@ impl Snapshot {
                 survey.problems.extend(problem.map(|it| (link.name, it)));
                 continue;
             }
-            match Self::read(&netlink, &link, &Tree::without_classes(&qdiscs, &link)) {
+            match Self::read(&netlink, &link, &Tree::read_qdiscs(&netlink, &link)?) {
                 Ok(snapshot) => survey.snapshots.extend(snapshot),
                 Err(Error::NoInterface(_)) => {}
                 Err(error @ Error::Privileges { .. }) => return Err(error),
@@ -447,6 +474,7 @@ impl Snapshot {
             impossible_lengths: tally(IMPOSSIBLE).packets,
             download: None,
             settings,
+            choices: record.choices(),
             totals,
             toll: 0,
             link: link.clone(),

@@ -1,6 +1,6 @@
 //! What the stand-in for a switch, in `xtask/lab`, shares with the client. None of it is a promise.
 
-pub use super::client::{schema, wire};
+pub use super::client::{exercise, schema, wire};
 pub use super::driver::{APPLICATIONS, GROUP, PIPES, PORT, PORT_QUEUES, PORTS, QUEUES, RUNNING};
 pub use super::model::Bound;
 pub use super::score::{hallmark, lookups};

@@ -8,6 +8,9 @@ use serde::Serialize;
 
 use super::Flow;
 
+/// The name of the device that is this host itself.
+pub const HOST: &str = "host";
+
 /// The near end of some flows, over a second or so.
 #[derive(Clone, Debug, Default, Serialize)]
 #[non_exhaustive]
@@ -35,7 +38,7 @@ fn hardware(identity: Identity) -> Option<String> {
 /// `host` for this host itself, or else a hardware address, or else an IP address.
 pub(super) fn name(identity: Identity, address: IpAddr) -> String {
     if identity == Identity::HOST {
-        return "host".into();
+        return HOST.into();
     }
     hardware(identity).unwrap_or_else(|| address.to_string())
 }

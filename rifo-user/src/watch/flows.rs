@@ -15,6 +15,7 @@ use crate::kernel::attached::Attached;
 use crate::kernel::bpf::maps::CENSUS;
 use crate::kernel::bpf::program::Build;
 use crate::kernel::census::{self, DropCounter, Table};
+use crate::kernel::netlink::link::Link;
 use crate::snapshot::Snapshot;
 use crate::{Result, control};
 
@@ -142,7 +143,7 @@ impl Flow {
 
 /// Counts the flows of one direction of an interface until it is dropped. Several can share one.
 pub struct Census {
-    interface: String,
+    interface: Link,
     incoming: bool,
     lanes: u8,
     attached: Attached,
@@ -154,9 +155,9 @@ pub struct Census {
 
 impl Census {
     pub fn start(snapshot: &Snapshot, incoming: bool) -> Result<Self> {
-        let interface = snapshot.interface.clone();
+        let interface = snapshot.owner();
         let needs_a_swap = |old: &Attached| Ok(old.maps.get(CENSUS).is_none());
-        let place = (&*interface, incoming);
+        let place = (&interface, incoming);
         let attached = control::swap_tracing(place, Build::Traced, needs_a_swap, census::renew)?;
         let drops = DropCounter::start(&snapshot.link).ok();
         let mut census = Self {
@@ -204,7 +205,7 @@ impl Drop for Census {
     fn drop(&mut self) {
         let idle = |now: &Attached| Ok(now.id == self.attached.id && !now.is_traced()?);
         // If this fails, the permit still runs out. Another watcher swaps its program in again.
-        let place = (&*self.interface, self.incoming);
+        let place = (&self.interface, self.incoming);
         let _ = control::swap_tracing(place, Build::Plain, idle, |_| Ok(()));
     }
 }

@@ -7,10 +7,16 @@ use std::ops::AddAssign;
 use std::time::{Duration, Instant};
 
 use crate::kernel::netlink::link::Link;
-use crate::kernel::netlink::qdisc::Node;
+use crate::kernel::netlink::qdisc::{Node, Qdiscs};
 use crate::kernel::queue::Tree;
 use crate::kernel::shaper::lanes;
 use crate::settings::Handle;
+
+/// Less than this many bits a second is chatter, which is not worth a count of flows and says nothing
+/// of where the bottleneck is.
+pub const IDLE: u32 = 100_000;
+/// Long enough to tell a link that carries more.
+pub const GLANCE: Duration = Duration::from_millis(250);
 
 /// These drop a packet after it has waited.
 const DROPS_AT_THE_HEAD: [&str; 4] = ["fq_codel", "codel", "cake", "pfifo_head_drop"];
@@ -152,12 +158,13 @@ impl Meter {
         }
     }
 
-    pub fn is_for(&self, link: &Link, chosen: Option<Handle>) -> bool {
-        (self.link.index, self.chosen) == (link.index, chosen)
+    /// The number of its link, and the qdisc that it reads.
+    pub fn subject(&self) -> (u32, Option<Handle>) {
+        (self.link.index, self.chosen)
     }
 
-    pub fn look(&mut self, qdiscs: &[Node], now: Instant) {
-        let tree = Tree::without_classes(qdiscs, &self.link);
+    pub fn look(&mut self, qdiscs: &Qdiscs, now: Instant) {
+        let tree = Tree::without_classes(qdiscs.of(&self.link));
         let whole = tree.watched(self.chosen);
         let readings = [
             Reading::of(&tree, whole.into_iter()),

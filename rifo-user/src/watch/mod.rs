@@ -3,17 +3,19 @@
 
 #![expect(clippy::cast_precision_loss, reason = "these figures are for reading")]
 
-mod devices;
+pub(crate) mod devices;
 pub(crate) mod flows;
 pub(crate) mod meter;
 mod report;
 
+use std::collections::HashMap;
 use std::time::{Duration, Instant};
 
 pub use self::devices::Device;
 use self::flows::Census;
 pub use self::flows::Flow;
-use self::meter::{Meter, Pace};
+pub use self::meter::GLANCE;
+use self::meter::{IDLE, Meter, Pace};
 pub use self::report::{LaneReport, Report, Usage};
 use crate::kernel::netlink::Netlink;
 use crate::snapshot::{Rates, Snapshot};
@@ -75,6 +77,12 @@ impl Subject {
         Ok(self)
     }
 
+    /// Whether it carries more than chatter, or its flows are being counted already.
+    #[must_use]
+    pub fn is_worth_counting(&self) -> bool {
+        self.census.is_some() || self.rates.passed_bits >= IDLE.into()
+    }
+
     /// Starts or stops the count of flows. It must be asked for again after each refresh.
     pub fn count_flows(&mut self, wanted: bool) {
         if !wanted {
@@ -91,6 +99,8 @@ impl Subject {
 /// Watches one interface, or every one that has RIFO.
 pub struct Watch {
     interface: Option<String>,
+    /// The latest of that interface, by which it is found again after a rename.
+    latest: Option<Snapshot>,
     netlink: Netlink,
     /// What is there now.
     pub subjects: Vec<Subject>,
@@ -107,6 +117,7 @@ impl Watch {
     pub fn start(interface: Option<&str>) -> Result<Self> {
         let mut watch = Self {
             interface: interface.map(String::from),
+            latest: None,
             netlink: Netlink::open()?,
             subjects: Vec::new(),
             problem: None,
@@ -120,7 +131,7 @@ impl Watch {
     ///
     /// If the qdiscs cannot be listed.
     pub fn look(&mut self) -> Result<Duration> {
-        let (now, qdiscs) = (Instant::now(), self.netlink.qdiscs()?);
+        let (now, qdiscs) = (Instant::now(), self.netlink.qdiscs(None)?);
         for subject in &mut self.subjects {
             subject.meter.look(&qdiscs, now);
         }
@@ -134,7 +145,9 @@ impl Watch {
     /// If the caller may not look.
     pub fn refresh(&mut self) -> Result<()> {
         self.look()?;
-        let snapshots = match self.interface.as_deref().map(Snapshot::take) {
+        let known = self.latest.as_ref();
+        let take = |name| known.map_or_else(|| Snapshot::take(name), Snapshot::retake);
+        let snapshots = match self.interface.as_deref().map(take) {
             None => {
                 let survey = Snapshot::survey()?;
                 let problem = survey.problems.first();
@@ -142,15 +155,16 @@ impl Watch {
                 survey.snapshots
             }
             Some(Err(Error::NotAttached(_) | Error::NoInterface(_))) => Vec::new(),
-            Some(snapshot) => vec![snapshot?],
+            Some(snapshot) => vec![self.latest.insert(snapshot?).clone()],
         };
-        let mut before = std::mem::take(&mut self.subjects);
+        let before = self.subjects.drain(..).map(|it| (it.meter.subject(), it));
+        let mut before: HashMap<_, _> = before.collect();
         for (now, incoming) in snapshots.iter().flat_map(Snapshot::directions) {
-            let same = |it: &Subject| it.meter.is_for(&now.link, now.config.qdisc);
-            self.subjects.push(match before.iter().position(same) {
-                Some(place) => before.swap_remove(place).advance(now.clone())?,
-                None => Subject::new(now.clone(), incoming),
-            });
+            self.subjects
+                .push(match before.remove(&(now.link.index, now.config.qdisc)) {
+                    Some(subject) => subject.advance(now.clone())?,
+                    None => Subject::new(now.clone(), incoming),
+                });
         }
         self.look().map(drop)
     }

@@ -159,7 +159,10 @@ fn attach_says_what_a_shaper_costs_over_many_queues_and_over_fq() {
     assert!(!lab.ok("set many0 --rate 2gbit").err.contains("warning"));
     if lab.sh_or_skip("tc qdisc add dev lab0 root fq") {
         let said = lab.ok("attach lab0 --rate 1gbit --replace-qdisc").err;
-        assert!(said.contains("lose their pacing"), "{said}");
+        assert!(
+            said.contains("lose their pacing") && said.contains("SO_TXTIME"),
+            "{said}"
+        );
     }
 }
 

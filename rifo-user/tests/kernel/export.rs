@@ -187,8 +187,9 @@ fn promtool_accepts_the_metrics_the_alerts_and_the_dashboard() {
     lab.ok(r#"attach a"\b} --rate 1gbit --download 1gbit"#);
     let _switch = crate::switch::start(&lab);
     lab.ok("tofino setup --switch 127.0.0.1:50052 --arithmetic pow2 --port 8");
+    let file = Scratch::new(crate::switch::FILE);
     let _exporter = serve(&lab, || {
-        Running::start(&lab, "export --switch 127.0.0.1:50052")
+        Running::start(&lab, &format!("export --config {file}"))
     });
     eventually("the switch is read", || {
         scrape(&lab).contains("rifo_switch_info")

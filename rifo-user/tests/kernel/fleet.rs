@@ -1,11 +1,12 @@
 //! One configuration file for many hosts: patterns and the default route.
 
-use crate::common::{Scratch, repository};
+use crate::common::{RIFO, Scratch, repository};
+use crate::service::Service;
 use crate::support::{Lab, eventually, number};
 use crate::tools::Running;
 
 /// Each interface that has RIFO, with its rate in Mbit/s.
-fn rates(lab: &Lab) -> String {
+pub fn rates(lab: &Lab) -> String {
     let status = lab.json("status");
     let line = |it: &serde_json::Value| {
         let name = it["interface"].as_str().unwrap();
@@ -21,7 +22,7 @@ fn rates(lab: &Lab) -> String {
     all.join(", ")
 }
 
-fn add(lab: &Lab, name: &str) {
+pub fn add(lab: &Lab, name: &str) {
     lab.sh(&format!(
         "ip link add '{name}' up type veth peer name 'x{name}'; exec ip link set 'x{name}' up"
     ));
@@ -83,4 +84,78 @@ fn follow_keeps_up_with_patterns_and_the_default_route() {
         "echo 0 > /proc/sys/net/ipv6/conf/wan1/disable_ipv6; ip -6 route add default dev wan1",
         "wan0 1, wan1 5",
     );
+}
+
+#[test]
+fn a_default_route_through_nexthop_objects_is_found_and_followed() {
+    let lab = Lab::new();
+    add(&lab, "wan0");
+    lab.sh("echo 0 > /proc/sys/net/ipv4/nexthop_compat_mode
+            ip nexthop add id 1 dev lab0; ip nexthop add id 2 dev wan0; ip nexthop add id 3 group 1
+            ip route add default nhid 3");
+    let _service = Service::start(&lab, "[default_route]; rate = '5mbit'; rank = 'mark'", "");
+    for (script, wanted) in [
+        ("true", "lab0 5"),
+        ("ip nexthop replace id 3 group 1/2", "lab0 5, wan0 5"),
+        ("ip nexthop replace id 1 dev wan0", "wan0 5"),
+    ] {
+        lab.sh(script);
+        eventually(wanted, || rates(&lab) == wanted);
+    }
+}
+
+#[test]
+fn a_section_can_be_for_some_hosts_only() {
+    let lab = Lab::new();
+    let file = Scratch::new(
+        "version = 3\n[defaults]\nrank = 'mark'\n[[interfaces.lab0]]\nrate = '1mbit'\n\
+         [[interfaces.lab0]]\nhosts = ['edge-0[12]', '*.test']\nrate = '2mbit'\n\
+         [interfaces.absent]\nhosts = 'other'",
+    );
+    for (host, wanted) in [
+        ("edge-03", 1),
+        ("Edge-01.example", 2),
+        ("edge-011", 1),
+        ("a.test", 2),
+    ] {
+        lab.sh(&format!(
+            "exec unshare --uts sh -ec 'echo {host} > /proc/sys/kernel/hostname; exec {RIFO} apply {file}'"
+        ));
+        assert_eq!(rates(&lab), format!("lab0 {wanted}"), "{host}");
+    }
+}
+
+#[test]
+fn a_rate_can_be_a_share_of_the_links_speed_and_follows_that() {
+    let lab = Lab::new();
+    // A bridge has a speed only while it has a port.
+    lab.sh("ip link add br0 up type bridge");
+    lab.rifo("attach br0 --rate 95%")
+        .fails(1, &["br0 reports none"]);
+    lab.rifo("attach lab0 --rate 101%")
+        .fails(2, &["such as 95%"]);
+    let rates = || ["rate", "download"].map(|it| lab.stats()["config"][it].as_u64());
+    let service = Service::start(
+        &lab,
+        "[interfaces.lab0]; rate = '95%'; download = '0.5 %'; rank = 'mark'",
+        "",
+    );
+    service.is_ready();
+    assert_eq!(rates(), [Some(9_500_000_000), Some(50_000_000)]);
+    assert_eq!(service.metrics("rifo_config_unmet"), "");
+    lab.ok("set lab0 --download 1%");
+    lab.ok("set lab0 --rate 7mbit");
+    lab.ok("set lab0");
+    assert_eq!(rates(), [Some(7_000_000), Some(100_000_000)]);
+
+    lab.ok("attach br0 --rate 1mbit --rank mark");
+    lab.sh("ip link set lab0 master br0");
+    lab.ok("set br0 --rate 50%");
+    lab.sh("ip link set lab0 nomaster; ip tuntap add tap0 mode tap; ethtool -s tap0 speed 100");
+    lab.ok("set br0 -T 9");
+    assert_eq!(lab.json("stats br0")["config"]["rate"], 5_000_000_000_u64);
+    lab.ok("attach tap0 --rate 50% --rank mark");
+    lab.sh("ethtool -s tap0 speed 1000");
+    lab.ok("set tap0");
+    assert_eq!(lab.json("stats tap0")["config"]["rate"], 500_000_000);
 }

@@ -3,6 +3,7 @@
 //! Debian's kernels.
 
 mod apply;
+mod causes;
 mod changes;
 #[path = "../common/mod.rs"]
 mod common;
@@ -23,14 +24,19 @@ mod lifecycle;
 mod line;
 mod links;
 mod manual;
+mod many;
+mod names;
 mod neighbours;
 mod order;
 mod privileges;
 mod queues;
 mod random;
+mod random_service;
 mod ranks;
 mod readings;
 mod restore;
+mod service;
+mod set;
 mod sluice;
 mod support;
 mod switch;

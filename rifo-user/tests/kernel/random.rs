@@ -17,7 +17,7 @@ use crate::support::{Lab, eventually, hooks, in_vm};
 use crate::wire::Upload;
 
 #[rustfmt::skip]
-const COMMANDS: [&str; 16] = [
+pub const COMMANDS: [&str; 16] = [
     "attach lab0 --rate 30mbit --download 40mbit --replace-qdisc",
     "set lab0 --download 6mbit",
     "set lab0 --rate 400mbit",
@@ -39,7 +39,7 @@ const COMMANDS: [&str; 16] = [
 const CONFIGURE: &str = "ip address replace 192.0.2.1/24 dev lab0; ip link set lab0 up";
 
 #[rustfmt::skip]
-const CHANGES: [&str; 13] = [
+pub const CHANGES: [&str; 13] = [
     "ip -o link show type ifb | cut -d: -f2 | xargs -r -n1 ip link del",
     "ip link set lab0 mtu 9000",
     "ip link set lab0 mtu 1280",
@@ -55,11 +55,11 @@ const CHANGES: [&str; 13] = [
     "tc filter replace dev lab0 egress prio 9 handle 800::9 u32 match u32 0 0 classid 1:1",
 ];
 
-struct Run {
-    lab: Lab,
+pub struct Run {
+    pub lab: Lab,
     upload: Upload,
     keepalives: [UdpSocket; 2],
-    random: fastrand::Rng,
+    pub random: fastrand::Rng,
     /// The qdiscs that were last seen without ours.
     theirs: String,
     /// How long the latest whole command took.
@@ -67,7 +67,7 @@ struct Run {
 }
 
 impl Run {
-    fn new(seed: u64) -> Self {
+    pub fn new(seed: u64) -> Self {
         let (sender, receiver) = (Host::new().unwrap(), Host::new().unwrap());
         sender
             .connect_with_queues("lab0", &receiver, "lab0", 4)
@@ -113,14 +113,7 @@ impl Run {
             command = format!("{command} --hook {}", self.random.choice(hooks()).unwrap());
         }
         if kill {
-            let mut process = Command::new(RIFO);
-            process.args(command.split(' ')).stderr(Stdio::null());
-            let mut child = self.lab.0.sender.run(|| process.spawn()).unwrap();
-            // The changes come at the end of a command.
-            std::thread::sleep(self.usual.mul_f64(0.5 + 0.6 * self.random.f64()));
-            child.kill().unwrap();
-            child.wait().unwrap();
-            return format!("{command}, killed");
+            return self.kill(&command);
         }
         let (before, start) = (self.qdiscs(), Instant::now());
         let ran = self.lab.rifo(&command);
@@ -149,6 +142,30 @@ impl Run {
         command
     }
 
+    pub fn kill(&mut self, command: &str) -> String {
+        let mut process = Command::new(RIFO);
+        process.args(command.split(' ')).stderr(Stdio::null());
+        let mut child = self.lab.0.sender.run(|| process.spawn()).unwrap();
+        // The changes come at the end of a command.
+        std::thread::sleep(self.usual.mul_f64(0.5 + 0.6 * self.random.f64()));
+        child.kill().unwrap();
+        child.wait().unwrap();
+        format!("{command}, killed")
+    }
+
+    pub fn visit_another_namespace(&self) -> String {
+        let namespace = || File::open("/proc/thread-self/ns/net").unwrap();
+        let (lab, away) = (&self.lab, Host::new().unwrap());
+        let [there, here] = [&away, &lab.0.sender].map(|it| it.run(namespace));
+        for (from, to) in [(&lab.0.sender, there), (&away, here)] {
+            let path = format!("/proc/{}/fd/{}", std::process::id(), to.as_raw_fd());
+            from.sh(&format!("exec ip link set lab0 netns {path}"))
+                .unwrap();
+        }
+        lab.sh(&format!("{CONFIGURE}; tc qdisc replace dev lab0 clsact"));
+        "another namespace".into()
+    }
+
     fn step(&mut self) -> String {
         let lab = &self.lab;
         match self.random.u8(..20) {
@@ -165,18 +182,7 @@ impl Run {
                 );
                 return "a rename".into();
             }
-            11 => {
-                let namespace = || File::open("/proc/thread-self/ns/net").unwrap();
-                let away = Host::new().unwrap();
-                let [there, here] = [&away, &lab.0.sender].map(|it| it.run(namespace));
-                for (from, to) in [(&lab.0.sender, there), (&away, here)] {
-                    let path = format!("/proc/{}/fd/{}", std::process::id(), to.as_raw_fd());
-                    from.sh(&format!("exec ip link set lab0 netns {path}"))
-                        .unwrap();
-                }
-                lab.sh(&format!("{CONFIGURE}; tc qdisc replace dev lab0 clsact"));
-                return "another namespace".into();
-            }
+            11 => return self.visit_another_namespace(),
             12 if lab.sh_or_skip("ip link add br0 type bridge") => {
                 lab.sh("ip link set lab0 master br0; ip link set br0 up
                         ip address add 192.0.2.1/24 dev br0; ip address flush dev lab0");
@@ -191,9 +197,7 @@ impl Run {
         change.into()
     }
 
-    fn check(&mut self, step: &str) {
-        let look = || self.lab.rifo("stats lab0 --json");
-        let before = look();
+    pub fn carries_traffic(&mut self, step: &str) {
         self.upload.delivers(32_000, &format!("after {step}"));
         let [source, sink] = &self.keepalives;
         let word = self.random.u64(..).to_ne_bytes();
@@ -202,8 +206,13 @@ impl Run {
             let mut heard = [0; 8];
             std::iter::from_fn(|| sink.recv(&mut heard).ok().map(|_| heard)).any(|it| it == word)
         });
+    }
 
-        let (qdiscs, after) = (self.qdiscs(), look());
+    fn check(&mut self, step: &str) {
+        let look = |lab: &Lab| lab.rifo("stats lab0 --json");
+        let before = look(&self.lab);
+        self.carries_traffic(step);
+        let (qdiscs, after) = (self.qdiscs(), look(&self.lab));
         let ours = qdiscs.contains("71f0: root");
         if !ours {
             self.theirs.clone_from(&qdiscs);
@@ -257,11 +266,16 @@ fn codes(stats: &Value) -> Vec<&str> {
     notices.map(|it| it["code"].as_str().unwrap()).collect()
 }
 
-#[test]
-fn random_operations_never_break_the_link() {
+/// A run, and its number of steps.
+pub fn begin() -> (Run, u64) {
     let setting = |name, default| std::env::var(name).map_or(default, |it| it.parse().unwrap());
     let steps = setting("RIFO_STEPS", if in_vm() { 15 } else { 60 });
-    let mut run = Run::new(setting("RIFO_SEED", 1));
+    (Run::new(setting("RIFO_SEED", 1)), steps)
+}
+
+#[test]
+fn random_operations_never_break_the_link() {
+    let (mut run, steps) = begin();
     run.check("the start");
     for number in 1..=steps {
         let (theirs, had_ours) = (run.theirs.clone(), run.qdiscs().contains("71f0: root"));

@@ -67,7 +67,12 @@ fn las_lets_a_new_flow_into_a_queue_that_bulk_cannot_enter() {
 fn the_nftables_example_ranks_by_port() {
     let lab = Lab::new();
     lab.sh(&example("## Ranks from nftables", "sh"));
-    let socket = lab.socket(0, Pair::RECEIVER[0]);
+    // Another program's bits of the mark are still there for a rule that comes last.
+    lab.sh(
+        "exec nft 'add table ip t; add chain ip t c { type filter hook postrouting priority 999; }
+            add rule ip t c meta mark & 0xffffff00 != 0x4000 drop'",
+    );
+    let socket = lab.socket(0x4000, Pair::RECEIVER[0]);
     for (port, expected) in [(9, [50, 50]), (53, [10, 50]), (873, [10, 90])] {
         socket.send_to(b"x", (Pair::RECEIVER[0], port)).unwrap();
         assert_eq!(range(&lab.stats()), expected);

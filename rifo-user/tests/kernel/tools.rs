@@ -19,9 +19,11 @@ impl Running {
 
     pub fn start_program(lab: &Lab, program: &str, arguments: &str) -> Self {
         let mut command = Command::new(program);
-        command
-            .args(arguments.split_whitespace())
-            .stdout(Stdio::piped());
+        Self::spawn(lab, command.args(arguments.split_whitespace()))
+    }
+
+    pub fn spawn(lab: &Lab, command: &mut Command) -> Self {
+        command.stdin(Stdio::null()).stdout(Stdio::piped());
         let mut child = lab.0.sender.run(|| command.spawn()).unwrap();
         let lines = BufReader::new(child.stdout.take().unwrap()).lines();
         Self(child, lines)
@@ -31,9 +33,13 @@ impl Running {
         self.1.next().expect("the command ended early").unwrap()
     }
 
+    pub fn signal(&self, signal: Signal) {
+        kill(Pid::from_raw(self.0.id().cast_signed()), signal).unwrap();
+    }
+
     /// Returns the exit status.
     pub fn stop(&mut self, signal: Signal) -> Option<i32> {
-        kill(Pid::from_raw(self.0.id().cast_signed()), signal).unwrap();
+        self.signal(signal);
         self.0.wait().unwrap().code()
     }
 }

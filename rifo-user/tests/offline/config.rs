@@ -56,6 +56,13 @@ fn version_3_opens_whole_and_refuses_a_rate_without_a_unit() {
         (options.share, options.download_rank),
         (Some(Between::Peers), Some(Rank::Las))
     );
+    let share = config.interfaces[1].request;
+    assert_eq!(
+        share,
+        Some(flags("--rate 950mbit")),
+        "until the link's speed is known"
+    );
+    let (text, _) = text.split_once("[[").unwrap();
     let bare = text.replace("19mbit", "19000");
     rifo("apply - --dry-run", bare.as_bytes()).fails(1, &["line 8", "needs a unit"]);
     assert!(Config::parse(&bare.replace("version = 3", "version = 2")).is_ok());
@@ -176,4 +183,57 @@ fn a_line_in_the_defaults_reaches_only_the_interfaces_that_have_a_shaper() {
             "None None None Some(\"off\")"
         ]
     );
+}
+
+#[test]
+fn hosts_and_shares_need_version_3_and_their_mistakes_show_on_every_host() {
+    for (version, body, complaint) in [
+        (
+            2,
+            "[interfaces.a]\nhosts = 'x'",
+            "line 3: hosts needs `version = 3`",
+        ),
+        (
+            2,
+            "[interfaces.a]\nrate = '95%'",
+            "a share needs `version = 3`",
+        ),
+        (3, "[interfaces.a]\nrate = '0%'", "such as 95%"),
+        (3, "[interfaces.a]\nhosts = 7", "hosts is a pattern"),
+        (3, "[interfaces.a]\nhosts = []", "hosts is a pattern"),
+        (3, "[interfaces.a]\nhosts = 'a, b'", "is no pattern"),
+        (3, "[defaults]\nhosts = ['[a']", "is no pattern"),
+        (3, "[interfaces.a]\nhost = 'x'", "did you mean 'hosts'?"),
+        (
+            3,
+            "[[default_route]]\n[[default_route]]",
+            "given twice for all hosts",
+        ),
+        (
+            3,
+            "[[default_route]]\nhosts = 'no.such.host'\nrat = 1",
+            "line 4: unknown key",
+        ),
+    ] {
+        let file = format!("version = {version}\n{body}");
+        rifo("apply - --dry-run", file.as_bytes()).fails(1, &[complaint]);
+    }
+    let file = "version = 3\n[interfaces.a]\nhosts = 'no.such.host'\n[interfaces.b]\nhosts = '*'";
+    let names: Vec<_> = (Config::parse(file).unwrap().interfaces.into_iter())
+        .map(|it| it.interface)
+        .collect();
+    assert_eq!(names, ["b"]);
+}
+
+#[test]
+fn each_of_twenty_thousand_mistakes_has_its_line_and_as_many_patterns_are_read() {
+    let file = |line: fn(u32) -> String| {
+        (0..20_000)
+            .map(line)
+            .fold("version = 2\n".to_owned(), |all, it| all + &it)
+    };
+    let error = Config::parse(&file(|it| format!("key{it} = 1\n"))).unwrap_err();
+    assert_eq!(error.problems().len(), 20_000);
+    assert!(error.problems()[19_999].starts_with("line 20001: unknown key 'key19999'"));
+    assert!(Config::parse(&file(|it| format!("[interfaces.'e{it}*']\n"))).is_ok());
 }

@@ -6,7 +6,7 @@ use crate::common::repository;
 
 /// From the bottom up. A module may use those in earlier groups, and no other.
 const ORDER: [&[&str]; 10] = [
-    &["text", "warning"],
+    &["pattern", "text", "warning"],
     &["error", "settings"],
     &["kernel", "tofino"],
     &["lab", "snapshot"],

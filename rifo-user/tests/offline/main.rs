@@ -5,6 +5,7 @@ mod common;
 mod config;
 mod layers;
 mod manual;
+mod parsers;
 mod replay;
 mod settings;
 #[cfg(feature = "switch")]

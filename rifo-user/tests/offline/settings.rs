@@ -170,3 +170,21 @@ fn a_rate_with_two_readings_keeps_its_value_and_names_the_other() {
             .contains("warning")
     );
 }
+
+#[test]
+fn a_spelling_from_another_tool_is_taken_or_refused_with_ours() {
+    for (flags, remedy) in [
+        ("--download 0", "write off"),
+        ("--download 0mbit", "write off"),
+        ("--rate off", "--unset rate"),
+        ("--rate 0", "--unset rate"),
+        ("--rate 10M", "write 100mbit for 100M"),
+        ("--download 500k", "500kbit"),
+        ("-B default", "--unset buffer"),
+        ("--lanes default", "--unset lanes"),
+        ("--upload fast", "a rate is a number"),
+        ("--unset bufer", "buffer"),
+    ] {
+        rifo(&format!("set absent0 {flags}"), b"").fails(2, &[remedy]);
+    }
+}

@@ -473,3 +473,24 @@ fn entries_are_encoded_as_intels_client_encodes_them() {
     });
     assert!(compared.count() > 15);
 }
+
+#[test]
+fn nothing_that_a_switch_sends_ends_or_swells_the_client() {
+    let switch = set_up("tofino1-pow2", POW2);
+    for (fault, said) in [
+        (Fault::Garbled { in_trailers: false }, "refused: xxx"),
+        (Fault::Garbled { in_trailers: true }, "refused: xxx"),
+        (Fault::Flood, "too large"),
+    ] {
+        switch.fail(Some(fault));
+        let ran = tofino(&switch, "stats");
+        assert!(ran.err.len() < 1000);
+        ran.fails(1, &[said]);
+    }
+    let mut swollen = load("tofino1-pow2");
+    swollen.program = format!(
+        r#"{{"tables": [], "more": [{}{{}}]}}"#,
+        "{},".repeat(600_000)
+    );
+    tofino(&start(swollen), "stats").fails(1, &["too large"]);
+}

@@ -21,6 +21,7 @@ mod rate;
 mod report;
 mod retune;
 mod sample;
+mod service;
 mod switch;
 mod top;
 mod tuning;
@@ -40,6 +41,7 @@ enum Benchmark {
     Export,
     Leaks,
     Retune,
+    Service,
     Switch,
     Top,
     Tuning,
@@ -132,6 +134,7 @@ fn main() -> Result<()> {
             Benchmark::Export => export::measure(&plan),
             Benchmark::Leaks => footprint::cycles(&plan),
             Benchmark::Retune => retune::measure(&plan),
+            Benchmark::Service => service::measure(&plan),
             Benchmark::Switch => switch::measure(&plan),
             Benchmark::Top => top::measure(&plan),
             Benchmark::Tuning => tuning::measure(&plan),
@@ -153,6 +156,7 @@ fn main() -> Result<()> {
                 Benchmark::Export => export::report(&samples),
                 Benchmark::Leaks => footprint::report_cycles(&samples),
                 Benchmark::Retune => retune::report(&samples),
+                Benchmark::Service => service::report(&samples),
                 Benchmark::Switch => switch::report(&samples),
                 Benchmark::Top => top::report(&samples),
                 Benchmark::Tuning => tuning::report(&samples),

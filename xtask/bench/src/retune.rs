@@ -23,7 +23,7 @@ const MINUTE: Duration = Duration::from_mins(1);
 const TICK: Duration = Duration::from_millis(50);
 
 /// Runs a program in the calling thread's namespace.
-fn run(program: &std::path::Path, arguments: &str) -> Result<()> {
+pub fn run(program: &std::path::Path, arguments: &str) -> Result<()> {
     let mut command = Command::new(program);
     let status = command
         .args(arguments.split(' '))
@@ -34,7 +34,7 @@ fn run(program: &std::path::Path, arguments: &str) -> Result<()> {
 }
 
 /// In the kernel and outside it, by all the programs that have ended.
-fn cpu_ms() -> Result<f64> {
+pub fn cpu_ms() -> Result<f64> {
     let usage = getrusage(UsageWho::RUSAGE_CHILDREN)?;
     Ok((usage.user_time() + usage.system_time()).num_microseconds() as f64 / 1e3)
 }

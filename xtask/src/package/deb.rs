@@ -9,6 +9,7 @@ use anyhow::{Context, Result, ensure};
 use super::{VERSION, tree};
 use crate::cross::Arch;
 use crate::run::{self, Run};
+use crate::vm;
 
 const SETTINGS: &str = "etc/rifo/rifo.toml";
 const UNITS: &str = "lib/systemd/system";
@@ -94,4 +95,13 @@ pub fn check(rifo: &Path) -> Result<()> {
         );
     }
     Ok(())
+}
+
+/// Builds the package, and runs `units.sh` on it.
+pub fn run_units(rifo: &Path) -> Result<()> {
+    let package = build(&fs::read(rifo)?, rifo, Arch::HERE)?;
+    let script = run::workspace().join("xtask/src/package/units.sh");
+    let command = [Path::new("bash"), &script, &package].map(|it| it.display().to_string());
+    (vm::Machine::prepare(vm::Kernel::Linux6_12, Arch::HERE, vm::Clock::Real(1))?.run(&command))
+        .context("the services do not work under systemd")
 }

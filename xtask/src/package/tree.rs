@@ -18,7 +18,11 @@ pub const LICENCES: [(&str, &str); 3] = [
     ("LICENSE-APACHE", "share/doc/rifo/LICENSE-APACHE"),
     ("rifo-ebpf/LICENSE-GPL", "share/doc/rifo/LICENSE-GPL"),
 ];
-const OTHERS: [(&str, &str); 5] = [
+const OTHERS: [(&str, &str); 6] = [
+    (
+        "packaging/systemd/00-rifo.network",
+        "lib/systemd/network/00-rifo.network",
+    ),
     ("packaging/rifo.toml", "share/rifo/rifo.toml"),
     ("packaging/monitoring/alerts.yml", "share/rifo/alerts.yml"),
     (

@@ -1,86 +1,85 @@
-//! `apply --follow`.
+//! `apply --follow`. This thread only passes messages, and so is always there to answer.
 
-use std::time::Duration;
-
-use rifo_user::control::{Follower, Mode};
+use rifo_user::config::Config;
 use rifo_user::export::{Feeds, serve_with};
 use tokio::sync::watch;
 
 use super::switch::Keeper;
-use super::{Apply, comment, read, report};
+use super::systemd::{self, Status};
+use super::worker::{Order, Worker};
+use super::{Apply, comment};
 use crate::cli::watched::Watched;
-use crate::cli::{export, output, signals};
+use crate::cli::{export, journal, output, signals};
 
-/// For an obstacle that passes without news, such as a lack of memory.
-const RETRY: Duration = Duration::from_secs(30);
+const HANGUP: u8 = 1;
 
-pub async fn run(command: &Apply, mode: Mode, mut stop: signals::Stop) -> anyhow::Result<()> {
-    let mut file = command
-        .reload
-        .then(|| Watched::new(&command.file))
-        .transpose()?;
-    let config = file
-        .as_ref()
-        .map_or_else(|| read(&command.file), Watched::config)?;
-    comment(&config);
-    let mut follower = Follower::new(Vec::new())?;
-    follower.follow(config.roster())?;
-    let (mut feeds, (readiness, obstacles)) = (Feeds::default(), watch::channel(Vec::new()));
-    feeds.obstacles = Some(obstacles);
-    if let Some(address) = command.listen.filter(|_| mode == Mode::Change) {
-        // It first runs when this loop waits, and so after the first round.
-        tokio::spawn(serve_with(export::listen(address).await?, feeds.clone()));
-    }
-    let keep = |remote| Keeper::start(remote, command.listen.map(|_| feeds.switch.clone()));
-    let news = signals::readable(&follower)?;
-    // A dry run is what the service starts with, and must not wait for a switch.
-    let mut keeper = config.remote().filter(|_| mode == Mode::Change).map(keep);
-    let mut refused = None;
-    loop {
-        for item in follower.catch_up(mode)? {
-            match item {
-                Ok(change) => report(&change, mode)?,
-                Err(obstacle) => output::tell(obstacle),
-            }
+fn order(config: &anyhow::Result<Config>, afresh: bool) -> Order {
+    match config {
+        Ok(config) => {
+            comment(config);
+            Order::Follow(config.roster().into(), afresh)
         }
-        if mode == Mode::DryRun {
-            return Ok(());
-        }
-        let of_switch = keeper.as_ref().and_then(|it| it.obstacle.borrow().clone());
-        let of_host = follower
-            .obstacles()
-            .map(String::from)
-            .chain(refused.clone());
-        readiness.send_replace(of_host.collect());
-        publish(&[&readiness.borrow()[..], of_switch.as_slice()].concat());
-        tokio::select! {
-            _ = stop.requested() => return Ok(()),
-            ready = news.readable() => ready?.clear_ready(),
-            () = Keeper::news(&mut keeper) => {}
-            changed = Watched::changed(&mut file) => {
-                refused = changed.as_ref().err().map(|it| format!("keeping the settings from before, because {it:#}"));
-                output::tell(refused.as_deref().unwrap_or("the file has changed"));
-                if let Ok(config) = changed {
-                    comment(&config);
-                    follower.follow(config.roster())?;
-                    if config.remote().as_ref() != keeper.as_ref().map(|it| &it.remote) {
-                        drop(keeper);
-                        feeds.switch.follow(None, |_| ()).await;
-                        keeper = config.remote().map(keep);
-                    }
-                }
-            }
-            () = tokio::time::sleep(RETRY) => {}
+        Err(error) => {
+            let why = format!("keeping the settings from before, because {error:#}");
+            output::tell(&why);
+            Order::Refused(why)
         }
     }
 }
 
-/// The line that `systemctl status` shows. Without systemd nobody listens, which is no failure.
-fn publish(obstacles: &[String]) {
-    let status = match obstacles.join(" | ").replace('\n', " ") {
-        none if none.is_empty() => "Every interface is set up.".into(),
-        // systemd discards a message of over 4 KiB.
-        some => some.chars().take(900).collect::<String>(),
+pub async fn run(command: &Apply, mut stop: signals::Stop) -> anyhow::Result<()> {
+    journal::decouple();
+    let had_terminal = signals::has_terminal();
+    let mut feeds = Feeds::default();
+    let (mut file, config) = Watched::start(&command.file, command.reload, &feeds.file)?;
+    // With --reload there is a mended file to wait for.
+    let config = if command.reload { config } else { Ok(config?) };
+
+    let (obstacles, notes) = (
+        watch::Sender::new(vec!["starting".into()]),
+        watch::Sender::default(),
+    );
+    (feeds.obstacles, feeds.notes) = (Some(obstacles.subscribe()), Some(notes.subscribe()));
+    if let Some(address) = command.listen {
+        tokio::spawn(serve_with(export::listen(address).await?, feeds.clone()));
+    }
+    let keep = |remote| Keeper::start(remote, command.listen.map(|_| feeds.switch.clone()));
+    let mut keeper = config.as_ref().ok().and_then(Config::remote).map(keep);
+    let (mut worker, systemd) = (Worker::start(order(&config, false)), systemd::notifier());
+    let mut status = Status {
+        obstacles: obstacles.borrow().clone(),
+        ..Status::default()
     };
-    let _ = sd_notify::notify(&[sd_notify::NotifyState::Status(&status)]);
+    loop {
+        tokio::select! {
+            signal = stop.requested() => {
+                // A terminal that is closed sends that signal too.
+                if signal != HANGUP || had_terminal && !signals::has_terminal() {
+                    worker.stop().await;
+                    return Ok(());
+                }
+                file.read_again();
+                continue;
+            }
+            latest = worker.changed() => status = latest?,
+            () = Keeper::news(&mut keeper) => {}
+            (config, asked_for) = file.changed() => {
+                output::tell(if asked_for { "reading the file again" } else { "the file has changed" });
+                worker.order(order(&config, asked_for));
+                if let Ok(remote) = config.map(|it| it.remote())
+                    && (asked_for || remote.as_ref() != keeper.as_ref().map(|it| &it.remote))
+                {
+                    drop(keeper);
+                    feeds.switch.follow(None, |_| ()).await;
+                    keeper = remote.map(keep);
+                }
+            }
+        }
+        obstacles.send_replace(status.obstacles.clone());
+        notes.send_replace(status.notes.clone());
+        // A switch that is down keeps no pod from being ready.
+        let mut whole = status.clone();
+        (whole.obstacles).extend(keeper.as_ref().and_then(|it| it.obstacle.borrow().clone()));
+        systemd.send_if_modified(|it| std::mem::replace(it, whole) != *it || !it.has_tried_all);
+    }
 }

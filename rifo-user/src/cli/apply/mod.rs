@@ -2,15 +2,17 @@
 
 mod follow;
 mod switch;
+mod systemd;
+mod worker;
 
-use std::io::{self, Read, Write};
+use std::io::Read;
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, bail};
 use clap::Args;
 use rifo_user::config::Config;
-use rifo_user::control::{self, Change, Effect, Mode};
+use rifo_user::control::{Change, Effect, Mode};
 use rifo_user::text::Plain;
 
 use super::tofino::running;
@@ -59,7 +61,9 @@ fn comment(config: &Config) {
              its script",
         );
     } else if config.switch.is_none() && config.roster().is_empty() {
-        output::tell("the file names no interface; add a section such as [interfaces.eth0]");
+        output::tell(
+            "the file names no interface of this host; add a section such as [interfaces.eth0]",
+        );
     }
 }
 
@@ -70,16 +74,21 @@ impl Apply {
         } else {
             Mode::Change
         };
-        if self.follow {
-            return signals::run(async |stop| follow::run(&self, mode, stop).await);
+        if self.follow && !self.dry_run {
+            return signals::run(async |stop| follow::run(&self, stop).await);
         }
         let config = read(&self.file)?;
         comment(&config);
+        if self.follow {
+            // The service is checked with this, and so it must not wait for a switch.
+            return worker::rehearse(&config);
+        }
         // The hosts first, so that a switch that is down does not delay them.
         let selection = config.roster().select()?;
         selection.idle.iter().for_each(output::tell);
-        let changes = control::apply_with(&selection.wishes, mode)?;
-        changes.iter().try_for_each(|change| report(change, mode))?;
+        for change in selection.apply(mode)? {
+            report(&change, mode);
+        }
         let Some(remote) = config.remote() else {
             return Ok(());
         };
@@ -89,12 +98,13 @@ impl Apply {
                 Mode::DryRun => (remote.plan().await, "would write"),
             };
             let written = written.context("the interfaces are as shown, but not the switch")?;
-            Ok(running::report(&remote, &written, verb)?)
+            running::report(&remote, &written, verb);
+            Ok(())
         })
     }
 }
 
-fn report(change: &Change, mode: Mode) -> io::Result<()> {
+fn report(change: &Change, mode: Mode) {
     let name = Plain(&change.interface);
     for warning in &change.warnings {
         output::tell(format_args!("warning: {name}: {warning}"));
@@ -110,9 +120,8 @@ fn report(change: &Change, mode: Mode) -> io::Result<()> {
         .applied
         .as_ref()
         .map(|it| format!(": {}", output::applied(it)));
-    writeln!(
-        io::stdout(),
+    output::say(format_args!(
         "{name}: {verb}{}",
         settings.unwrap_or_default()
-    )
+    ));
 }

@@ -33,7 +33,7 @@ async fn keep(remote: Remote, obstacle: watch::Sender<Option<String>>) {
     loop {
         match remote.setup().await {
             Ok(written) => {
-                let _ = running::report(&remote, &written, "wrote");
+                running::report(&remote, &written, "wrote");
                 note(None);
                 pause = FIRST_RETRY;
                 // The settings that an operator gives it next stand, until it restarts empty.

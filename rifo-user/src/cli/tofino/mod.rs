@@ -89,7 +89,8 @@ impl Tofino {
             }
             Self::Stats { json, .. } => return running::show(remote, &remote.read().await?, *json),
         };
-        Ok(running::report(remote, &written, "wrote")?)
+        running::report(remote, &written, "wrote");
+        Ok(())
     }
 
     fn print(&self, switch: &Switch) -> anyhow::Result<()> {

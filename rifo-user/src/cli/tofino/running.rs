@@ -7,7 +7,7 @@ use serde::Serialize;
 
 use crate::cli::output;
 
-pub fn report(remote: &Remote, written: &Written, verb: &str) -> io::Result<()> {
+pub fn report(remote: &Remote, written: &Written, verb: &str) {
     output::warn(&written.warnings);
     let effect = match written.entries {
         0 => "unchanged".into(),
@@ -15,7 +15,7 @@ pub fn report(remote: &Remote, written: &Written, verb: &str) -> io::Result<()> 
         many => format!("{verb} {many} entries"),
     };
     let (address, summary) = (remote.address(), &written.summary);
-    writeln!(io::stdout(), "switch {address}: {effect}: {summary}")
+    output::say(format_args!("switch {address}: {effect}: {summary}"));
 }
 
 #[derive(Serialize)]

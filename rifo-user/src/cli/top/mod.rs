@@ -22,10 +22,13 @@ use clap::Args;
 use ratatui::DefaultTerminal;
 use ratatui::crossterm::event::{self, Event, KeyCode, KeyModifiers};
 use rifo_user::snapshot::Snapshot;
-use rifo_user::watch::{Subject, Watch};
+use rifo_user::watch::{GLANCE, Subject, Watch};
 
 use self::view::View;
 use super::{output, signals};
+
+/// Up to so many interfaces and directions, `--json` counts the flows of idle ones too.
+const FEW: usize = 4;
 
 const REFRESH: Duration = Duration::from_secs(1);
 /// More than any terminal is wide.
@@ -102,9 +105,16 @@ impl Top {
         if watch.subjects.is_empty() {
             output::tell("RIFO is not attached; waiting for `rifo-user attach IFACE`");
         }
+        // To count flows takes a new program, which a host's many idle interfaces can do without.
+        let picks = |watch: &Watch| self.flows > 0 && watch.subjects.len() > FEW;
+        if picks(watch) {
+            tokio::time::sleep(GLANCE).await;
+            watch.refresh()?;
+        }
         for second in 0..self.count.map_or(u64::MAX, NonZeroU64::get) {
+            let picks = picks(watch);
             for subject in &mut watch.subjects {
-                subject.count_flows(self.flows > 0);
+                subject.count_flows(self.flows > 0 && (!picks || subject.is_worth_counting()));
             }
             if second == 0 {
                 // So that all figures of the first report cover the same time.

@@ -11,6 +11,11 @@ const MAGIC: u16 = 0xeb9f;
 const TYPE: usize = 12;
 const MEMBER: usize = 12;
 
+/// No structure of a kernel has as many bytes, or members with those inside its unnamed ones. Beyond
+/// that the types are damaged, and may contain themselves.
+const LARGEST: u32 = 1 << 24;
+const MOST_MEMBERS: u32 = 2000;
+
 const ARRAY: u32 = 3;
 const STRUCT: u32 = 4;
 const UNION: u32 = 5;
@@ -100,7 +105,7 @@ impl Type<'_> {
 
     /// The size of a structure.
     pub fn size(self) -> u32 {
-        self.btf.word(self.at + 8)
+        self.btf.word(self.at + 8).min(LARGEST)
     }
 
     pub fn array_length(self) -> Option<u32> {
@@ -115,14 +120,17 @@ impl Type<'_> {
     /// As [`Self::field`], in bits.
     pub fn bit(self, path: &str) -> Option<(u32, Self)> {
         path.split('.').try_fold((0, self), |(base, outer), name| {
-            outer
-                .member(name)
-                .map(|(offset, inner)| (base + offset, inner))
+            let mut patience = MOST_MEMBERS;
+            let (offset, inner) = outer.member(name, &mut patience)?;
+            Some((
+                offset.checked_add(base).filter(|it| it / 8 < LARGEST)?,
+                inner,
+            ))
         })
     }
 
     /// Looks inside unnamed structures and unions, as C does.
-    fn member(self, name: &str) -> Option<(u32, Self)> {
+    fn member(self, name: &str, patience: &mut u32) -> Option<(u32, Self)> {
         if !matches!(self.kind(), STRUCT | UNION) {
             return None;
         }
@@ -134,12 +142,14 @@ impl Type<'_> {
             u32::MAX
         };
         (0..info as usize & 0xffff).find_map(|index| {
+            *patience = patience.checked_sub(1)?;
             let at = self.at + TYPE + index * MEMBER;
             let (inner, offset) = (btf.get(btf.word(at + 4))?, btf.word(at + 8) & offset_mask);
             if btf.is_named(at, name) {
                 Some((offset, inner))
             } else if btf.is_named(at, "") {
-                inner.member(name).map(|(within, it)| (offset + within, it))
+                let (within, it) = inner.member(name, patience)?;
+                Some((offset.checked_add(within)?, it))
             } else {
                 None
             }

@@ -60,7 +60,8 @@ pub fn for_record(record: &Record, link: &Link) -> Result<(Fixed, Live)> {
     live.link.surcharge = counting.surcharge();
     live.link.guessed =
         matches!(record.rate_source, RateSource::Driver | RateSource::Assumed).into();
-    let ours = !record.tuning.sizes_the_queue();
+    let chosen = record.tuning.sizes_the_queue();
+    let ours = !chosen || record.options.resized && record.discipline.lanes().is_some();
     if ours && fixed.source == Source::Las {
         // That buffer was made with room for it: a path of 150 ms, and some to spare.
         live.spare.slack = bounded(record.link.rate.bytes_in(250_000), 1 << 30);
@@ -84,7 +85,7 @@ pub fn for_record(record: &Record, link: &Link) -> Result<(Fixed, Live)> {
             fixed.first_brief = las::BRIEF.into();
         }
         // Each lane has a limit of its own. But one that someone chose stands.
-        live.spare.ceiling = if ours { u32::MAX } else { live.buffer };
+        live.spare.ceiling = if chosen { live.buffer } else { u32::MAX };
     }
     Ok((fixed, live))
 }

@@ -198,7 +198,7 @@ impl Program {
                     .expect("the object has every program that this module names")
                     .try_into()
                     .during("load the eBPF program")?;
-                program.load().during("load the eBPF program")?;
+                super::undisturbed(|| program.load()).during("load the eBPF program")?;
             }
             Result::Ok(())
         })?;

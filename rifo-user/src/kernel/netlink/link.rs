@@ -1,13 +1,14 @@
 //! Network interfaces.
 
+use std::collections::HashMap;
 use std::os::fd::AsRawFd;
 
 use netlink_packet_route::RouteNetlinkMessage::GetLink;
-use netlink_packet_route::link::{LinkAttribute, LinkMessage};
+use netlink_packet_route::link::{InfoKind, LinkAttribute, LinkInfo, LinkMessage};
 use rifo_common::gate::ADDRESS_PREFIX;
 use rifo_common::packet::Framing;
 
-use super::{Netlink, attribute, string, u32_at, u32_attribute};
+use super::{Netlink, attribute, attributes, string, u32_at, u32_attribute};
 use crate::settings::Rate;
 use crate::text::Plain;
 use crate::{Error, Result};
@@ -19,10 +20,13 @@ const ARPHRD_IP6GRE: u16 = 823;
 const IFNAMSIZ: usize = 16;
 const ALTIFNAMSIZ: usize = 128;
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Default)]
 pub struct Link {
     pub index: u32,
     pub name: String,
+    /// Its alternative names.
+    pub aliases: Vec<String>,
+    pub is_bridge: bool,
     pub hardware_type: u16,
     pub up: bool,
     pub carrier: bool,
@@ -40,21 +44,28 @@ pub struct Link {
 }
 
 impl Link {
-    fn parse(message: &[u8]) -> Option<Self> {
+    pub(super) fn parse(message: &[u8]) -> Option<Self> {
+        let properties = attribute(message.get(16..)?, libc::IFLA_PROP_LIST).unwrap_or_default();
+        let aliases = attributes(properties).filter(|it| it.0 == libc::IFLA_ALT_IFNAME);
         let attributes = message.get(16..)?;
         let flags = u32_at(message, 8)?.cast_signed();
         let counter = |index: usize| {
             let bytes = attribute(attributes, libc::IFLA_STATS64)?.get(8 * index..)?;
             Some(u64::from_ne_bytes(*bytes.first_chunk()?))
         };
+        let info = attribute(attributes, libc::IFLA_LINKINFO).unwrap_or_default();
+        let kind = attribute(info, IFLA_INFO_KIND)
+            .map(string)
+            .unwrap_or_default();
         let serves = || {
-            let kind = attribute(attribute(attributes, libc::IFLA_LINKINFO)?, IFLA_INFO_KIND)?;
             let owner = attribute(attributes, libc::IFLA_ADDRESS)?.strip_prefix(&ADDRESS_PREFIX)?;
-            (string(kind) == "ifb").then_some(u32::from_be_bytes(owner.try_into().ok()?))
+            (kind == "ifb").then_some(u32::from_be_bytes(owner.try_into().ok()?))
         };
         Some(Self {
             index: u32_at(message, 4)?,
             name: string(attribute(attributes, libc::IFLA_IFNAME)?),
+            aliases: aliases.map(|it| string(it.1)).collect(),
+            is_bridge: kind == "bridge",
             hardware_type: u16::from_ne_bytes([message[2], message[3]]),
             up: flags & libc::IFF_UP != 0,
             carrier: flags & libc::IFF_LOWER_UP != 0,
@@ -108,16 +119,30 @@ impl Link {
 
 impl Netlink {
     pub fn links(&self) -> Result<Vec<Link>> {
-        let replies = self.dump("list the interfaces", &GetLink(LinkMessage::default()))?;
-        Ok(replies
-            .iter()
-            .filter_map(|reply| Link::parse(reply))
-            .collect())
+        self.links_like(LinkMessage::default())
+    }
+
+    fn links_like(&self, message: LinkMessage) -> Result<Vec<Link>> {
+        let replies = self.dump("list the interfaces", &GetLink(message))?;
+        Ok(replies.iter().filter_map(|it| Link::parse(it)).collect())
+    }
+
+    /// Ours, by the numbers of the interfaces that they serve.
+    pub(super) fn ifbs(&self) -> Result<HashMap<u32, Link>> {
+        let mut message = LinkMessage::default();
+        (message.attributes).push(LinkAttribute::LinkInfo(vec![LinkInfo::Kind(InfoKind::Ifb)]));
+        let all = self.links_like(message)?.into_iter();
+        Ok(all.filter_map(|it| Some((it.serves?, it))).collect())
     }
 
     /// Finds an interface by its name or by an alternative name.
     pub fn link(&self, name: &str) -> Result<Link> {
         let missing = || Error::NoInterface(name.to_owned());
+        // That is how a name which is not UTF-8 is shown.
+        if name.contains("\\x") {
+            let is_it = |it: &Link| it.name == name || it.aliases.iter().any(|it| it == name);
+            return self.links()?.into_iter().find(is_it).ok_or_else(missing);
+        }
         let mut message = LinkMessage::default();
         message.attributes.push(match name.len() {
             _ if name.contains('\0') => return Err(missing()),
@@ -133,10 +158,13 @@ impl Netlink {
 
     /// The same interface as it is now.
     pub fn refresh(&self, link: &Link) -> Result<Link> {
+        (self.numbered(link.index)?).ok_or_else(|| Error::NoInterface(link.name.clone()))
+    }
+
+    pub fn numbered(&self, index: u32) -> Result<Option<Link>> {
         let mut message = LinkMessage::default();
-        message.header.index = link.index;
-        self.one_link(message)?
-            .ok_or_else(|| Error::NoInterface(link.name.clone()))
+        message.header.index = index;
+        self.one_link(message)
     }
 
     fn one_link(&self, message: LinkMessage) -> Result<Option<Link>> {
@@ -150,26 +178,37 @@ impl Netlink {
     pub fn speed(&self, link: &Link) -> Option<Rate> {
         const ETHTOOL_GSET: u32 = 1;
         // `struct ethtool_cmd`, whose speed is split between its 16-bit words 6 and 14.
-        #[repr(C)]
-        struct Command(u32, [u16; 20]);
-        let mut command = Command(ETHTOOL_GSET, [0; 20]);
+        let words: [u16; 22] = bytemuck::must_cast(self.ethtool(link, ETHTOOL_GSET)?);
+        let megabits = u32::from(words[14]) << 16 | u32::from(words[6]);
+        (megabits != 0 && megabits != u32::MAX)
+            .then(|| Rate::from_bits(u64::from(megabits) * 1_000_000))
+    }
+
+    /// The transmit queues that are in use, if the driver tells.
+    pub fn channels(&self, link: &Link) -> Option<u32> {
+        const ETHTOOL_GCHANNELS: u32 = 0x3c;
+        let [.., transmit, _, combined, _, _] = self.ethtool(link, ETHTOOL_GCHANNELS)?;
+        Some(transmit.saturating_add(combined).min(link.tx_queues)).filter(|it| *it != 0)
+    }
+
+    /// For the two commands above, whose structures fit the result.
+    fn ethtool(&self, link: &Link, command: u32) -> Option<[u32; 11]> {
+        let (mut words, socket) = ([0; 11], self.socket.as_raw_fd());
+        words[0] = command;
         let mut request = libc::ifreq {
             ifr_name: [0; IFNAMSIZ],
             ifr_ifru: libc::__c_anonymous_ifr_ifru {
-                ifru_data: (&raw mut command).cast(),
+                ifru_ifindex: link.index.cast_signed(),
             },
         };
-        for (to, from) in request.ifr_name[..IFNAMSIZ - 1]
-            .iter_mut()
-            .zip(link.name.bytes())
-        {
-            *to = libc::c_char::from_ne_bytes([from]);
-        }
-        // SAFETY: the request names a buffer of the size that this command fills. Any socket
-        // passes the call on to the device.
-        let status = unsafe { libc::ioctl(self.0.as_raw_fd(), libc::SIOCETHTOOL, &mut request) };
-        let megabits = u32::from(command.1[12]) << 16 | u32::from(command.1[4]);
-        (status == 0 && megabits != 0 && megabits != u32::MAX)
-            .then(|| Rate::from_bits(u64::from(megabits) * 1_000_000))
+        // SAFETY: the first call fills in the name that the interface has now, and the second a
+        // buffer that is large enough. Any socket passes them on to the device.
+        let answered = unsafe {
+            libc::ioctl(socket, libc::SIOCGIFNAME, &mut request) == 0 && {
+                request.ifr_ifru.ifru_data = words.as_mut_ptr().cast();
+                libc::ioctl(socket, libc::SIOCETHTOOL, &mut request) == 0
+            }
+        };
+        answered.then_some(words)
     }
 }

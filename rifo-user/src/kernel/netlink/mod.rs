@@ -6,8 +6,9 @@
 pub mod events;
 pub mod filter;
 pub mod link;
+mod listing;
 pub mod qdisc;
-mod route;
+pub mod route;
 
 use std::io;
 
@@ -20,12 +21,17 @@ use netlink_sys::Socket;
 use netlink_sys::protocols::NETLINK_ROUTE;
 use nix::sys::socket::{setsockopt, sockopt};
 
+use self::listing::Listing;
 use crate::Result;
 use crate::error::During;
 
 const HEADER: usize = 16;
 /// A dump is interrupted when another process changes what is being listed.
 const DUMP_ATTEMPTS: usize = 20;
+/// The kernel sends a list in parts as large as the reader's buffer, up to this.
+const LARGEST_PART: usize = 32 << 10;
+/// The sequence number of [`Netlink::routine`]. The kernel repeats it in its news of each change.
+const ROUTINE: u32 = u32::from_be_bytes(*b"rifo");
 
 /// The kernel's refusal, with its explanation if it gave one.
 #[derive(Debug, thiserror::Error)]
@@ -51,7 +57,11 @@ pub type Request = (RouteNetlinkMessage, u16);
 type Keep<'a> = &'a dyn Fn(&[u8]) -> bool;
 
 /// A socket, tied to the namespace of the thread that opened it.
-pub struct Netlink(Socket);
+pub struct Netlink {
+    socket: Socket,
+    sequence: u32,
+    listing: Option<Listing>,
+}
 
 impl Netlink {
     pub fn open() -> Result<Self> {
@@ -59,9 +69,21 @@ impl Netlink {
             let socket = Socket::new(NETLINK_ROUTE)?;
             socket.set_ext_ack(true)?;
             socket.set_cap_ack(true)?;
-            io::Result::Ok(Self(socket))
+            io::Result::Ok(socket)
         };
-        open().during("open a netlink socket")
+        Ok(Self {
+            socket: open().during("open a netlink socket")?,
+            sequence: 0,
+            listing: None,
+        })
+    }
+
+    /// One whose changes leave an interface as sound as they found it, so the service need not look.
+    pub fn routine() -> Result<Self> {
+        Ok(Self {
+            sequence: ROUTINE,
+            ..Self::open()?
+        })
     }
 
     /// Sends requests in one system call, so that no signal can come between them, and returns the
@@ -112,6 +134,7 @@ impl Netlink {
         for (body, flags) in requests {
             let mut message = NetlinkMessage::from(body);
             message.header.flags = NLM_F_REQUEST | common_flags | flags;
+            message.header.sequence_number = self.sequence;
             message.finalize();
             let start = bytes.len();
             bytes.resize(start + message.buffer_len().next_multiple_of(4), 0);
@@ -120,33 +143,60 @@ impl Netlink {
         }
         if pending > 32 {
             // Every answer waits in the socket until the whole batch is done.
-            setsockopt(&self.0, sockopt::RcvBufForce, &(pending * 2048))
+            setsockopt(&self.socket, sockopt::RcvBufForce, &(pending * 2048))
                 .map_err(io::Error::from)?;
-            setsockopt(&self.0, sockopt::SndBufForce, &(bytes.len() + 4096))
+            setsockopt(&self.socket, sockopt::SndBufForce, &(bytes.len() + 4096))
                 .map_err(io::Error::from)?;
         }
-        self.0.send(&bytes, 0)?;
+        self.converse(&bytes, pending, keep)
+    }
 
+    /// Sends so many encoded requests, and reads until each has been answered.
+    fn converse(
+        &self,
+        requests: &[u8],
+        mut pending: usize,
+        keep: Keep<'_>,
+    ) -> Result<(Vec<Vec<u8>>, bool), Refusal> {
+        self.socket.send(requests, 0)?;
         let (mut replies, mut interrupted, mut refusal) = (Vec::new(), false, None);
+        let mut datagram = Vec::new();
         while pending > 0 {
-            let (datagram, _) = self.0.recv_from_full()?;
-            let mut rest = datagram.as_slice();
-            while !rest.is_empty() {
-                let message = NetlinkBuffer::new_checked(rest).map_err(io::Error::other)?;
+            receive(&self.socket, &mut datagram)?;
+            for message in messages(&datagram) {
+                let message = message?;
                 let body = message.payload();
                 interrupted |= message.flags() & NLM_F_DUMP_INTR != 0;
                 if matches!(message.message_type(), NLMSG_ERROR | NLMSG_DONE) {
-                    pending -= 1;
+                    pending = pending.saturating_sub(1);
                     refusal = refusal.or_else(|| parse_refusal(body));
                 } else if keep(body) {
                     replies.push(body.to_vec());
                 }
-                let length = (message.length() as usize).next_multiple_of(4);
-                rest = rest.get(length..).unwrap_or_default();
             }
         }
         refusal.map_or(Ok((replies, interrupted)), Err)
     }
+}
+
+/// Replaces `datagram` with the next one, whatever its size.
+fn receive(socket: &Socket, datagram: &mut Vec<u8>) -> io::Result<()> {
+    let size = socket.recv(&mut &mut [0; 0][..], libc::MSG_PEEK | libc::MSG_TRUNC)?;
+    datagram.clear();
+    datagram.reserve(size.max(LARGEST_PART));
+    socket.recv(datagram, 0).map(drop)
+}
+
+/// It ends with the first that is damaged.
+fn messages(mut rest: &[u8]) -> impl Iterator<Item = io::Result<NetlinkBuffer<&[u8]>>> {
+    std::iter::from_fn(move || {
+        let bytes = Some(std::mem::take(&mut rest)).filter(|it| !it.is_empty())?;
+        let message = NetlinkBuffer::new_checked(bytes).map_err(io::Error::other);
+        Some(message.inspect(|it| {
+            let length = (it.length() as usize).next_multiple_of(4);
+            rest = bytes.get(length..).unwrap_or_default();
+        }))
+    })
 }
 
 fn parse_refusal(body: &[u8]) -> Option<Refusal> {
@@ -184,7 +234,23 @@ pub fn u64_attribute(bytes: &[u8], kind: u16) -> Option<u64> {
     Some(u64::from_ne_bytes(*attribute(bytes, kind)?.first_chunk()?))
 }
 
+/// Bytes that are not UTF-8 are spelt as in `\xff`, so that two names stay two.
 fn string(bytes: &[u8]) -> String {
     let text = bytes.split(|byte| *byte == 0).next().unwrap_or_default();
-    String::from_utf8_lossy(text).into_owned()
+    let chunks = text.utf8_chunks();
+    chunks.fold(String::new(), |all, it| {
+        all + it.valid() + &it.invalid().escape_ascii().to_string()
+    })
+}
+
+/// For the fuzzer: reads each message as every kind, and returns those that are qdiscs or the like.
+pub fn exercise(datagram: &[u8]) -> Vec<qdisc::Node> {
+    let read = |message: NetlinkBuffer<&[u8]>| {
+        let body = message.payload();
+        let ways = (route::Way::of_route(body), route::Way::of_nexthop(body));
+        let event = events::Event::parse(message.message_type(), body);
+        std::hint::black_box((ways, event, parse_refusal(body), link::Link::parse(body)));
+        qdisc::Node::parse(body)
+    };
+    messages(datagram).flatten().filter_map(read).collect()
 }

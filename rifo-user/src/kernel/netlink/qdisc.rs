@@ -1,5 +1,7 @@
 //! Qdiscs and their classes.
 
+use std::collections::HashMap;
+
 use netlink_packet_core::{DefaultNla, Emitable, NLA_F_NESTED, NLM_F_CREATE, NLM_F_REPLACE};
 use netlink_packet_route::RouteNetlinkMessage::{
     GetQueueDiscipline, GetTrafficClass, NewQueueDiscipline,
@@ -8,6 +10,7 @@ use netlink_packet_route::tc::{TcAttribute, TcMessage};
 use rifo_common::queue::Backlog;
 use serde::{Deserialize, Serialize};
 
+use super::link::Link;
 use super::{Netlink, attribute, string, u32_at, u32_attribute};
 use crate::Result;
 
@@ -65,7 +68,7 @@ impl Node {
         }
     }
 
-    fn parse(message: &[u8]) -> Option<Self> {
+    pub(super) fn parse(message: &[u8]) -> Option<Self> {
         let attributes = message.get(20..)?;
         let statistic = |offset| {
             let queue = attribute(attribute(attributes, libc::TCA_STATS2)?, TCA_STATS_QUEUE)?;
@@ -146,21 +149,33 @@ pub(super) fn parse_all(replies: &[Vec<u8>]) -> Vec<Node> {
         .collect()
 }
 
+/// Qdiscs, by their links.
+pub struct Qdiscs(HashMap<u32, Vec<Node>>);
+
+impl Qdiscs {
+    pub fn of(&self, link: &Link) -> &[Node] {
+        self.0.get(&link.index).map_or(&[], Vec::as_slice)
+    }
+}
+
 impl Netlink {
-    /// The qdiscs of every link, with the FIFOs that a classful qdisc makes for itself.
-    pub fn qdiscs(&self) -> Result<Vec<Node>> {
-        let mut message = TcMessage::default();
+    /// Those of one link or of all, with the FIFOs that a classful qdisc makes for itself.
+    pub fn qdiscs(&self, link: Option<u32>) -> Result<Qdiscs> {
+        // Only the newest kernels heed the number.
+        let mut message = TcMessage::with_index(link.unwrap_or(0).cast_signed());
         message.attributes.push(TcAttribute::DumpInvisible(true));
-        Ok(parse_all(
-            &self.dump("list the qdiscs", &GetQueueDiscipline(message))?,
-        ))
+        let keep = |it: &[u8]| link.is_none() || u32_at(it, 4) == link;
+        let replies = self.dump_some("list the qdiscs", &GetQueueDiscipline(message), &keep)?;
+        let mut all = HashMap::<_, Vec<_>>::new();
+        for qdisc in parse_all(&replies) {
+            all.entry(qdisc.link).or_default().push(qdisc);
+        }
+        Ok(Qdiscs(all))
     }
 
-    /// Whether the kernel has this kind of qdisc, or a module for it.
-    ///
-    /// It is asked for one with an empty size table. It looks for the kind first, and then refuses
-    /// the table, so the link is never touched.
-    pub fn has_qdisc(&self, link: u32, kind: &str) -> Result<bool> {
+    /// The kernel is asked for a qdisc with an empty size table. It looks for the kind first, and
+    /// then refuses the table, so the link is never touched.
+    pub(super) fn probe_qdisc(&self, link: u32, kind: &str) -> Result<bool> {
         const UNUSED_HANDLE: u32 = 0x71ff << 16;
         let mut message = Node::qdisc(kind, UNUSED_HANDLE, ROOT, Vec::new()).message(link);
         let table = DefaultNla::new(libc::TCA_STAB, Vec::new());

@@ -28,10 +28,16 @@ const MAJORS: u32 = 48;
 pub const MOST_TRANSMIT_QUEUES: u32 = 8;
 /// The class from which background traffic borrows.
 const LENDER: u32 = BACKGROUND + 1;
-/// The microseconds that each of these queues waits longer before it drops. It is not too long
-/// just because others have gone first for a moment, and a transfer that was made to slow down then
-/// would leave the link idle afterwards.
-const PATIENCE: u64 = 400_000;
+
+/// The microseconds that a queue waits longer before it drops. It is not too long just because
+/// others have gone first for a moment, and a transfer that was made to slow down then would leave
+/// the link idle afterwards. But many fresh downloads that are left to grow together fill the modem.
+const fn patience(grade: Grade, downloads: bool) -> u64 {
+    match grade {
+        Grade::Fresh if downloads => 100_000,
+        _ => 400_000,
+    }
+}
 
 /// One of the two handles that no queue needs, for a qdisc under a splitter.
 pub(super) const fn spare_handle(second: bool) -> u32 {
@@ -71,6 +77,7 @@ pub(super) fn build(
 ) {
     batch.ensure(&kinds::htb(lane, parent, FIRST_LONG));
     let turn = design.largest_buffer(batch.link);
+    let downloads = batch.link.serves.is_some();
     batch.class(&Class::free(turn).node(lane | LENDER, ROOT, design.line));
     for (grade, number) in queues(divided) {
         let (class, above) = match grade {
@@ -95,12 +102,12 @@ pub(super) fn build(
         let is_new = !batch.has(&each.node(handle, lane | number));
         let mut queue = FairQueue {
             buckets: is_new.then_some(BUCKETS),
-            interval: each.interval + PATIENCE,
+            interval: each.interval + patience(grade, downloads),
             ..each
         };
         // All that a transfer has in flight comes to wait here when it makes way, and the limit for
         // downloads is a short one.
-        if grade != Grade::Fresh && batch.link.serves.is_some() {
+        if grade != Grade::Fresh && downloads {
             queue.limit *= 3;
         }
         batch.tune(&queue.node(handle, lane | number));

@@ -48,7 +48,7 @@ fn handle(queue: u32, which: u32) -> u32 {
 /// it would let the urgent lane starve the other. Only `las` limits that lane by itself.
 pub fn available(
     netlink: &Netlink,
-    link: &Link,
+    (link, tree): (&Link, &Tree),
     (rank, between): (Rank, Between),
     shaped: Option<Rate>,
 ) -> Result<Option<LaneKinds>> {
@@ -62,7 +62,7 @@ pub fn available(
         return Ok(None);
     }
     let fair = has("fq_codel")?;
-    let transmit_queues = shaped.map_or(link.tx_queues, |_| 1);
+    let transmit_queues = shaped.map_or_else(|| tree.transmit_queues(netlink, link), |_| 1);
     let wanted = between != Between::Flows || matches!(rank, Rank::Las | Rank::Dscp);
     // The hook reads the length of a FIFO, and cannot know which transmit queue's that will be.
     let most = if fair { bulk::MOST_TRANSMIT_QUEUES } else { 1 };
@@ -161,7 +161,11 @@ pub(super) fn unlike(tree: &Tree, kinds: LaneKinds, split: Option<bool>) -> Vec<
 /// Whether the lanes are as they were built.
 pub fn are_whole(netlink: &Netlink, link: &Link, tree: &Tree, kinds: LaneKinds) -> Result<bool> {
     let is_mq = tree.root().is_some_and(|root| root.kind == "mq");
-    let wanted = if is_mq { link.tx_queues as usize } else { 1 };
+    let wanted = if is_mq {
+        tree.transmit_queues(netlink, link) as usize
+    } else {
+        1
+    };
     let has_lanes = |it: &&Node| queues(tree, 0).any(|lane| lane.parent >> 16 == it.handle >> 16);
     let schedulers = (tree.qdiscs.iter()).filter(|it| it.kind == kinds.scheduler());
     let schedulers: Vec<_> = schedulers.filter(has_lanes).collect();

@@ -16,7 +16,7 @@ use netlink_packet_route::RouteNetlinkMessage::{
 pub use self::bucket::{Bucket, largest_frame};
 pub use self::change::{drain, install};
 pub use self::filters::Filter;
-pub use self::restore::{obstacle, remove};
+pub use self::restore::{obstacle, remove, restoring};
 use crate::Result;
 use crate::kernel::bpf::program::Sorters;
 use crate::kernel::netlink::link::Link;
@@ -144,8 +144,8 @@ fn build(
         }
         (_, "mq") => {
             batch.ensure(&Node::qdisc(kind, HANDLE, ROOT, Vec::new()));
-            // Also those not in use, which `ethtool -L` may bring in later.
-            for queue in 0..link.tx_queues {
+            // The kernel stops the device for each, and a driver may keep hundreds in reserve.
+            for queue in 0..tree.transmit_queues(netlink, link) {
                 lanes::build(&mut batch, design, HANDLE | (queue + 1), queue);
             }
         }

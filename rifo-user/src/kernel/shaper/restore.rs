@@ -16,16 +16,22 @@ use crate::text::Plain;
 ///
 /// The inner error says that the shaper is gone, but the kernel did not take all of them back.
 pub fn remove(netlink: &Netlink, link: &Link, displaced: &Tree) -> Result<Result<()>> {
-    let mut requests = vec![delete_root(link)];
-    if let Some(root) = displaced.root() {
-        rebuild(displaced, root, link, &mut requests);
-        requests.extend(filters::rebuild(&displaced.filters, link.index));
-    }
+    let requests = restoring(displaced, link);
     let outcome = netlink.send("restore the qdiscs", requests).map(drop);
     if outcome.is_err() && is_installed(&Tree::read(netlink, link)?) {
         return outcome.map(Ok);
     }
     Ok(outcome)
+}
+
+/// The requests of [`remove`].
+pub fn restoring(displaced: &Tree, link: &Link) -> Vec<Request> {
+    let mut requests = vec![delete_root(link)];
+    if let Some(root) = displaced.root() {
+        rebuild(displaced, root, link, &mut requests);
+        requests.extend(filters::rebuild(&displaced.filters, link.index));
+    }
+    requests
 }
 
 /// The first part of a tree that could not be made again from what the kernel reports of it.

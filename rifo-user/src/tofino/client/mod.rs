@@ -1,5 +1,6 @@
 //! The client of BF Runtime. It remembers nothing between commands: each reads the switch first.
 
+mod guard;
 mod held;
 mod program;
 mod reports;
@@ -160,5 +161,52 @@ impl Session {
             ..Layout::default()
         };
         Switch::new(&layout, tuning)
+    }
+}
+
+/// For the fuzzer: reads the bytes as a program's description, and what follows the first zero among
+/// them as each kind of reply.
+pub fn exercise(bytes: &[u8]) {
+    use std::hint::black_box;
+    let mut parts = bytes.splitn(2, |it| *it == 0);
+    let [json, reply] = [(); 2].map(|()| parts.next().unwrap_or_default());
+    let mut allowance = guard::Allowance::new();
+    black_box(allowance.decode::<wire::Details>(reply).is_ok());
+    let mut described: wire::DescribeResponse = allowance.decode(reply).unwrap_or_default();
+    let read: wire::ReadResponse = allowance.decode(reply).unwrap_or_default();
+    described.programs.push(wire::Program {
+        name: super::switch::PROGRAM.into(),
+        description: json.into(),
+        pipelines: Vec::new(),
+    });
+    let access = super::Access {
+        address: "switch:1".parse().ok(),
+        timeout: None,
+    };
+    let remote = Remote::new(
+        access,
+        Layout::default(),
+        crate::settings::Tuning::default(),
+    );
+    let Some(program) = remote.and_then(|it| Program::find(described, &it).ok()) else {
+        return;
+    };
+    let note = entries::note(crate::settings::Share::per_myriad(1000));
+    let wanted = program.rows([note]).unwrap_or_default();
+    for row in read.entities.into_iter().filter_map(|it| it.row) {
+        black_box((row.identity(), wanted.iter().any(|it| row.satisfies(it))));
+        if let Ok(table) = program.table(program.name_of(row.table)) {
+            for field in table
+                .data_fields(row.action().unwrap_or(0))
+                .chain(&table.key)
+            {
+                let name = schema::short(&field.name);
+                black_box((
+                    table.number::<u16>(&row, name).ok(),
+                    table.index(&row, name),
+                ));
+                black_box(field.bytes(1).ok());
+            }
+        }
     }
 }

@@ -1,7 +1,10 @@
 //! Finds RIFO in what a switch runs, and refuses what it cannot serve.
 
+use std::io;
+
 use clap::ValueEnum;
 
+use super::guard::clipped;
 use super::schema::{Mismatch, Schema, Table, short};
 use super::wire::{self, Row};
 use crate::settings::Arithmetic;
@@ -27,15 +30,22 @@ pub fn mismatch(cause: Mismatch) -> Error {
     Error::Refused(format!(
         "the switch's tables are not those of this release: {}; compile and load the p4/ that \
          came with it",
-        Plain(&cause)
+        Plain(&clipped(&cause))
     ))
 }
 
 fn parse(json: &[u8]) -> Result<Vec<Table>> {
-    let schema = serde_json::from_slice::<Schema>(json);
-    let schema =
-        schema.map_err(|it| Error::Switch(SwitchError::Description { cause: it.into() }))?;
-    Ok(schema.tables)
+    /// Each takes a hundred bytes once it is read. The largest programs have a tenth as many.
+    const MOST_OBJECTS: usize = 500_000;
+    let schema = if json.iter().filter(|it| b"{[".contains(it)).count() > MOST_OBJECTS {
+        Err(io::Error::other("it is too large to be one"))
+    } else {
+        serde_json::from_slice::<Schema>(json)
+            .map_err(|it| io::Error::new(io::ErrorKind::InvalidData, clipped(&it.to_string())))
+    };
+    Ok(schema
+        .map_err(|cause| Error::Switch(SwitchError::Description { cause }))?
+        .tables)
 }
 
 /// `--program` takes a name as `bfrt_python` shows it, which is a Python identifier.
@@ -57,7 +67,7 @@ fn choose(programs: Vec<wire::Program>, remote: &Remote) -> Result<wire::Program
         Error::Refused(format!(
             "the switch at {} runs {}, and not {}; load RIFO's program, or name yours with --program",
             remote.address,
-            Plain(&runs),
+            Plain(&clipped(&runs)),
             Plain(wanted)
         ))
     })

@@ -4,14 +4,15 @@
 //! nothing. We keep the time limits ourselves, so that they cover a silent connection too.
 
 use std::io;
+use std::marker::PhantomData;
 use std::time::{Duration, Instant};
 
 use prost::Message;
 use tonic::client::Grpc;
-use tonic::transport::{Channel, Endpoint};
+use tonic::transport::Endpoint;
 use tonic::{Code, Request, Status};
-use tonic_prost::ProstCodec;
 
+use super::guard::{Allowance, LARGEST_REPLY, Sifted, Undecoded, clipped};
 use super::wire::{self, Entity, Row, Update};
 use crate::error::causes;
 use crate::tofino::Address;
@@ -21,8 +22,6 @@ use crate::{Error, Result, SwitchError};
 /// So the ids are fixed. Reads have their own, so that they never join a write's transaction.
 const READER: u32 = 0x52_4946;
 const WRITER: u32 = READER + 1;
-/// A description comes with the program's binaries.
-const LARGEST_REPLY: usize = 512 << 20;
 /// A failure's details come in a header, with a sentence for each update.
 const LARGEST_HEADER: u32 = 8 << 20;
 const LONGEST_CONNECT: Duration = Duration::from_secs(5);
@@ -39,7 +38,7 @@ pub struct Refusal {
 pub type Refusals = Vec<Refusal>;
 
 pub struct Connection {
-    grpc: Grpc<Channel>,
+    grpc: Grpc<Sifted>,
     address: Address,
     timeout: Duration,
     /// The name that requests carry.
@@ -53,13 +52,15 @@ fn as_io(error: impl std::error::Error + Send + Sync + 'static) -> io::Error {
 }
 
 fn refusals(status: &Status) -> Refusals {
-    let details = wire::Details::decode(status.details()).unwrap_or_default();
+    let details: wire::Details = Allowance::new()
+        .decode(status.details())
+        .unwrap_or_default();
     let outcomes = details.outcomes.into_iter().enumerate();
     outcomes
         .filter_map(|(place, it)| Some((place, it.outcome.filter(|it| it.code != 0)?)))
         .map(|(place, it)| Refusal {
             place,
-            why: it.message,
+            why: clipped(&it.message),
             code: it.code.into(),
         })
         .collect()
@@ -90,7 +91,7 @@ impl Connection {
             .map_err(|_| unreachable(io::Error::new(io::ErrorKind::TimedOut, silence)))?
             .map_err(|error| unreachable(as_io(error)))?;
         Ok(Self {
-            grpc: Grpc::new(channel).max_decoding_message_size(LARGEST_REPLY),
+            grpc: Grpc::new(Sifted(channel)).max_decoding_message_size(LARGEST_REPLY),
             address: address.clone(),
             timeout,
             program: String::new(),
@@ -98,7 +99,7 @@ impl Connection {
     }
 
     fn explain(&self, status: Status) -> Error {
-        let (address, said) = (self.address.to_string(), status.message().into());
+        let (address, said) = (self.address.to_string(), clipped(status.message()));
         Error::Switch(match status.code() {
             _ if std::error::Error::source(&status).is_some() => SwitchError::Disconnected {
                 address,
@@ -128,10 +129,11 @@ impl Connection {
             let path = path.map_err(|error| Status::from_error(Box::new(error)))?;
             let ready = self.grpc.ready().await;
             ready.map_err(|error| Status::from_error(Box::new(error)))?;
-            let call = (self.grpc).server_streaming(Request::new(request), path, ProstCodec::new());
-            let mut reply = call.await?.into_inner();
+            let call =
+                (self.grpc).server_streaming(Request::new(request), path, Undecoded(PhantomData));
+            let (mut reply, mut allowance) = (call.await?.into_inner(), Allowance::new());
             while let Some(part) = reply.message().await? {
-                parts.push(part);
+                parts.push(allowance.decode(&part)?);
             }
             Ok::<_, Status>(())
         };

@@ -8,6 +8,9 @@ use crate::Result;
 use crate::tofino::tables::{self, Setting};
 use crate::tofino::{Counts, InForce, PipeLengths, PipeRegisters, PortReading, Reading, driver};
 
+/// Each becomes several metrics of each port. No chip has a quarter as many.
+const MOST_PIPES: usize = 32;
+
 impl Session {
     /// Those that were asked for, or else those whose queues are watched.
     async fn ports(&mut self) -> Result<BTreeSet<u16>> {
@@ -22,7 +25,9 @@ impl Session {
                 .await?;
             let table = self.program.table(table.name)?;
             for row in rows.iter().filter(|it| !it.is_default) {
-                ports.insert(table.number(row, action.parameters[0]).map_err(mismatch)?);
+                let port: u16 = table.number(row, action.parameters[0]).map_err(mismatch)?;
+                // The chip has no such port, and each would be asked about.
+                ports.extend((port <= tables::NO_ROUTE).then_some(port));
             }
         }
         let forwards = self.program.table(tables::IPV4_ROUTES.name).is_ok();
@@ -70,10 +75,11 @@ impl Session {
             let numbers = |name, field| {
                 let row = cells.get(&(name, port));
                 let row = row.ok_or_else(|| mismatch(format!("{name} has no cell {port}")))?;
-                self.program
-                    .table(name)?
-                    .numbers(row, field)
-                    .map_err(mismatch)
+                match self.program.table(name)?.numbers(row, field) {
+                    Ok(all) if all.len() > MOST_PIPES => Err(format!("{name} has too many pipes")),
+                    all => all,
+                }
+                .map_err(mismatch)
             };
             let counts = |unit| {
                 let [admitted, full, rank, unranked] =

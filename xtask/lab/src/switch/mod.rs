@@ -35,6 +35,13 @@ pub enum Fault {
     Generating,
     /// No call is answered until another fault is set.
     Stall,
+    /// Until it is lifted, each call fails with details that are not base64, and a megabyte of text.
+    Garbled {
+        /// Whether they come after the headers.
+        in_trailers: bool,
+    },
+    /// Until it is lifted, each read is answered with empty rows that would take gigabytes to hold.
+    Flood,
 }
 
 /// What a switch runs.

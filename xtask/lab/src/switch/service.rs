@@ -5,7 +5,8 @@ use std::future::{Ready, ready};
 use std::pin::Pin;
 use std::sync::Arc;
 
-use hyper::body::Incoming;
+use http_body_util::StreamBody;
+use hyper::body::{Bytes, Frame, Incoming};
 use hyper::server::conn::http2;
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioExecutor, TokioIo};
@@ -173,6 +174,29 @@ fn bind(state: &mut State, (): ()) -> Replies<()> {
     vec![Ok(())]
 }
 
+fn garbled(in_trailers: bool) -> hyper::Response<Body> {
+    let mut reply = Status::unknown("x".repeat(1 << 20)).into_http();
+    let details = hyper::header::HeaderValue::from_static("not base64!");
+    reply
+        .headers_mut()
+        .insert("grpc-status-details-bin", details);
+    if in_trailers {
+        let trailers = Frame::<Bytes>::trailers(std::mem::take(reply.headers_mut()));
+        *reply.body_mut() = Body::new(StreamBody::new(tokio_stream::once(Ok::<_, Status>(
+            trailers,
+        ))));
+    }
+    reply
+}
+
+fn flood() -> hyper::Response<Body> {
+    const ROWS: u32 = 100_000;
+    let rows = [0x0a, 0].repeat(ROWS as usize);
+    let part = Bytes::from([&[0][..], &(2 * ROWS).to_be_bytes(), &rows].concat());
+    let parts = (0..200).map(move |_| Ok::<_, Status>(Frame::data(part.clone())));
+    hyper::Response::new(Body::new(StreamBody::new(tokio_stream::iter(parts))))
+}
+
 async fn answer(
     request: hyper::Request<Incoming>,
     state: Shared,
@@ -189,7 +213,8 @@ async fn answer(
             }
             Some(Fault::HangUp(_)) if method == "/Write" => fault.take(),
             Some(Fault::Busy) => fault.take(),
-            Some(Fault::Stall) => *fault,
+            Some(Fault::Flood) if method == "/Read" => *fault,
+            Some(Fault::Stall | Fault::Garbled { .. }) => *fault,
             _ => None,
         }
     };
@@ -201,6 +226,8 @@ async fn answer(
             hang_up.notify_one();
             std::future::pending().await
         }
+        (Some(Fault::Garbled { in_trailers }), _) => garbled(in_trailers),
+        (Some(Fault::Flood), _) => flood(),
         (Some(_), _) => std::future::pending().await,
         (_, "/Write") => Each(write, state).serve(request).await,
         (_, "/Read") => Each(read, state).serve(request).await,

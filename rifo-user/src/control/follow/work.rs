@@ -1,0 +1,153 @@
+//! Takes one step on one interface. It never waits for another command.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::ledger::{Job, Outcome, REPAIRS};
+use super::step::Step;
+use crate::control::batch::{self, Target};
+use crate::control::roster::Port;
+use crate::control::{Change, Effect, Mode, Session, set};
+use crate::kernel::attached::Attached;
+use crate::kernel::bpf::layout::Kernel;
+use crate::kernel::netlink::Netlink;
+use crate::kernel::netlink::link::Link;
+use crate::kernel::privileges::{self, NET_ADMIN, SYS_ADMIN};
+use crate::kernel::queue::Tree;
+use crate::kernel::{ifb, shaper};
+use crate::snapshot::Snapshot;
+use crate::warning::{Code, Warning};
+use crate::{Error, Result};
+
+/// No command that is under way causes these for just a moment.
+const LASTING: [Code; 4] = [
+    Code::Bypassed,
+    Code::DownloadBypassed,
+    Code::OnlyCounting,
+    Code::NotAttached,
+];
+
+/// Whether the fault is in the process or the kernel, and so is that of every interface.
+fn is_hopeless(error: &Error) -> bool {
+    match error {
+        Error::Privileges { .. } => privileges::lacks(NET_ADMIN) || privileges::lacks(SYS_ADMIN),
+        Error::Btf(_) => Kernel::open().is_err(),
+        _ => false,
+    }
+}
+
+/// `netlink` may have a listing. Fails only for what no waiting will cure.
+pub fn perform(netlink: &Arc<Netlink>, job: Job, mode: Mode) -> Result<Outcome> {
+    let (index, mut touched) = (job.index, false);
+    let attempt = || match netlink.numbered(index)? {
+        Some(link) if Port::of(&link) == job.port => take(netlink, link, job, mode, &mut touched),
+        link => Ok(Outcome::Overtaken(link.as_ref().map(Port::of))),
+    };
+    let error = match attempt() {
+        Err(Error::Busy(_)) => return Ok(Outcome::Busy),
+        Err(error) if !is_hopeless(&error) => error,
+        outcome => return outcome,
+    };
+    if let Ok(None) = netlink.numbered(index) {
+        return Ok(Outcome::Overtaken(None));
+    }
+    let refused = matches!(error, Error::Refused(_)) && !touched;
+    let why = format!("waiting, because {}", error.explained());
+    Ok(if refused {
+        Outcome::Hindered(why)
+    } else {
+        Outcome::Failed(why)
+    })
+}
+
+fn take(
+    netlink: &Arc<Netlink>,
+    link: Link,
+    job: Job,
+    mode: Mode,
+    touched: &mut bool,
+) -> Result<Outcome> {
+    match job.step {
+        Step::Grant(section) => {
+            let (wish, options) = *section;
+            let target = Target {
+                link,
+                wish,
+                options,
+                optional: false,
+            };
+            let change = target.foresee(netlink)?;
+            if change.effect == Effect::Unchanged || mode == Mode::DryRun {
+                return Ok(Outcome::Granted(change));
+            }
+            let mut step = batch::Step::new(Session::hold(&target.link, Duration::ZERO)?, &target)?;
+            *touched = true;
+            step.commit()?;
+            Ok(Outcome::Granted(step.change))
+        }
+        Step::Survey if matches!(Attached::find(netlink, &link), Ok(Some(_))) => {
+            Ok(Outcome::Unmanaged)
+        }
+        Step::Sweep if mode == Mode::Change && ifb::is_orphan(netlink, &link) => {
+            // This is housekeeping, and `status` reports what it fails to do.
+            let _ = ifb::delete(netlink, &link);
+            Ok(Outcome::Well)
+        }
+        Step::Inspect if mode == Mode::Change => inspect(netlink, &link, &job, touched),
+        _ => Ok(Outcome::Well),
+    }
+}
+
+fn inspect(netlink: &Netlink, link: &Link, job: &Job, touched: &mut bool) -> Result<Outcome> {
+    let left_alone = |warning| Ok(Outcome::Hindered(format!("left alone, although {warning}")));
+    match trouble(netlink, link)? {
+        None => return Ok(Outcome::Well),
+        Some((warning, _)) if LASTING.contains(&warning.code) => return left_alone(warning),
+        Some(_) => {}
+    }
+    // Under the lock, no command is half done.
+    let session = Session::hold(link, Duration::ZERO)?;
+    match trouble(&session.netlink, &session.link)? {
+        None => Ok(Outcome::Well),
+        Some((warning, false)) => left_alone(warning),
+        Some((warning, true)) if !job.may_mend => Ok(Outcome::Hindered(format!(
+            "waiting after {} repairs in a minute, although {}; find what undoes them",
+            REPAIRS.0, warning.cause
+        ))),
+        Some((warning, true)) => {
+            *touched = true;
+            let (applied, remedy) = (set::mend(&session)?, "it has been mended".into());
+            let repair = [Warning { remedy, ..warning }];
+            let change = Change::new(&job.name, Effect::Changed, Some(applied), &repair);
+            Ok(Outcome::Mended(change))
+        }
+    }
+}
+
+/// The first thing that is wrong with an attachment, and whether it is ours to mend.
+fn trouble(netlink: &Netlink, link: &Link) -> Result<Option<(Warning, bool)>> {
+    let tree = Tree::read_qdiscs(netlink, link)?;
+    let Some(Snapshot { notices, .. }) = Snapshot::read(netlink, link, &tree)? else {
+        let remedy = "attach it, or reload the service";
+        let warning = Code::NotAttached.because("it has been detached", remedy);
+        return Ok(Some((warning, false)));
+    };
+    let find = |codes: &[Code]| notices.iter().find(|it| codes.contains(&it.code)).cloned();
+    // Mending our own qdiscs must not undo what someone has done to them on purpose.
+    let as_built = find(&[Code::ShaperChanged]).is_none();
+    let untouched = as_built && !shaper::is_shared(&tree, link);
+    let broken = find(&[Code::ShaperMissing, Code::QueueDeleted, Code::LanesBroken]);
+    let idle = find(&[
+        Code::NoQueue,
+        Code::ImpossibleLength,
+        Code::TooManyCpus,
+        Code::ShaperChanged,
+    ]);
+    let stale = find(&[Code::FramesTooLarge, Code::LinkChanged]);
+    let downloads = find(&[Code::DownloadBroken, Code::DownloadStale]);
+    Ok((broken.map(|it| (it, untouched)))
+        .or(downloads.map(|it| (it, as_built)))
+        .or(idle.map(|it| (it, false)))
+        .or(stale.map(|it| (it, true)))
+        .or(find(&LASTING).map(|it| (it, false))))
+}
