@@ -41,6 +41,8 @@ pub struct Entry {
     pub excess: u64,
     /// Its near end, before NAT.
     pub owner: Owner,
+    /// The number of its socket's cgroup, or 0.
+    pub cgroup: u64,
 }
 
 impl Entry {

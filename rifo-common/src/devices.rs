@@ -12,7 +12,7 @@
 
 use bytemuck::{Pod, Zeroable};
 
-use crate::bulk::{FRESH_QUEUES, Grade, SEATS};
+use crate::bulk::{BACKGROUND, FIRST_FRESH, FIRST_LIMIT, FIRST_LONG, QUEUES, SEATS, URGENT};
 use crate::flows::share::{FairShare, LinkTerms, bytes_in};
 use crate::flows::standing::Standing;
 use crate::flows::usage::for_new_flows;
@@ -61,7 +61,7 @@ pub struct Seat {
 }
 
 /// All the seats.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Pod, Zeroable)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Pod, Zeroable)]
 #[repr(C)]
 pub struct Devices {
     /// By number.
@@ -72,8 +72,14 @@ pub struct Devices {
     pub next_bucket: u32,
     /// For downloads, the queue that is offered most.
     pub busiest: Vote,
-    /// As [`Seat::enqueued`], for the fresh queues and then for background traffic.
-    enqueued: [u32; FRESH_QUEUES as usize + 1],
+    /// As [`Seat::enqueued`], for each other queue by its number.
+    enqueued: [u32; QUEUES as usize],
+}
+
+impl Default for Devices {
+    fn default() -> Self {
+        Self::zeroed()
+    }
 }
 
 /// The seats that have lately had packets in the bulk lane.
@@ -144,28 +150,30 @@ impl Devices {
         &mut self.seats[standing.seat() as usize]
     }
 
-    /// [`crate::flows::table::Fifo::enqueued`], for the queue that a flow waits in.
+    /// [`crate::flows::table::Fifo::enqueued`], for the queue with this number.
     #[inline(always)]
-    pub fn enqueued(&mut self, standing: Standing) -> &mut u32 {
-        match standing.grade() {
-            Grade::Long => &mut self.of_mut(standing).enqueued,
-            Grade::Fresh => &mut self.enqueued[(standing.seat() % FRESH_QUEUES) as usize],
-            Grade::Background => &mut self.enqueued[FRESH_QUEUES as usize],
+    pub fn enqueued(&mut self, queue: u32) -> &mut u32 {
+        match queue {
+            FIRST_LONG..FIRST_FRESH => {
+                &mut self.seats[((queue - FIRST_LONG) % SEATS) as usize].enqueued
+            }
+            _ => &mut self.enqueued[(queue % QUEUES) as usize],
         }
     }
 
-    /// Notes a flow's packet in the bulk lane, and returns its position in its queue.
+    /// Notes a flow's packet in the bulk lane, and returns its queue and its position there.
     #[inline(always)]
-    pub fn enqueue(&mut self, standing: Standing, length: u32, now: Tick) -> u32 {
-        if standing.grade() != Grade::Background {
+    pub fn enqueue(&mut self, standing: Standing, length: u32, now: Tick) -> (u32, u32) {
+        let queue = standing.queue();
+        if queue < BACKGROUND || (URGENT..FIRST_LIMIT).contains(&queue) {
             self.company.join(standing.seat());
         }
-        if standing.grade() == Grade::Long {
+        if queue < FIRST_FRESH {
             self.of_mut(standing).long_seen = now;
         }
-        let enqueued = self.enqueued(standing);
+        let enqueued = self.enqueued(queue);
         *enqueued = enqueued.wrapping_add(length);
-        *enqueued
+        (queue, *enqueued)
     }
 
     /// Lets time pass for a flow's device.

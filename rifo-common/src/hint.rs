@@ -10,6 +10,8 @@ pub enum Hint {
     Background = 1,
     /// Not to wait: voice, video, and traffic that promises to build no queue.
     Live = 2,
+    /// To win. No code point asks for this, but a rule or `rifo-user run` does.
+    Urgent = 3,
 }
 
 const BACKGROUND: u64 = 1 << 1 | 1 << 8;
@@ -17,13 +19,14 @@ const BACKGROUND: u64 = 1 << 1 | 1 << 8;
 const LIVE: u64 = 1 << 32 | 1 << 34 | 1 << 36 | 1 << 38 | 1 << 40 | 1 << 44 | 1 << 45 | 1 << 46;
 
 impl Hint {
-    /// The one with this number.
+    /// The one with the lowest two bits of this number.
     #[inline(always)]
     #[must_use]
     pub const fn of(number: u8) -> Self {
-        match number {
+        match number % 4 {
             1 => Self::Background,
             2 => Self::Live,
+            3 => Self::Urgent,
             _ => Self::None,
         }
     }

@@ -8,6 +8,9 @@
 //! background   its sender has asked for that
 //! flood        it takes no notice of congestion
 //! ```
+//!
+//! A flow of the background class or under a limit stays out of the urgent lane, and out of its device's
+//! accounts. Among its like it is a call, fresh or long.
 
 use crate::devices::{Company, Devices, PAUSE};
 use crate::flows::share::{LinkTerms, bytes_in};
@@ -22,11 +25,13 @@ use crate::time::Tick;
 pub const LIGHT: u16 = 0;
 /// Where transfers are graded, that of a light one. It is the highest of the urgent lane.
 pub const BRIEF: u16 = 1;
+/// That of a call in the background class or under a limit. A step lower is still not urgent.
+pub const CALL_APART: u16 = 3;
 /// The rank of a fresh transfer. It is near that of a long one, or the rule would let it fill a FIFO.
 pub const FRESH: u16 = 64_000;
 /// The rank of a heavy flow: where transfers are graded, of a long one.
 pub const HEAVY: u16 = 65_024;
-/// The rank of background traffic.
+/// The rank of a long transfer in the background class.
 pub const BACKGROUND: u16 = 65_280;
 /// The rank of a flood.
 pub const FLOOD: u16 = u16::MAX;
@@ -94,6 +99,9 @@ fn goes_on(flow: &mut Flow, packet: &Sending, company: &Company) -> bool {
         }
         // Small packets come between those of a transfer, and go on after it.
         standing.watch(now) > PAUSE
+    } else if standing.is_apart() {
+        // Its queue moves at a rate that nobody knows.
+        packet.silence > PAUSE
     } else if flow.heavy != 0 {
         // It may have been waiting for its packets in the queue, and then for a long round trip.
         bytes_in(company.capacity, packet.silence.saturating_sub(2 * GAP)) > packet.queued
@@ -122,7 +130,10 @@ pub fn favour(
     favour.give(Favour::ELASTIC, elastic);
     // A call does not grow when it is given room. Whatever does soon runs up a debt all the same, and
     // loses this favour with its youth.
-    if !(elastic || standing.is(Standing::AGED) || flow.is_new() && seat.greedy != 0)
+    if standing.is_grouped() {
+        core::hint::cold_path();
+        favour_in_group(&mut favour, standing, company, link);
+    } else if !(elastic || standing.is(Standing::AGED) || flow.is_new() && seat.greedy != 0)
         && seat.calls <= link.allowance
     {
         favour.give(Favour::CALL, true);
@@ -145,7 +156,6 @@ pub fn favour(
             );
         }
     }
-    favour.give(Favour::BARRED, hint == Hint::Background);
     // A long transfer stays heavy, also if the table has forgotten its debt.
     flow.heavy |= u8::from(standing.is(Standing::LONG));
     if flow.age == 0 && !favour.has(Favour::GOES_ON) && !standing.is(Standing::LONG) {
@@ -153,6 +163,55 @@ pub fn favour(
         flow.standing().begin_run(now);
     }
     favour
+}
+
+/// A group owes nothing to its flows' devices, and its calls go by its own rate.
+#[inline(always)]
+fn favour_in_group(favour: &mut Favour, standing: Standing, company: &Company, link: &LinkTerms) {
+    if standing.is_apart() {
+        favour.give(Favour::APART | Favour::BARRED, true);
+        favour.rate = if standing.is(Standing::LIMITED) {
+            link.limits[standing.seat() as usize] / 3
+        } else {
+            company.capacity / 3
+        };
+    } else if !(favour.has(Favour::ELASTIC) || standing.is(Standing::AGED)) {
+        favour.give(Favour::CALL, true);
+        favour.rate = company.capacity / 2;
+    }
+}
+
+/// The rank of a flow that is kept apart.
+#[inline(always)]
+fn settle_apart(flow: &mut Flow, favour: Favour, cost: u32) -> u16 {
+    let (now, debt, elastic) = (flow.seen, flow.debt, favour.has(Favour::ELASTIC));
+    let standing = flow.standing();
+    let (goes_on, outgrown) = if elastic {
+        let large = favour.has(Favour::BULKY);
+        (
+            favour.has(Favour::GOES_ON),
+            large && standing.watch(now) >= FRESH_FOR,
+        )
+    } else {
+        (debt > cost, debt > LinkTerms::LEAST_ALLOWANCE.max(2 * cost))
+    };
+    if !goes_on {
+        standing.begin_run(now);
+    } else if outgrown && !standing.is(Standing::AGED) {
+        standing.mark(Standing::AGED | Standing::LONG);
+        standing.restart_watch(now);
+    }
+    if standing.is(Standing::AGED) || !favour.has(Favour::GRADED) {
+        if standing.hint() == Hint::Background {
+            BACKGROUND
+        } else {
+            HEAVY
+        }
+    } else if elastic {
+        FRESH
+    } else {
+        CALL_APART
+    }
 }
 
 /// The rank of a packet of this cost, which has been charged to its flow. It is now charged to the
@@ -166,11 +225,11 @@ pub fn settle(
     link: &LinkTerms,
 ) -> u16 {
     let (now, debt, light, new) = (flow.seen, flow.debt, flow.heavy == 0, flow.is_new());
-    let (standing, elastic) = (flow.standing(), favour.has(Favour::ELASTIC));
-    if standing.hint() == Hint::Background {
-        standing.begin_run(now);
-        return BACKGROUND;
+    if favour.has(Favour::APART) {
+        core::hint::cold_path();
+        return settle_apart(flow, favour, cost);
     }
+    let (standing, elastic) = (flow.standing(), favour.has(Favour::ELASTIC));
     // A flow that its device's calls had no room for must not come back as soon as it has made some.
     let ousted = !(elastic || light || new || favour.has(Favour::CALL));
     if light && !favour.has(Favour::GOES_ON) && (debt <= cost || !elastic) {
@@ -185,10 +244,13 @@ pub fn settle(
     let seat = devices.of_mut(*standing);
     // This counts also while the favour is withheld, or calls that want too much would get it by turns.
     let established = !elastic && light && !new;
-    if established {
+    if established && !standing.is_grouped() {
         seat.calls = seat.calls.wrapping_add(cost);
     }
-    if !(established && favour.has(Favour::CALL) || standing.is(Standing::AGED)) {
+    if !(established && favour.has(Favour::CALL)
+        || standing.is(Standing::AGED)
+        || standing.is_grouped())
+    {
         seat.debt = seat.debt.wrapping_add(cost);
     }
     match usage {

@@ -103,6 +103,23 @@ pub struct NatLayout {
     pub sources: [u32; 2],
 }
 
+/// Byte offsets on the way from a packet to the names of its socket's cgroups. They are all 0 on a kernel
+/// whose sockets have none.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Pod, Zeroable)]
+#[repr(C)]
+#[expect(missing_docs, reason = "each is named after the kernel's own field")]
+pub struct CgroupLayout {
+    pub skb_sk: u32,
+    pub sk_state: u32,
+    pub sk_listener: u32,
+    pub sk_cgroup: u32,
+    pub cgroup_level: u32,
+    pub cgroup_ancestors: u32,
+    pub cgroup_kn: u32,
+    pub kn_name: u32,
+    pub kn_id: u32,
+}
+
 /// The helper number that stands for the kernel function `bpf_cast_to_kern_ctx` in the object
 /// file. Rust cannot emit a call to one, so the loader rewrites these calls.
 pub const CALL_CAST_TO_KERN_CTX: u32 = 0x7269_6601;

@@ -25,6 +25,8 @@ pub mod bulk;
 #[doc(hidden)]
 pub mod census;
 #[doc(hidden)]
+pub mod cgroup;
+#[doc(hidden)]
 pub mod devices;
 #[doc(hidden)]
 pub mod flows;
@@ -49,7 +51,11 @@ mod reason;
 mod released;
 pub mod rule;
 #[doc(hidden)]
+pub mod ruling;
+#[doc(hidden)]
 pub mod settings;
+#[doc(hidden)]
+pub mod sieve;
 #[doc(hidden)]
 pub mod sign;
 #[doc(hidden)]

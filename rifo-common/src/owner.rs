@@ -3,6 +3,8 @@
 
 use bytemuck::{Pod, Zeroable};
 
+use crate::ruling::Ruling;
+
 /// The connections and addresses that are remembered. One more displaces the least recently used.
 pub const REMEMBERED: u32 = 8192;
 
@@ -73,5 +75,20 @@ pub struct Owner {
     /// Its port, or 0.
     pub port: u16,
     /// The [`crate::hint::Hint`] of what it sends.
-    pub hint: u16,
+    pub hint: u8,
+    /// That which `rifo-user run` has given its socket.
+    pub run: u8,
+    /// What the rules make of it.
+    pub ruling: Ruling,
+    unused: u32,
+}
+
+impl Owner {
+    /// It changes with all that downloads need to know.
+    #[inline(always)]
+    #[must_use]
+    pub fn digest(&self) -> u64 {
+        let hints = u64::from(self.hint) << 8 | u64::from(self.run);
+        self.identity.0 ^ (u64::from(self.port) << 32 | u64::from(self.ruling.slot) << 16 | hints)
+    }
 }

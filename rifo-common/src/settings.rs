@@ -10,12 +10,13 @@ use bytemuck::{NoUninit, Pod, Zeroable};
 use crate::bulk::Division;
 use crate::flows::share::LinkTerms;
 use crate::gate::Ifb;
-use crate::layout::{GateLayout, Layout, NatLayout, TbfLayout};
+use crate::layout::{CgroupLayout, GateLayout, Layout, NatLayout, TbfLayout};
 use crate::owner::Between;
 use crate::packet::Framing;
 use crate::packet::vital::Budget;
 use crate::queue::{Queues, Unit};
 use crate::rule::{Arithmetic, Params};
+use crate::sieve::Index;
 use crate::spare::{Bounds, Scope};
 
 /// Where ranks come from.
@@ -118,6 +119,10 @@ pub struct Fixed {
     pub between: Between,
     /// Whether the other direction needs to know whose each connection is.
     pub tells_owners: Switch,
+    /// The operator's rules.
+    pub rules: Index,
+    /// Whether any of them has a limit in this direction.
+    pub has_limits: Switch,
 
     /// How the queue is read.
     pub access: Access,
@@ -135,6 +140,8 @@ pub struct Fixed {
     pub gate: GateLayout,
     /// The way to an address before NAT.
     pub nat: NatLayout,
+    /// The way to a socket's cgroups.
+    pub cgroup: CgroupLayout,
 }
 
 impl Fixed {

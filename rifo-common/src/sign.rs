@@ -6,12 +6,15 @@
 
 use bytemuck::{Pod, Zeroable};
 
-use crate::bulk::{AHEAD, BUCKETS, FIRST_LONG};
+use crate::bulk::{AHEAD, BUCKETS, FIRST_LONG, QUEUES};
 
 /// Where a packet goes.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Pod, Zeroable)]
 #[repr(transparent)]
 pub struct Sign(pub u32);
+
+/// The class of exempt packets, in the qdisc that is above the shaper while a rule has any.
+pub const EXEMPT_CLASS: u32 = 0x71ef_0002;
 
 /// The upper half of the sign of a packet for the bulk lane.
 const BULK: u32 = 0x7262;
@@ -21,6 +24,8 @@ impl Sign {
     pub const URGENT: Self = Self(0x7269_6675);
     /// To its second queue, which calls pass.
     pub const BRIEF: Self = Self(Self::URGENT.0 + 1);
+    /// Past the shaper.
+    pub const EXEMPT: Self = Self::bulk(QUEUES - 1, 0);
     /// To the bulk lane, for a packet that has no flow.
     pub const PLAIN: Self = Self::bulk(FIRST_LONG, 0);
     /// A blank whose cost all queues share: see [`crate::gate`].

@@ -7,7 +7,7 @@ use rifo_common::flows::standing::Standing;
 use rifo_common::flows::table::{Arrival, Bucket, Fifo};
 use rifo_common::flows::usage::Meter;
 use rifo_common::hint::Hint;
-use rifo_common::las::{self, BACKGROUND, BRIEF, FRESH, HEAVY, LIGHT, Sending};
+use rifo_common::las::{self, BACKGROUND, BRIEF, CALL_APART, FRESH, HEAVY, LIGHT, Sending};
 use rifo_common::maps::Shared;
 use rifo_common::queue::Queues;
 use rifo_common::time::{self, Tick};
@@ -23,6 +23,8 @@ struct Sender {
     tcp: bool,
     quic: bool,
     dscp: u8,
+    /// Whether it is under the first limit.
+    limited: bool,
     sequence: u32,
     credit: u32,
     /// That of its latest packet.
@@ -79,6 +81,9 @@ impl Link {
         let (flow, silence) = sender.bucket.claim(u64::MAX, now);
         let standing = flow.standing();
         standing.set_seat(seat);
+        if sender.limited {
+            standing.set_limit(0);
+        }
         standing.set_hint(Hint::of_code_point(sender.dscp));
         standing.mark(Standing::QUIC * u8::from(sender.quic));
         let standing = *standing;
@@ -271,7 +276,7 @@ fn only_cs1_and_le_are_background_however_little_they_send() {
                 ..tcp(1)
             },
             60,
-        ) == BACKGROUND
+        ) > BRIEF
     };
     assert_eq!((0..64).filter(is_background).collect::<Vec<_>>(), [1, 8]);
 }
@@ -303,5 +308,31 @@ fn the_clock_keeps_time_whatever_the_length_of_a_jiffy() {
         let [start, end] =
             [0, 100 * hertz].map(|it| time::ticks(u64::from(u32::MAX) - 99 + u64::from(it), fine));
         assert!(end.wrapping_sub(start).abs_diff(100_000) <= 2, "{hertz}");
+    }
+}
+
+#[test]
+fn under_a_limit_or_in_the_background_a_flow_is_still_a_call_fresh_or_long() {
+    // Each has the thousandths of the link that its group's rate is.
+    for (limited, dscp, rate, long) in [(true, 0, 100, HEAVY), (false, 8, 1000, BACKGROUND)] {
+        let mut link = Link::new();
+        link.terms.set_limit(0, u64::from(LINK * rate));
+        let member = |it: Sender| Sender {
+            limited,
+            dscp,
+            ..it
+        };
+        let mut senders =
+            [(tcp(1), rate / 8), (udp(1), rate / 4), (udp(1), rate)].map(|it| (member(it.0), it.1));
+        link.run(2000, &mut senders);
+        assert_eq!(senders.map(|it| it.0.rank), [FRESH, CALL_APART, long]);
+        link.run(9000, &mut senders);
+        assert_eq!(senders.map(|it| it.0.worst), [long, CALL_APART, long]);
+        link.run(1500, &mut []);
+        link.run(500, &mut senders[..1]);
+        assert_eq!(
+            (senders[0].0.rank, link.devices.company.besides(1)),
+            (FRESH, 0)
+        );
     }
 }

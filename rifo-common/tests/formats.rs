@@ -6,6 +6,7 @@ use rifo_common::devices::Devices;
 use rifo_common::flow as old;
 use rifo_common::flows::table::{Bucket, Flow, Waiting};
 use rifo_common::maps::{Shared, State};
+use rifo_common::ruling::{RuleTally, SLOTS};
 
 #[test]
 fn the_state_of_an_older_format_is_taken_over_in_place() {
@@ -27,7 +28,7 @@ fn the_state_of_an_older_format_is_taken_over_in_place() {
     assert_eq!(size_of::<Bucket>(), 64);
     assert_eq!(
         offsets!(Devices: seats company next_bucket busiest),
-        [0, 1024, 1044, 1048, 1092]
+        [0, 1024, 1044, 1048, 2080]
     );
 }
 
@@ -65,4 +66,13 @@ fn a_flow_of_format_1_keeps_its_count_and_its_tag() {
     assert!(throttled.heavy == 1 && !throttled.is_new());
     let small = migrated(3000, 0xdead_beef, 0, false);
     assert!(small.heavy == 0 && small.is_new());
+}
+
+#[test]
+fn a_rules_counts_are_taken_over_in_place() {
+    let tally: RuleTally = bytemuck::must_cast([1_u64, 2, 3]);
+    assert_eq!(
+        (tally.packets, tally.bytes, tally.dropped, SLOTS),
+        (1, 2, 3, 2048)
+    );
 }

@@ -16,9 +16,9 @@ use rifo_common::sign::Sign;
 
 use crate::intrinsics::{add, opaque};
 use crate::kernel::{Memory, Probe};
-use crate::owner;
 use crate::settings::fixed;
 use crate::skb::{LANE_WORD, Skb};
+use crate::{cgroup, owner};
 
 /// The loader sets the size.
 #[map(name = "rifo_census")]
@@ -86,8 +86,13 @@ extern "C" fn rifo_count(context: *mut __sk_buff, rank: u32, dropped: u32, dscp:
         if fixed().ifb.index != 0 {
             desk.ends.reverse();
         }
+        let cgroup = cgroup::id(skb);
         update(&desk.ends, |entry| {
             entry.owner = desk.owner;
+            // The last packets of a connection have no socket.
+            if cgroup != 0 {
+                entry.cgroup = cgroup;
+            }
             let (packets, bytes) = skb.size();
             let bytes = bytes.wrapping_mul(weight);
             add(&mut entry.samples, 1);

@@ -3,6 +3,7 @@
 use rifo_common::devices::Devices;
 use rifo_common::maps::{Counters, Shared};
 use rifo_common::queue::Queues;
+use rifo_common::ruling::Ruling;
 
 use crate::settings::fixed;
 use crate::skb::Skb;
@@ -26,6 +27,8 @@ pub struct Context<'a> {
     pub devices: &'a mut Devices,
     /// This CPU's own. The hook runs with bottom halves off.
     pub counters: &'a mut Counters,
+    /// The [`Ruling`] of the packet's flow, once that is known.
+    pub ruling: u32,
 }
 
 impl Context<'_> {
@@ -42,6 +45,11 @@ impl Context<'_> {
     #[inline(always)]
     pub fn is_divided(&self) -> bool {
         self.shape != Shape::Bare && fixed().bulk.seats != 0
+    }
+
+    #[inline(always)]
+    pub fn is_exempt(&self) -> bool {
+        Ruling::from_word(self.ruling).action & Ruling::EXEMPT != 0
     }
 
     #[inline(always)]

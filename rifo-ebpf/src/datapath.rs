@@ -17,7 +17,7 @@ use crate::context::{Context, Shape};
 use crate::flows::Tracked;
 use crate::maps::FlowTable;
 use crate::settings::fixed;
-use crate::{census, classify, flows, gate, parse, place, queue, standing, trace};
+use crate::{census, classify, flows, gate, parse, place, queue, rules, standing, trace};
 
 /// Returns what the kernel is to do with the packet.
 #[inline(always)]
@@ -26,14 +26,30 @@ pub fn schedule(cx: &mut Context<'_>, table: &mut FlowTable, traced: bool) -> i3
         return TC_ACT_UNSPEC;
     }
     let mut datagram = Datagram::default();
-    match judge(cx, table, &mut datagram, traced) {
+    let judged = judge(cx, table, &mut datagram, traced);
+    if cx.ruling != 0 {
+        cold_path();
+        rules::rifo_tally(
+            cx.skb.raw(),
+            cx.ruling,
+            judged.is_ok_and(Reason::discards).into(),
+        );
+    }
+    match judged {
         Ok(reason) if reason.discards() => return TC_ACT_SHOT,
         Ok(_) => {}
         Err(reason) => {
             cold_path();
-            place::pass(cx.skb, reason, cx.shared, cx.counters);
-            if cx.shape != Shape::Bare && fixed().tells_owners == Switch::On && datagram.flow != 0 {
-                standing::tell_owner(cx.skb, datagram.dscp);
+            if cx.is_exempt() {
+                place::exempt(cx.skb, cx.counters);
+            } else {
+                place::pass(cx.skb, reason, cx.shared, cx.counters);
+                if cx.shape != Shape::Bare
+                    && fixed().tells_owners == Switch::On
+                    && datagram.flow != 0
+                {
+                    standing::tell_owner(cx.skb, datagram.dscp);
+                }
             }
             if traced {
                 census::note(cx.skb, NO_RANK, reason, datagram.dscp);

@@ -67,6 +67,7 @@ unsafe fn run(ctx: &TcContext, shape: Shape, traced: bool) -> i32 {
         shared,
         devices,
         counters,
+        ruling: 0,
     };
     schedule(&mut cx, &mut table, traced)
 }

@@ -1,7 +1,7 @@
 //! The filters on the lanes' qdiscs. They only read what the hook has decided.
 
 use aya_ebpf::bindings::TC_ACT_OK;
-use rifo_common::sign::Sign;
+use rifo_common::sign::{EXEMPT_CLASS, Sign};
 
 use crate::maps::COUNTERS;
 use crate::skb::Skb;
@@ -18,12 +18,14 @@ fn sign(skb: Skb) -> Sign {
     counters.map_or(Sign::PLAIN, |it| it.per_cpu().note.for_hash(skb.hash()))
 }
 
-/// Matches the packets of the urgent lane, and names its second queue by its number.
+/// Matches the packets of the urgent lane, and names its second queue by its number. It also serves
+/// above the shaper, where it names the class of exempt packets.
 #[inline(always)]
 pub fn lane(skb: Skb) -> i32 {
     match sign(skb) {
         Sign::URGENT => -1,
         Sign::BRIEF => 2,
+        Sign::EXEMPT => EXEMPT_CLASS.cast_signed(),
         _ => 0,
     }
 }

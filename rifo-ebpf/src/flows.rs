@@ -2,7 +2,7 @@
 
 use core::hint::cold_path;
 
-use rifo_common::bulk::{self, Grade};
+use rifo_common::bulk::Grade;
 use rifo_common::devices::{self, Devices};
 use rifo_common::flows::share::Sums;
 use rifo_common::flows::standing::Standing;
@@ -17,10 +17,10 @@ use rifo_common::time::Tick;
 
 use crate::context::{Context, Shape};
 use crate::intrinsics::opaque;
-use crate::kernel::now;
+use crate::kernel::{distance, now};
 use crate::maps::FlowTable;
 use crate::settings::{fixed, live};
-use crate::{grade, queue, standing};
+use crate::{grade, queue, rules, standing};
 
 /// A packet whose flow is known. It is the same whatever gives the ranks.
 pub struct Tracked<'a> {
@@ -46,10 +46,10 @@ impl Tracked<'_> {
 /// long ones are served soon, and the count of the whole lane does for them.
 #[inline(always)]
 pub fn has_own_count(standing: Standing) -> bool {
-    fixed().queues != Queues::FairLanes || standing.grade() == Grade::Long
+    fixed().queues != Queues::FairLanes || standing.grade() == Grade::Long && !standing.is_grouped()
 }
 
-/// `None` if nothing needs flows.
+/// `None` if nothing needs flows. An exempt packet passes from here, as control traffic does.
 #[inline(always)]
 pub fn track<'a>(
     cx: &mut Context<'_>,
@@ -68,8 +68,10 @@ pub fn track<'a>(
         // SAFETY: the pointers come from references.
         unsafe { rifo_advance(cx.shared, sums, cx.devices, now, backlog) };
     }
-    let bucket = table.bucket(Bucket::index(hash, fixed.flow_mask));
-    let (flow, silence) = bucket.ok_or(Reason::NoRank)?.claim(hash, now);
+    let index = Bucket::index(hash, fixed.flow_mask);
+    let bucket = table.bucket(index).ok_or(Reason::NoRank)?;
+    let origin = core::ptr::from_mut(bucket) as usize;
+    let (flow, silence) = bucket.claim(hash, now);
     let mut packet = Arrival {
         now,
         silence,
@@ -89,12 +91,35 @@ pub fn track<'a>(
         }
     } else {
         let wanted = has_lanes || fixed.tells_owners == Switch::On || fixed.ifb.index != 0;
-        if wanted && (flow.is_new() || silence != 0) {
-            standing::refresh(cx.skb, flow, cx.devices, datagram, silence);
+        let due = flow.is_new() || silence != 0;
+        if rules::exist() {
+            cold_path();
+            let second = distance(core::ptr::from_mut(flow) as usize, origin) != 0;
+            let place = 2 * index + u32::from(second);
+            cx.ruling = rules::rifo_ruling(place, 0);
+            if due || cx.ruling == 0 {
+                let found = standing::refresh(
+                    cx.skb,
+                    (flow, cx.devices),
+                    datagram,
+                    silence,
+                    cx.ruling == 0,
+                );
+                cx.ruling = rules::rifo_ruling(place, found);
+            }
+        } else if wanted && due {
+            standing::refresh(cx.skb, (flow, cx.devices), datagram, silence, false);
         }
-        if fixed.ifb.index != 0 && flow.standing().is(Standing::QUIC) {
+        if fixed.ifb.index != 0
+            && (flow.standing().is(Standing::QUIC) || cx.is_exempt() && !packet.tcp)
+        {
             let here = cx.counters.per_cpu();
             here.unyielding = here.unyielding.wrapping_sub(packet.length);
+        }
+        if cx.is_exempt() {
+            // Nothing else will age it, and a new flow asks for its rule far more often.
+            flow.age = u8::MAX;
+            return Err(Reason::Control);
         }
     }
     if cx.shape == Shape::Fifo && fixed.spare.covers(packet.tcp) {
@@ -105,11 +130,10 @@ pub fn track<'a>(
     }
     let standing = *flow.standing();
     if cx.is_divided() && has_own_count(standing) {
-        packet.fifo.enqueued = *cx.devices.enqueued(standing);
+        packet.fifo.enqueued = *cx.devices.enqueued(standing.queue());
         // A flow in a FIFO is spared by what that FIFO holds.
         if cx.shape == Shape::Fifo && flow.demoted != 0 && backlog != 0 {
-            let number = bulk::queue(standing.grade(), standing.seat());
-            packet.fifo.bytes = queue::rifo_queued(cx.skb.raw(), number, backlog);
+            packet.fifo.bytes = queue::rifo_queued(cx.skb.raw(), standing.queue(), backlog);
         }
     }
     let meter = Meter {
@@ -151,6 +175,9 @@ unsafe extern "C" fn rifo_advance(
     // SAFETY: the caller vouches for them.
     let all = unsafe { (shared.as_mut(), sums.as_mut(), devices.as_mut()) };
     if let (Some(shared), Some(sums), Some(devices)) = all {
+        if fixed().has_limits == Switch::On {
+            sums.may_have_idled();
+        }
         shared.share.advance(sums, now, backlog, &live().link);
         shared.budgets.drain(now, &shared.share, fixed().queues);
         shared.span.advance(now);

@@ -13,6 +13,7 @@ use crate::context::{Context, Shape};
 use crate::intrinsics::add;
 use crate::kernel::{Direct, Memory, Probe, Step, field, number, repeat};
 use crate::qdisc::TCQ_F_BUILTIN;
+use crate::queue;
 use crate::settings::fixed;
 use crate::skb::Skb;
 
@@ -98,7 +99,7 @@ pub fn note_unyielding(skb: Skb, counters: &mut Counters) {
 #[inline(always)]
 #[expect(clippy::cast_possible_truncation, reason = "the counters may wrap")]
 fn opens_with<M: Memory>(skb: Skb, gate: &mut Gate, counters: &mut Counters) -> bool {
-    let (way, ifb) = way::<M>(skb, gate);
+    let (way, qdisc) = way::<M>(skb, gate);
     add(&mut gate.packets[way as usize % 4], skb.segments().into());
     gate.latest = way as u32;
     gate.oversize.note(way, skb.length());
@@ -115,7 +116,6 @@ fn opens_with<M: Memory>(skb: Skb, gate: &mut Gate, counters: &mut Counters) -> 
     };
 
     let (layout, ours) = (&fixed().layout, &fixed().gate);
-    let qdisc = M::read_number(ifb, layout.dev_qdisc);
     let counts = QdiscCounts {
         drops: M::read_number(qdisc, ours.qdisc_drops) as u32,
         sent: M::read_number(qdisc, ours.qdisc_bytes) as u32,
@@ -141,7 +141,7 @@ fn least_frame(skb: Skb) -> u32 {
     }
 }
 
-/// With the address of the ifb. `mirred` drops a packet whose device is gone or down, which would
+/// With the address of the ifb's shaper. `mirred` drops a packet whose device is gone or down, which would
 /// cut the host off, so each packet looks for itself.
 #[inline(always)]
 #[expect(clippy::cast_possible_truncation, reason = "each cast picks a field")]
@@ -180,14 +180,14 @@ fn way<M: Memory>(skb: Skb, gate: &mut Gate) -> (Way, usize) {
     let usable = node != 0
         && M::read_number(ifb, layout.dev_ifindex) as u32 == ours.index
         && M::read_number(ifb, layout.dev_flags) as u32 & IFF_UP != 0
-        && prefix == u16::from_ne_bytes(ADDRESS_PREFIX)
-        && has_shaper::<M>(ifb);
-    if !usable {
+        && prefix == u16::from_ne_bytes(ADDRESS_PREFIX);
+    let shaper = if usable { shaper::<M>(ifb) } else { 0 };
+    if shaper == 0 {
         (Way::NoDevice, 0)
     } else if least_frame(skb) > ours.largest {
         (Way::TooLarge, 0)
     } else {
-        (Way::Through, ifb)
+        (Way::Through, shaper)
     }
 }
 
@@ -210,16 +210,20 @@ fn has_chain<M: Memory>(dev: usize) -> bool {
     found || count > MAX_HOOKS || size == 0
 }
 
-/// A shaper without its queue drops everything. And an ifb that has been to another namespace, which
-/// `mirred` has forgotten for good, comes back without one.
+/// The address of the ifb's shaper, or 0. One without its queue drops everything. And an ifb that has been
+/// to another namespace, which `mirred` has forgotten for good, comes back without one.
 #[inline(always)]
 #[expect(clippy::cast_possible_truncation, reason = "each cast picks a field")]
-fn has_shaper<M: Memory>(ifb: usize) -> bool {
+fn shaper<M: Memory>(ifb: usize) -> usize {
     let (layout, fixed) = (&fixed().layout, fixed());
-    let root = M::read_number(ifb, layout.dev_qdisc);
-    let child = M::read_number(root, fixed.tbf.child);
-    M::read_number(root, layout.qdisc_handle) as u32 == fixed.ifb.handle
-        && M::read_number(child, layout.qdisc_flags) as u32 & TCQ_F_BUILTIN == 0
+    let qdisc = match fixed.qdisc {
+        0 => M::read_number(ifb, layout.dev_qdisc),
+        handle => queue::find::<M>(ifb, layout.dev_qdisc_bucket, handle),
+    };
+    let child = M::read_number(qdisc, fixed.tbf.child);
+    let whole = M::read_number(qdisc, layout.qdisc_handle) as u32 == fixed.ifb.handle
+        && M::read_number(child, layout.qdisc_flags) as u32 & TCQ_F_BUILTIN == 0;
+    if whole { qdisc } else { 0 }
 }
 
 /// An [`Obstacle`] if any device may have one, since a packet may be forwarded to any, and otherwise 0.

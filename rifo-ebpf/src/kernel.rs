@@ -9,6 +9,7 @@ use core::ffi::c_void;
 
 use aya_ebpf::helpers::generated::{bpf_jiffies64, bpf_loop, bpf_probe_read_kernel};
 use rifo_common::layout::{CALL_CAST_TO_KERN_CTX, CALL_RDONLY_CAST, OFFSET_PLACEHOLDER};
+use rifo_common::settings::Access;
 use rifo_common::time::{self, Tick};
 
 use crate::intrinsics::opaque;
@@ -145,6 +146,17 @@ impl Memory for Probe {
             );
         }
         value
+    }
+}
+
+/// Reads a word from an address that is a plain number, in whichever way the kernel has. It is not for
+/// loops: Linux 6.1 refuses those that the compiler makes of its two halves.
+#[inline(always)]
+pub fn word(object: usize, offset: u32) -> usize {
+    if fixed().access == Access::Direct {
+        Direct::read_number(object, offset)
+    } else {
+        Probe::read_number(object, offset)
     }
 }
 

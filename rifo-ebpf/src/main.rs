@@ -19,6 +19,8 @@ mod admit;
 #[cfg(target_arch = "bpf")]
 mod census;
 #[cfg(target_arch = "bpf")]
+mod cgroup;
+#[cfg(target_arch = "bpf")]
 mod classify;
 #[cfg(target_arch = "bpf")]
 mod context;
@@ -51,7 +53,11 @@ mod qdisc;
 #[cfg(target_arch = "bpf")]
 mod queue;
 #[cfg(target_arch = "bpf")]
+mod rules;
+#[cfg(target_arch = "bpf")]
 mod settings;
+#[cfg(target_arch = "bpf")]
+mod sieve;
 #[cfg(target_arch = "bpf")]
 mod skb;
 #[cfg(target_arch = "bpf")]

@@ -18,13 +18,16 @@ use bytemuck::{Pod, Zeroable};
 use rifo_common::census::Ends;
 use rifo_common::hint::Hint;
 use rifo_common::owner::{Between, Identity, Owner};
+use rifo_common::ruling::Ruling;
 use rifo_common::settings::{Access, Switch};
 use rifo_common::time::Tick;
 
 use crate::intrinsics::{clear, opaque};
 use crate::kernel::{Direct, Memory, Probe, now, number};
 use crate::settings::fixed;
+use crate::sieve::rifo_sift;
 use crate::skb::Skb;
+use crate::{cgroup, rules};
 
 /// By the ends of outgoing packets, and by addresses alone. The loader sets the size.
 #[map(name = "rifo_owners")]
@@ -50,21 +53,23 @@ pub struct Desk {
 #[map(name = "rifo_desk")]
 static DESK: PerCpuArray<Desk> = PerCpuArray::with_max_entries(1, 0);
 
-/// With whom a packet's flow shares, and what its outgoing packets ask for.
+/// With whom a packet's flow shares, and what its rule and its sender make of it.
 #[inline(always)]
-pub fn sharer(skb: Skb, dscp: u32) -> (Identity, Hint) {
-    let fixed = fixed();
+pub fn sharer(skb: Skb, dscp: u32) -> (Identity, Ruling) {
+    let (fixed, none) = (fixed(), Ruling::default());
     // What this host sends by itself is the most common case by far.
     let needless = fixed.ifb.index == 0
         && fixed.tells_owners == Switch::Off
+        && !rules::exist()
         && (fixed.between == Between::Flows
             || fixed.between == Between::Devices && skb.came_in_by() == 0);
     if needless {
-        return (Identity::HOST, hint(dscp));
+        let run = cgroup::run_class(cgroup::rifo_cgroup(skb.raw()));
+        return (Identity::HOST, none.settled(none.hint(hint(dscp), run)));
     }
     // SAFETY: the reference ends with this function.
     let Some(desk) = (unsafe { find(skb, dscp) }) else {
-        return (Identity::HOST, hint(dscp));
+        return (Identity::HOST, none.settled(hint(dscp)));
     };
     let identity = match fixed.between {
         Between::Flows => Identity::HOST,
@@ -74,7 +79,11 @@ pub fn sharer(skb: Skb, dscp: u32) -> (Identity, Hint) {
             identify(skb, desk, false)
         }
     };
-    (identity, Hint::of((desk.owner.hint % 4) as u8))
+    let Owner {
+        ruling, hint, run, ..
+    } = &desk.owner;
+    let hint = ruling.hint(Hint::of(*hint), Hint::of(*run));
+    (identity, ruling.settled(hint))
 }
 
 /// Finds a packet's owner.
@@ -95,7 +104,7 @@ pub unsafe fn find<'a>(skb: Skb, dscp: u32) -> Option<&'a mut Desk> {
 extern "C" fn rifo_find(context: *mut __sk_buff, dscp: u32) -> u64 {
     // SAFETY: only `find` calls this.
     if let Some(desk) = DESK.get_ptr_mut(0).map(|it| unsafe { &mut *it }) {
-        search(Skb::from_raw(context), hint(dscp), desk);
+        search(Skb::from_raw(context), dscp, desk);
     }
     opaque(0) as u64
 }
@@ -106,7 +115,7 @@ fn hint(dscp: u32) -> Hint {
 }
 
 #[inline(always)]
-fn search(skb: Skb, hint: Hint, desk: &mut Desk) {
+fn search(skb: Skb, dscp: u32, desk: &mut Desk) {
     let incoming = fixed().ifb.index != 0;
     clear(&mut desk.ends);
     clear(&mut desk.owner);
@@ -119,29 +128,35 @@ fn search(skb: Skb, hint: Hint, desk: &mut Desk) {
         desk.owner = *known;
     }
     let Desk { ends, owner, .. } = desk;
-    let (known, before) = (owner.found != 0, (owner.identity, owner.hint, owner.port));
-    if incoming && known {
-        return;
-    }
-    // A flowtable sends a connection's later packets past the tracking, and the first ones told us.
-    if incoming || !before_nat(skb, ends, owner) && !known {
-        (owner.address, owner.port) = (ends.source, (ends.ports >> 16) as u16);
-    }
+    let (known, before) = (owner.found != 0, owner.digest());
     let local = !incoming && skb.came_in_by() == 0;
-    desk.key.source = desk.owner.address;
-    desk.owner.identity = if local {
-        Identity::HOST
-    } else {
-        identify(skb, desk, incoming)
-    };
+    if !(incoming && known) {
+        // A flowtable sends a connection's later packets past the tracking, and the first ones told us.
+        if incoming || !before_nat(skb, ends, owner) && !known {
+            (owner.address, owner.port) = (ends.source, (ends.ports >> 16) as u16);
+        }
+        desk.key.source = desk.owner.address;
+        desk.owner.identity = if local {
+            Identity::HOST
+        } else {
+            identify(skb, desk, incoming)
+        };
+    }
     let Desk { ends, owner, .. } = desk;
+    owner.ruling = Ruling::from_word(if rules::exist() && ends.version != 0 {
+        // SAFETY: the pointers come from references.
+        unsafe { rifo_sift(skb.raw(), ends, owner, dscp) }
+    } else {
+        0
+    });
     if !incoming {
-        (owner.hint, owner.found) = (hint as u16, 1);
+        owner.run = cgroup::run_class(cgroup::rifo_cgroup(skb.raw())) as u8;
+        (owner.hint, owner.found) = (hint(dscp) as u8, 1);
         // Downloads take what they do not find for this host's own.
         let is_news = if known {
-            before != (owner.identity, owner.hint, owner.port)
+            before != owner.digest()
         } else {
-            !local || hint != Hint::None
+            !local || owner.hint | owner.run != 0 || owner.ruling.slot != 0
         };
         if is_news {
             let _ = OWNERS.insert(&*ends, &*owner, 0);

@@ -3,6 +3,7 @@
 use aya_ebpf::bindings::__sk_buff;
 use rifo_common::bulk;
 use rifo_common::devices::Devices;
+use rifo_common::flows::standing::Standing;
 use rifo_common::flows::table::{Flow, Waiting};
 use rifo_common::lane::{self, Lane};
 use rifo_common::maps::{Counters, Reason, Shared};
@@ -95,13 +96,16 @@ unsafe extern "C" fn rifo_divide(flow: *mut Flow, devices: *mut Devices, length:
     };
     let bucket = flow.standing().bucket(&mut devices.next_bucket);
     let standing = *flow.standing();
-    let position = devices.enqueue(standing, length, flow.seen);
+    let (queue, position) = devices.enqueue(standing, length, flow.seen);
     if flows::has_own_count(standing) {
         flow.waiting.position = position;
     }
-    let queue = bulk::queue(standing.grade(), standing.seat());
     if fixed().ifb.index != 0 {
-        devices.busiest.cast(queue);
+        // A limit is on what is delivered, so the link bears the toll for its drops.
+        let limited = standing.is(Standing::LIMITED);
+        devices
+            .busiest
+            .cast(if limited { bulk::AHEAD } else { queue });
     }
     Sign::bulk(queue, bucket).0
 }
@@ -148,6 +152,19 @@ fn sign(skb: Skb, mut sign: Sign, (packets, bytes): (u64, u64), counters: &mut C
     if fixed().observe == Switch::On && !oversize {
         sign = Sign::bulk(bulk::FIRST_LONG, skb.hash() % bulk::BUCKETS);
     }
+    leave(skb, sign, counters);
+}
+
+/// Counts a packet that a rule exempts, and sends it past the shaper.
+#[inline(never)]
+pub fn exempt(skb: Skb, counters: &mut Counters) {
+    let (packets, bytes) = skb.size();
+    counters.count(Reason::Control as u32, packets, bytes);
+    leave(skb, Sign::EXEMPT, counters);
+}
+
+#[inline(always)]
+fn leave(skb: Skb, sign: Sign, counters: &mut Counters) {
     skb.set_sign(sign);
     counters.per_cpu().note = Note {
         sign,

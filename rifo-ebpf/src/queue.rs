@@ -139,7 +139,7 @@ pub extern "C" fn rifo_queued(context: *mut __sk_buff, number: u32, otherwise: u
 
 /// Looks a handle up in one chain of the device's table of qdiscs, as the kernel does. 0 if not there.
 #[inline(never)]
-fn find<M: Memory>(dev: usize, chain: u32, handle: u32) -> usize {
+pub fn find<M: Memory>(dev: usize, chain: u32, handle: u32) -> usize {
     struct Walk<M> {
         node: usize,
         handle: u32,

@@ -6,9 +6,9 @@ use rifo_common::flows::standing::Standing;
 use rifo_common::flows::table::Flow;
 use rifo_common::hint::Hint;
 use rifo_common::packet::{Datagram, quic};
+use rifo_common::settings::Source;
 use rifo_common::time::Tick;
 
-use crate::intrinsics::opaque;
 use crate::kernel::{Step, repeat};
 use crate::owner;
 use crate::settings::{fixed, live};
@@ -17,72 +17,79 @@ use crate::skb::Skb;
 /// Lets the other direction know whose a packet's connection is.
 #[inline(always)]
 pub fn tell_owner(skb: Skb, dscp: u8) {
-    rifo_sharer(skb.raw(), dscp.into());
+    // SAFETY: the reference is not used.
+    let _ = unsafe { owner::find(skb, dscp.into()) };
 }
 
-/// Keeps a flow's [`Standing`] and its device's accounts up to date.
+/// Keeps a flow's [`Standing`] and its device's accounts up to date, and asks whose it is if that is due
+/// or `unknown`. Returns its ruling if it has asked, and otherwise 0.
 #[inline(always)]
 pub fn refresh(
     skb: Skb,
-    flow: &mut Flow,
-    devices: &mut Devices,
+    (flow, devices): (&mut Flow, &mut Devices),
     datagram: &Datagram,
     silence: Tick,
-) {
-    let packet = u32::from(datagram.dscp) | u32::from(datagram.tcp) << 8;
+    unknown: bool,
+) -> u32 {
+    let facts = (u32::from(datagram.tcp) * TCP) | (u32::from(unknown) * UNKNOWN);
     // SAFETY: the pointers come from references.
-    unsafe { rifo_stand(skb.raw(), flow, devices, packet, silence) };
+    unsafe {
+        rifo_stand(
+            skb.raw(),
+            flow,
+            devices,
+            u32::from(datagram.dscp) | facts,
+            silence,
+        )
+    }
 }
+
+const TCP: u32 = 1 << 8;
+const UNKNOWN: u32 = 1 << 9;
 
 // These are exported, so that the verifier checks each once. They may then be given null.
 
-/// The hash of a packet's device, with the flow's [`Hint`] above it.
-#[inline(never)]
-#[unsafe(no_mangle)]
-extern "C" fn rifo_sharer(context: *mut __sk_buff, dscp: u32) -> u64 {
-    let (identity, hint) = owner::sharer(Skb::from_raw(context), dscp);
-    (hint as u64) << 32 | u64::from(identity.hash(fixed().flow_key))
-}
-
-/// `packet` is the code point, with a bit above it for TCP.
+/// `packet` is the code point, with [`TCP`] and [`UNKNOWN`] above it.
 ///
 /// # Safety
 ///
 /// The two pointers to our own types are null, or as good as unique references.
 #[inline(never)]
 #[unsafe(no_mangle)]
-#[expect(clippy::cast_possible_truncation, reason = "each cast picks a field")]
 unsafe extern "C" fn rifo_stand(
     context: *mut __sk_buff,
     flow: *mut Flow,
     devices: *mut Devices,
     packet: u32,
     silence: Tick,
-) -> u64 {
+) -> u32 {
     // SAFETY: the caller vouches for them.
     let (Some(flow), Some(devices)) = (unsafe { (flow.as_mut(), devices.as_mut()) }) else {
         return 0;
     };
     let (skb, fixed, now) = (Skb::from_raw(context), fixed(), flow.seen);
-    let (first, new) = (flow.age == 0, flow.is_new());
+    let (first, new, mut found) = (flow.age == 0 || packet & UNKNOWN != 0, flow.is_new(), 0);
     let standing: &mut Standing = flow.standing();
     // A download that was opened from outside has an owner only once that has answered.
     if first || devices::is_stale(now, silence) || new && silence != 0 && fixed.ifb.index != 0 {
-        let found = rifo_sharer(context, packet);
-        standing.set_hint(Hint::of((found >> 32) as u8));
-        let (owner, last) = (found as u32, standing.seat());
-        let kept = devices.has(owner, last);
-        standing.set_seat(if kept {
-            last
+        let (identity, ruling) = owner::sharer(skb, packet);
+        let owner = identity.hash(fixed.flow_key);
+        found = ruling.to_word();
+        let heeded = u8::from(fixed.source == Source::Las);
+        standing.set_hint(Hint::of(ruling.action * heeded));
+        if ruling.limit != 0 {
+            standing.set_limit(u32::from(ruling.limit) - 1);
+        } else if devices.has(owner, standing.seat()) {
+            standing.set_seat(standing.seat());
         } else {
-            seat(devices, owner, now)
-        });
+            standing.set_seat(seat(devices, owner, now));
+        }
     }
-    if new && packet >> 8 == 0 && skb.length() >= quic::PADDED && rifo_is_quic(context) != 0 {
+    if new && packet & TCP == 0 && skb.length() >= quic::PADDED && rifo_is_quic(context) != 0 {
         standing.mark(Standing::QUIC);
     }
     devices.advance(*standing, now, &live().link);
-    opaque(0) as u64
+    found
 }
 
 /// Finds a device's seat, or gives it one.

@@ -116,6 +116,12 @@ codes! {
     HeavyLoss "heavy_loss" false,
     /// A network manager has taken the ifb for downloads for a network card.
     IfbManaged "ifb_managed" false,
+    /// A rule has no effect with the interface's other settings.
+    RuleIdle "rule_idle" false,
+    /// An earlier rule takes every flow that a rule would match.
+    RuleHidden "rule_hidden" false,
+    /// Nothing on this host can match a rule.
+    RuleUnmatched "rule_unmatched" false,
 }
 
 impl Serialize for Code {

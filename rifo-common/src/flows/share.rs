@@ -4,6 +4,7 @@
 use bytemuck::{Pod, Zeroable};
 
 use super::table::Arrival;
+use crate::bulk::LIMITS;
 use crate::time::{IDLE, Tick, elapsed};
 
 /// Rates are in sixteenths of a byte a tick: one of forty flows on a slow link gets only a few bytes.
@@ -32,17 +33,23 @@ pub struct LinkTerms {
     pub guessed: u32,
     /// The bytes that the line adds to each packet.
     pub surcharge: u32,
+    /// The rate of each limit, by its number.
+    pub(crate) limits: [u32; LIMITS as usize],
+}
+
+fn rate_of(bytes_a_second: u64) -> u32 {
+    let rate = u32::try_from(bytes_a_second.saturating_mul(1 << RATE_SHIFT) / 1000);
+    rate.map_or(FASTEST, |it| it.clamp(1, FASTEST))
 }
 
 impl LinkTerms {
     /// A message of 64 KiB, with its headers, or a large frame of video.
-    const LEAST_ALLOWANCE: u32 = 72 << 10;
+    pub(crate) const LEAST_ALLOWANCE: u32 = 72 << 10;
 
     /// For a queue that drains at this rate.
     #[must_use]
     pub fn new(bytes_a_second: u64) -> Self {
-        let rate = u32::try_from(bytes_a_second.saturating_mul(1 << RATE_SHIFT) / 1000);
-        let rate = rate.map_or(FASTEST, |it| it.clamp(1, FASTEST));
+        let rate = rate_of(bytes_a_second);
         let allowance = bytes_in(rate, 20).clamp(Self::LEAST_ALLOWANCE, 8 << 20);
         Self {
             rate,
@@ -50,6 +57,11 @@ impl LinkTerms {
             flood: 2 * allowance + bytes_in(rate, 100).max(allowance),
             ..Self::default()
         }
+    }
+
+    /// Notes the limit with this number.
+    pub fn set_limit(&mut self, number: u32, bytes_a_second: u64) {
+        self.limits[(number % LIMITS) as usize] = rate_of(bytes_a_second).min(self.rate);
     }
 
     /// What a packet takes of the line.
@@ -107,6 +119,12 @@ impl Sums {
     pub fn wasted(&mut self, length: u32) {
         self.light = self.light.wrapping_add(length);
         self.served = self.served.wrapping_add(length);
+    }
+
+    /// Says that the queue is no measure of the link, as when a limit holds packets while that idles.
+    #[inline(always)]
+    pub fn may_have_idled(&mut self) {
+        self.idled = 1;
     }
 
     /// Notes a packet that joined the queue, `alone` if that was empty, so that the link's rate can be measured.

@@ -5,7 +5,7 @@
 use bytemuck::{Pod, Zeroable};
 
 use super::table::Flow;
-use crate::bulk::{BUCKETS, Grade, SEATS};
+use crate::bulk::{self, BACKGROUND, BUCKETS, FIRST_LIMIT, GROUP, Grade, SEATS, URGENT};
 use crate::hint::Hint;
 use crate::time::Tick;
 
@@ -15,7 +15,7 @@ use crate::time::Tick;
 pub struct Standing {
     /// One more than its bucket in the bulk lane's fair queues, or 0 until it needs one.
     bucket: u16,
-    /// Its device's seat.
+    /// Its device's seat, or the number of its limit.
     seat: u8,
     /// The flags below.
     marks: u8,
@@ -39,6 +39,10 @@ impl Standing {
     pub const LONG: u8 = 1 << 5;
     /// It began with QUIC's handshake.
     pub const QUIC: u8 = 1 << 6;
+    /// It is under a limit, and needs no seat.
+    pub const LIMITED: u8 = 1 << 7;
+    /// The bit that the hints of the two classes have.
+    const CLASSED: u8 = Hint::Background as u8 & Hint::Urgent as u8;
 
     /// Whether it has any of these marks.
     #[inline(always)]
@@ -63,14 +67,52 @@ impl Standing {
     /// Notes that.
     #[inline(always)]
     pub fn set_seat(&mut self, seat: u32) {
-        self.seat = seat as u8;
+        (self.seat, self.marks) = (seat as u8, self.marks & !Self::LIMITED);
+    }
+
+    /// Puts it under the limit with this number.
+    #[inline(always)]
+    pub fn set_limit(&mut self, number: u32) {
+        (self.seat, self.marks) = (number as u8, self.marks | Self::LIMITED);
+    }
+
+    /// Whether it waits in a group, and not in its seat's queues.
+    #[inline(always)]
+    #[must_use]
+    pub fn is_grouped(self) -> bool {
+        self.is(Self::LIMITED | Self::CLASSED)
+    }
+
+    /// Whether that group is one which keeps all of it out of the urgent lane.
+    #[inline(always)]
+    #[must_use]
+    pub fn is_apart(self) -> bool {
+        self.is_grouped() && (self.is(Self::LIMITED) || self.hint() == Hint::Background)
+    }
+
+    /// The number of its queue in a divided bulk lane.
+    #[inline(always)]
+    #[must_use]
+    pub fn queue(self) -> u32 {
+        if !self.is_grouped() {
+            return bulk::queue(self.grade(), self.seat());
+        }
+        core::hint::cold_path();
+        let grade = self.grade().in_group();
+        if self.is(Self::LIMITED) {
+            FIRST_LIMIT + GROUP * self.seat() + grade
+        } else if self.hint() == Hint::Urgent {
+            URGENT + grade.min(Grade::Fresh as u32)
+        } else {
+            BACKGROUND + grade
+        }
     }
 
     /// What its outgoing packets ask for.
     #[inline(always)]
     #[must_use]
     pub fn hint(self) -> Hint {
-        Hint::of(self.marks & Self::HINT)
+        Hint::of(self.marks)
     }
 
     /// Notes that.

@@ -116,6 +116,8 @@ impl Favour {
     pub(crate) const CALL: u32 = 32;
     /// Its device has used up its head start, and others are waiting.
     pub(crate) const HELD: u32 = 64;
+    /// It has no part in the link's fair share, and its debt drains at [`Self::rate`] alone.
+    pub(crate) const APART: u32 = 128;
 
     /// As one number.
     #[inline(always)]
@@ -213,7 +215,9 @@ impl Meter<'_> {
     #[inline(always)]
     fn repay(&mut self, favour: Favour, flow: &Flow, packet: &Arrival) -> u32 {
         let (owed, heavy, level) = (flow.debt, flow.heavy != 0, 2 * self.link.allowance);
-        let rate = if heavy {
+        let rate = if favour.has(Favour::APART) {
+            0
+        } else if heavy {
             self.share.heavy_rate
         } else {
             self.light_rate()

@@ -11,6 +11,8 @@ mod manual;
 mod output;
 mod overview;
 mod replay;
+mod rule;
+mod run;
 mod signals;
 mod stats;
 mod status;
@@ -45,6 +47,11 @@ enum Command {
     Stats(stats::Stats),
     /// Remove RIFO and put back what it displaced
     Detach(change::Detach),
+    /// Say what matters: give devices, ports or services a class or a limit
+    #[command(subcommand)]
+    Rule(rule::Rules),
+    /// Run a command whose traffic is urgent or background, as nice does for the CPU
+    Run(run::Run),
     /// Bring many interfaces and a switch to the settings in a TOML file
     Apply(apply::Apply),
     /// Watch how full the link is, how long packets wait, and the heaviest flows
@@ -142,6 +149,8 @@ impl Cli {
             Command::Status(command) => command.run(),
             Command::Stats(command) => command.run(),
             Command::Detach(command) => command.run(),
+            Command::Rule(command) => command.run(),
+            Command::Run(command) => return command.run(),
             Command::Trace(command) => command.run(),
             Command::Replay(command) => command.run(),
             Command::Tofino(command) => command.run(),

@@ -17,6 +17,12 @@ pub fn print(out: &mut impl Write, snapshot: &Snapshot, incoming: bool) -> io::R
     if let Some(sharing) = sharing(snapshot) {
         writeln!(out, "  shared    {sharing}")?;
     }
+    if let (count @ 1.., false) = (snapshot.rules.len(), incoming) {
+        writeln!(
+            out,
+            "  rules     {count}, which `rifo-user rule list {title}` shows"
+        )?;
+    }
     writeln!(out, "  waits     {}", waits(snapshot))?;
     writeln!(out, "  drops     {}", drops(snapshot))
 }

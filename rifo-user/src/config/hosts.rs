@@ -17,7 +17,7 @@ pub fn own_name() -> String {
 }
 
 /// Whether the key's pattern, or one of its list, matches the name with its domain or without.
-fn matches(document: &mut Document<'_>, item: Item<'_>, host: &str) -> bool {
+pub fn matches(document: &mut Document<'_>, item: Item<'_>, host: &str) -> bool {
     if document.version < 3 {
         document.complain(item, "hosts needs `version = 3`");
     }

@@ -7,10 +7,12 @@
 //! ```
 
 mod hosts;
+mod rules;
 mod section;
 
 use std::collections::HashMap;
 use std::io::Read;
+use std::sync::Arc;
 
 use clap::Args;
 use toml::de::{DeTable, DeValue};
@@ -18,13 +20,13 @@ use toml::de::{DeTable, DeValue};
 use self::section::{Document, Item};
 use crate::control::{Request, Roster, Section, Wish};
 use crate::pattern::{self, Pattern};
-use crate::settings::{Options, Rank, Toggle, Tuning};
+use crate::settings::{Options, Rank, Rule, Toggle, Tuning};
 use crate::text::{self, Plain};
 use crate::tofino::{Access, Layout, Remote, Switch, Target};
 use crate::warning::Warning;
 
 /// The newest version of the format. Version 1 has no patterns and no `[default_route]`. Version 3 has
-/// `hosts` and rates that are shares, and there a rate needs a unit.
+/// `hosts`, rules and rates that are shares, and there a rate needs a unit.
 pub const VERSION: u32 = 3;
 const LARGEST_FILE: u64 = 4 << 20;
 
@@ -56,7 +58,7 @@ pub struct Config {
     /// What is valid, but may not be what was meant.
     pub warnings: Vec<Warning>,
     /// By the names of [`Self::interfaces`].
-    options: HashMap<String, Options>,
+    sections: HashMap<String, Section>,
     /// All but the named interfaces.
     others: Roster,
     access: Access,
@@ -77,7 +79,8 @@ impl Defaults {
         Some(Self { options, tuning })
     }
 
-    fn fill(&self, (mut wish, options): Section) -> Section {
+    /// `common` are the rules for all interfaces.
+    fn fill(&self, (mut wish, options, own): Section, common: &Arc<[Rule]>) -> Section {
         if let Some(request) = &mut wish.request {
             request.tuning = request.tuning.over(self.tuning);
         }
@@ -87,7 +90,11 @@ impl Defaults {
             Some(_) => self.options,
             None => self.options.without_line(),
         };
-        (wish, options.over(defaults))
+        (
+            wish,
+            options.over(defaults),
+            Some(rules::join(&own.unwrap_or_default(), common)),
+        )
     }
 }
 
@@ -115,15 +122,22 @@ impl Config {
     /// [`Self::interfaces`], each with the settings that a [`Wish`] has no room for.
     #[must_use]
     pub fn wishes(&self) -> Vec<(Wish, Options)> {
-        let options = |wish: &Wish| self.options.get(&wish.interface).copied();
-        let complete = |wish: &Wish| (wish.clone(), options(wish).unwrap_or_default());
-        self.interfaces.iter().map(complete).collect()
+        self.named().map(|it| (it.0, it.1)).collect()
     }
 
-    /// [`Self::wishes`], and those for patterns and for the default route.
+    fn named(&self) -> impl Iterator<Item = Section> {
+        self.interfaces
+            .iter()
+            .map(|wish| match self.sections.get(&wish.interface) {
+                Some((_, options, rules)) => (wish.clone(), *options, rules.clone()),
+                None => (wish.clone(), Options::default(), None),
+            })
+    }
+
+    /// [`Self::wishes`], and those for patterns and for the default route, each with its rules.
     #[must_use]
     pub fn roster(&self) -> Roster {
-        self.others.clone().with_names(self.wishes())
+        self.others.clone().with_names(self.named().collect())
     }
 
     /// The switch, if [`Self::switch`] has an address.
@@ -167,9 +181,15 @@ impl Config {
 
         let (mut config, mut defaults) = (Self::default(), Defaults::default());
         let (mut for_switch, mut uplink, mut sections) = (None, None, Vec::new());
+        let common = top
+            .get_key_value(rules::RULES)
+            .map(|it| rules::read(&mut document, it, host));
+        let common = common.unwrap_or_default();
+        let interface =
+            |document: &mut Document<'_>, item| interface(document, item, host, &common);
         for item in &top {
             match item.0.get_ref().as_ref() {
-                "version" => {}
+                "version" | rules::RULES => {}
                 "defaults" => {
                     defaults = hosts::choose(&mut document, item, host, Defaults::read)
                         .unwrap_or_default();
@@ -193,6 +213,7 @@ impl Config {
                         "defaults",
                         "interfaces",
                         "default_route",
+                        "rules",
                         "switch",
                     ],
                 ),
@@ -200,15 +221,17 @@ impl Config {
         }
         let mut patterns = Vec::new();
         for (pattern, section) in sections {
-            let (wish, options) = defaults.fill(section);
+            let (wish, options, rules) = defaults.fill(section, &common);
             if let Some(pattern) = pattern {
-                patterns.push((pattern, (wish, options)));
+                patterns.push((pattern, (wish, options, rules)));
             } else {
-                config.options.insert(wish.interface.clone(), options);
+                config
+                    .sections
+                    .insert(wish.interface.clone(), (wish.clone(), options, rules));
                 config.interfaces.push(wish);
             }
         }
-        config.others = Roster::new(uplink.map(|it| defaults.fill(it)), patterns);
+        config.others = Roster::new(uplink.map(|it| defaults.fill(it, &common)), patterns);
         let switch = |document: &mut Document<'_>, item| switch(document, item, defaults.tuning);
         if let Some(it) = for_switch.and_then(|it| hosts::choose(&mut document, it, host, switch)) {
             (config.switch, config.access) = (Some((it.layout, it.tuning)), it.access);
@@ -234,7 +257,12 @@ fn version(top: &DeTable<'_>) -> Result<u32, ConfigError> {
     }
 }
 
-fn interface(document: &mut Document<'_>, item: Item<'_>) -> Option<Section> {
+fn interface(
+    document: &mut Document<'_>,
+    item: Item<'_>,
+    host: &str,
+    common: &Arc<[Rule]>,
+) -> Option<Section> {
     let name: &str = item.0.get_ref();
     let forbidden = |it: char| it.is_whitespace() || "/\0\u{fffd}".contains(it);
     if name.is_empty() || name.contains(forbidden) {
@@ -245,7 +273,17 @@ fn interface(document: &mut Document<'_>, item: Item<'_>) -> Option<Section> {
         document.complain(item, problem);
         return None;
     }
-    let is_table = |(_, value): &Item<'_>| matches!(value.get_ref(), DeValue::Table(_));
+    let own = document.table(item)?.get_key_value(rules::RULES);
+    let own = own.map(|it| (it, rules::read(document, it, host)));
+    if let Some((key, why)) = own
+        .as_ref()
+        .and_then(|it| Some((it.0, Rule::excess(&rules::join(&it.1, common))?)))
+    {
+        document.complain(key, why);
+    }
+    let is_table = |(key, value): &Item<'_>| {
+        key.get_ref() != rules::RULES && matches!(value.get_ref(), DeValue::Table(_))
+    };
     if let Some(inner) = document.table(item)?.iter().find(is_table) {
         let whole = format!("{name}.{}", inner.0.get_ref());
         let problem = format!(
@@ -262,12 +300,12 @@ fn interface(document: &mut Document<'_>, item: Item<'_>) -> Option<Section> {
             options,
         },
         spelt,
-    ) = document.section(item)?;
+    ) = document.section_with(item, &[rules::RULES])?;
     let wish = Wish {
         interface: name.into(),
         request: (enabled != Some(Toggle::Off)).then_some(request),
     };
-    Some((wish, spelt.note_in(options)))
+    Some((wish, spelt.note_in(options), own.map(|it| it.1)))
 }
 
 /// `None` for a plain name, and for a pattern that is wrong, which is noted.

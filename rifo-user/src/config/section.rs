@@ -178,6 +178,15 @@ impl<'a> Document<'a> {
 
     /// `None` if the section has problems, which are noted.
     pub fn section<T: Args>(&mut self, section: Item<'_>) -> Option<(T, Spelt)> {
+        self.section_with(section, &[])
+    }
+
+    /// The same for one that may have further keys, which the caller reads.
+    pub fn section_with<T: Args>(
+        &mut self,
+        section: Item<'_>,
+        further: &[&str],
+    ) -> Option<(T, Spelt)> {
         let mut parser = accept_shares(T::augment_args(
             Command::new("section")
                 .no_binary_name(true)
@@ -187,13 +196,15 @@ impl<'a> Document<'a> {
         let (mut all, before) = (Vec::new(), self.problems.len());
         for item in self.table(section)? {
             let (key, value) = (item.0.get_ref(), item.1.get_ref());
-            if key == HOSTS {
+            if key == HOSTS || further.contains(&&**key) {
                 continue;
             }
             let Some(flag) = parser.get_arguments().find(|flag| is_named(flag, key)) else {
                 self.unknown(
                     item,
-                    (parser.get_arguments().map(|flag| flag.get_id().as_str())).chain([HOSTS]),
+                    (parser.get_arguments().map(|flag| flag.get_id().as_str()))
+                        .chain([HOSTS])
+                        .chain(further.iter().copied()),
                 );
                 continue;
             };

@@ -54,7 +54,7 @@ fn shortfall(
 impl Audit {
     pub fn new(roster: &Roster, survey: &Survey) -> Result<Self> {
         let snapshots = survey.snapshots.iter();
-        let attached: HashMap<_, _> = snapshots.map(|it| (it.link.index, it.choices)).collect();
+        let attached: HashMap<_, _> = snapshots.map(|it| (it.link.index, it)).collect();
         let ((matches, idle), mut audit) = (roster.match_up()?, Self::default());
         audit.unmet.extend(idle.into_iter().map(|it| match it {
             Idle::Absent(name) => (name.clone(), name, "absent"),
@@ -66,8 +66,11 @@ impl Audit {
             match section {
                 None => audit.unmanaged.extend(has.map(|_| link.name)),
                 Some((Claim::Dormant, _)) => {}
-                Some((_, (wish, options))) => {
-                    let reason = shortfall(wish.request, *options, has);
+                Some((_, (wish, options, rules))) => {
+                    let other_rules = (has.zip(rules.as_deref()))
+                        .is_some_and(|(it, rules)| !it.rules.iter().map(|it| &it.rule).eq(rules));
+                    let reason = shortfall(wish.request, *options, has.map(|it| it.choices));
+                    let reason = reason.or(other_rules.then_some("differs"));
                     (audit.unmet).extend(reason.map(|it| (wish.interface.clone(), link.name, it)));
                 }
             }

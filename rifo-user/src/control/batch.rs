@@ -6,8 +6,8 @@ use super::plan::Plan;
 use super::{Applied, Request, Session, commit, download};
 use crate::kernel::netlink::Netlink;
 use crate::kernel::netlink::link::Link;
-use crate::kernel::{ifb, lock, process};
-use crate::settings::Options;
+use crate::kernel::{ifb, lock, process, rules};
+use crate::settings::{Options, Rule};
 use crate::text::Plain;
 use crate::warning::{Code, Warning, texts};
 use crate::{Error, Result};
@@ -58,6 +58,8 @@ pub struct Change {
     pub warnings: Vec<String>,
     /// [`Self::warnings`], each with its code.
     pub notices: Vec<Warning>,
+    /// The name of each rule that is `added`, `changed` or `removed`, after that word.
+    pub rules: Vec<(&'static str, String)>,
 }
 
 impl Change {
@@ -73,6 +75,7 @@ impl Change {
             applied,
             warnings: texts(notices),
             notices: notices.into(),
+            rules: Vec::new(),
         }
     }
 }
@@ -83,6 +86,8 @@ pub(super) struct Target {
     pub link: Link,
     pub wish: Wish,
     pub options: Options,
+    /// `None` keeps those that it has.
+    pub rules: Option<Arc<[Rule]>>,
     /// Whether it is no failure if the interface goes meanwhile.
     pub optional: bool,
 }
@@ -112,10 +117,14 @@ pub(super) struct Step {
 impl Step {
     pub fn new(session: Session, target: &Target) -> Result<Self> {
         let (wish, options) = (&target.wish, target.options);
-        let plan = wish
-            .request
-            .map(|it| Plan::new(&session, &it, options)?.given(options))
-            .transpose()?;
+        let plan = wish.request.map(|it| {
+            let plan = Plan::new(&session, &it, options)?.given(options)?;
+            match &target.rules {
+                Some(rules) => plan.with_rules(&session, rules),
+                None => Ok(plan),
+            }
+        });
+        let plan = plan.transpose()?;
         let effect = match &plan {
             Some(plan)
                 if plan.is_in_force(&session)?
@@ -130,7 +139,14 @@ impl Step {
         };
         let applied = plan.as_ref().map(|it| Applied::new(&it.record, Vec::new()));
         let warnings = plan.as_ref().map_or(&[][..], |it| &it.warnings);
-        let change = Change::new(&wish.interface, effect, applied, warnings);
+        let mut change = Change::new(&wish.interface, effect, applied, warnings);
+        if let Some(plan) = &plan {
+            let before = session
+                .attached
+                .as_ref()
+                .map_or(&[][..], |it| &it.record.rules);
+            change.rules = rules::differences(before, &plan.record.rules);
+        }
         Ok(Self {
             session,
             plan,
@@ -189,27 +205,33 @@ fn naming(interface: &str, error: Error) -> Error {
     }
 }
 
-/// Checks every wish, and then grants them. An interface that is as wished is left alone.
+/// Checks every wish, and then grants them. An interface that is as wished is left alone, and each
+/// keeps its rules.
 ///
 /// # Errors
 ///
 /// As [`super::attach_with`], for any of them. Those that were changed by then are put back.
 pub fn apply_with(wishes: &[(Wish, Options)], mode: Mode) -> Result<Vec<Change>> {
+    let wishes = wishes.iter().map(|it| (it.0.clone(), it.1, None));
     grant(find(&Netlink::open()?, wishes)?, mode)
 }
 
 /// Looks each wish's interface up by its name.
-pub(super) fn find(netlink: &Netlink, wishes: &[(Wish, Options)]) -> Result<Vec<Target>> {
+pub(super) fn find(
+    netlink: &Netlink,
+    wishes: impl Iterator<Item = (Wish, Options, Option<Arc<[Rule]>>)>,
+) -> Result<Vec<Target>> {
     let mut targets = Vec::new();
-    for (wish, options) in wishes {
+    for (wish, options, rules) in wishes {
         // An interface that is not there has no RIFO.
         let optional = wish.request.is_none();
         match netlink.link(&wish.interface) {
             Err(Error::NoInterface(_)) if optional => {}
             link => targets.push(Target {
                 link: link?,
-                wish: wish.clone(),
-                options: *options,
+                wish,
+                options,
+                rules,
                 optional,
             }),
         }

@@ -10,7 +10,7 @@ use super::plan::Plan;
 use super::{Applied, Session, download};
 use crate::kernel::attached::Attached;
 use crate::kernel::bpf::program::{Build, Program, Sorters, Spec};
-use crate::kernel::bpf::{config, maps, migrate};
+use crate::kernel::bpf::{config, maps, migrate, rules};
 use crate::kernel::hook::{Place, Slot};
 use crate::kernel::netlink::qdisc::Node;
 use crate::kernel::queue::Tree;
@@ -93,6 +93,7 @@ pub fn one_way(session: &Session, mut plan: Plan) -> Result<(Record, Vec<Warning
                 ..record.options
             };
             let mut plan = Plan::new(session, &plan.request, options)?;
+            plan.record.rules = record.rules;
             let cause = "this kernel cannot sort packets into two lanes, so there is one";
             (plan.warnings).push(Code::NoLanes.because(cause, "install the module cls_bpf"));
             return one_way(session, plan);
@@ -193,7 +194,9 @@ fn remove_one_way(session: &Session) -> Result<Vec<Warning>> {
 
 /// Loads the program that a record describes, on the maps of the one attached.
 pub fn load(session: &Session, mut record: Record, build: Build) -> Result<(Program, Record)> {
-    let (fixed, live) = config::for_record(&record, &session.link)?;
+    let (mut fixed, live) = config::for_record(&record, &session.link)?;
+    let tables = rules::tables(&record);
+    fixed.rules = tables.index;
 
     let (mut inherit, mut outdated) = (Vec::new(), None);
     if let Some(old) = &session.attached {
@@ -208,6 +211,10 @@ pub fn load(session: &Session, mut record: Record, build: Build) -> Result<(Prog
         outdated = Some(old).filter(|it| same_flows && it.record.format < migrate::FLOWS_SINCE);
         for (map, keep) in [
             (maps::COUNTERS, true),
+            (
+                maps::TALLIES,
+                rules::has_tallies(old) && fixed.rules.count != 0,
+            ),
             (maps::STATE, same_ranks),
             (maps::DEVICES, same_flows && same_seats),
             (maps::FLOWS, same_flows && outdated.is_none()),
@@ -226,9 +233,11 @@ pub fn load(session: &Session, mut record: Record, build: Build) -> Result<(Prog
         build,
         fixed,
         live,
+        stretches: tables.stretches.len().try_into().unwrap_or(u32::MAX),
         inherit: &inherit,
     };
-    let (program, read) = Program::for_qdisc(spec, record.qdisc, record.forced_read)?;
+    let (program, read) = Program::for_qdisc(spec, record.watched(), record.forced_read)?;
+    rules::store(&program, tables, &record, session.attached.as_ref())?;
     if let Some(old) = outdated {
         migrate::flows(&old.record, &old.maps, &program.maps()?)?;
     }
@@ -289,6 +298,7 @@ fn install_shaper(session: &Session, record: &Record, filters: Option<Sorters<'_
             build: Build::Sorters,
             fixed,
             live,
+            stretches: 0,
             inherit: &Vec::from_iter(counters.map(|it| (maps::COUNTERS, it))),
         })?);
     }

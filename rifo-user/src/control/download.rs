@@ -46,7 +46,9 @@ fn plan(downloads: &Session, record: &Record, rate: Rate) -> Result<Plan> {
         download_spelling: None,
         ..record.options
     };
-    Plan::new(downloads, &request, options)
+    let mut plan = Plan::new(downloads, &request, options)?;
+    plan.record.rules.clone_from(&record.rules);
+    Ok(plan)
 }
 
 /// Whether the downloads are as this record would have them.
@@ -86,9 +88,10 @@ pub fn install(session: &Session, record: &Record, rate: Rate) -> Result<Vec<War
         build: Build::Gate,
         fixed,
         live,
+        stretches: 0,
         inherit: &Vec::from_iter(counters.map(|it| (maps::COUNTERS, it))),
     };
-    let (program, _) = Program::for_qdisc(spec, None, record.forced_read)?;
+    let (program, _) = Program::for_qdisc(spec, attached.record.watched(), record.forced_read)?;
     let state = gate::install(netlink, link, &downloads.link, &program)?;
     warnings.extend(fitness::hindrance(link, &state));
     let installed = gate::Installed::find(netlink, link, &downloads.link)?;

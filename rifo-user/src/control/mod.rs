@@ -15,6 +15,8 @@ mod plan;
 mod released;
 mod retune;
 mod roster;
+mod rules;
+mod run;
 mod set;
 
 use std::sync::Arc;
@@ -27,6 +29,8 @@ use self::plan::Plan;
 pub use self::released::{Roll, apply, attach, set};
 pub(crate) use self::roster::Section;
 pub use self::roster::{Roster, Selection};
+pub use self::rules::{add_rule, remove_rule};
+pub use self::run::{has_lanes_anywhere, join_class};
 pub use self::set::{set_and_unset, set_with};
 use crate::kernel::attached::Attached;
 use crate::kernel::bpf::program::Build;

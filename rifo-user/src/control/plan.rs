@@ -6,10 +6,10 @@ use super::{Request, Session, advice};
 use crate::kernel::hook::{self, Place};
 use crate::kernel::queue::Tree;
 use crate::kernel::record::{RELEASE, RateSource, Record, Shaper};
-use crate::kernel::{fitness, gate, ifb, shaper};
+use crate::kernel::{fitness, gate, ifb, rules, shaper};
 use crate::settings::{
     ASSUMED_BITS, Discipline, Download, LaneKinds, Lanes, LinkFacts, Options, Order, Rank, Rate,
-    Read, Settings, Spelling,
+    Read, Rule, Settings, Spelling,
 };
 use crate::text::Plain;
 use crate::warning::{Code, Warning};
@@ -81,13 +81,7 @@ impl Plan {
             warnings.extend(fitness::limit(link.limit, &settings, link.frame));
             warnings.extend(fitness::reading(&underlying, request.qdisc));
         } else if request.rate.is_none() && session.link.up && underlying.watched(None).is_none() {
-            warnings.push(Code::NoQueue.because(
-                format!(
-                    "{} hands every packet on at once, so no queue will form in the lanes",
-                    session.link.shown()
-                ),
-                "add --rate, a little below the real bottleneck",
-            ));
+            warnings.push(fitness::queueless(&session.link));
         }
         // Whoever asks only for downloads means these for them.
         let outgoing = installs || options.download_rate().is_none();
@@ -122,7 +116,9 @@ impl Plan {
             }),
             flow_key: old.map_or_else(random_key, |old| old.record.flow_key),
             start: None,
+            rules: old.map(|it| it.record.rules.clone()).unwrap_or_default(),
         };
+        warnings.extend(fitness::idle_rules(&session.link, &record));
         Ok(Self {
             request: *request,
             record,
@@ -141,6 +137,18 @@ impl Plan {
                     .into(),
             ));
         }
+        Ok(self)
+    }
+
+    /// With these rules in the place of those that the interface has.
+    pub fn with_rules(mut self, session: &Session, rules: &[Rule]) -> Result<Self> {
+        if let Some(why) = Rule::excess(rules) {
+            return Err(Error::Refused(why));
+        }
+        self.record.rules = rules::number(rules, &self.record.rules);
+        self.warnings.retain(|it| it.code != Code::RuleIdle);
+        self.warnings
+            .extend(fitness::idle_rules(&session.link, &self.record));
         Ok(self)
     }
 
@@ -167,10 +175,7 @@ impl Plan {
             && old.strays.is_empty()
             && self.record.rate() == old.record.rate()
             && self.record.is_shaped_by(tree, link)
-            && match self.record.discipline.lanes() {
-                Some(kinds) => shaper::lanes::are_whole(netlink, link, tree, kinds)?,
-                None => shaper::lanes::queues(tree, 0).next().is_none(),
-            })
+            && self.record.has_its_lanes(netlink, link, tree)?)
     }
 
     /// Leaves the program where it is among its neighbours.

@@ -52,7 +52,7 @@ impl<'a> Step<'a> {
             let whole = match record.discipline.lanes() {
                 Some(kinds) => {
                     kinds == shaper::lanes::at_rate(kinds, Some(rate))
-                        && shaper::lanes::are_whole(netlink, link, tree, kinds)?
+                        && record.has_its_lanes(netlink, link, tree)?
                 }
                 None => tree
                     .root()

@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 use std::fmt::{self, Display};
+use std::sync::Arc;
 
 use super::batch::{self, Target};
 use super::{Change, Mode, Wish};
@@ -9,11 +10,12 @@ use crate::Result;
 use crate::kernel::netlink::Netlink;
 use crate::kernel::netlink::link::Link;
 use crate::pattern::Pattern;
-use crate::settings::Options;
+use crate::settings::{Options, Rule};
 use crate::text::Plain;
 
 /// A section of the file. Its wish has the section's name, which may be a pattern.
-pub(crate) type Section = (Wish, Options);
+/// Without a list of rules, an interface keeps those that it has.
+pub(crate) type Section = (Wish, Options, Option<Arc<[Rule]>>);
 
 /// Wishes for interfaces by name, by the default route and by pattern, in that order of precedence.
 #[derive(Clone, Debug, Default)]
@@ -112,7 +114,7 @@ impl Coverage {
         for place in roster.places_of(port) {
             self.named[place] += change;
         }
-        for ((pattern, (wish, _)), count) in roster.patterns.iter().zip(&mut self.patterns) {
+        for ((pattern, (wish, ..)), count) in roster.patterns.iter().zip(&mut self.patterns) {
             let counts = port.is_open() && (port.carrier || wish.request.is_none());
             *count += change * i32::from(counts && pattern.matches(&port.name));
         }
@@ -120,11 +122,11 @@ impl Coverage {
 
     pub fn idle(&self, roster: &Roster, has_route: bool) -> Vec<Idle> {
         let named = roster.named.iter().zip(&self.named);
-        let named = named.filter(|((wish, _), count)| **count == 0 && wish.request.is_some());
+        let named = named.filter(|((wish, ..), count)| **count == 0 && wish.request.is_some());
         let patterns = (roster.patterns.iter().zip(&self.patterns)).filter(|it| *it.1 == 0);
-        (named.map(|((wish, _), _)| Idle::Absent(wish.interface.clone())))
+        (named.map(|((wish, ..), _)| Idle::Absent(wish.interface.clone())))
             .chain((roster.follows_route() && !has_route).then_some(Idle::NoRoute))
-            .chain(patterns.map(|((_, (wish, _)), _)| Idle::NoMatch(wish.interface.clone())))
+            .chain(patterns.map(|((_, (wish, ..)), _)| Idle::NoMatch(wish.interface.clone())))
             .collect()
     }
 }
@@ -142,14 +144,14 @@ pub struct Selection {
 }
 
 impl Selection {
-    /// As [`super::apply_with`]. An interface that a pattern or the route has chosen is followed if it
+    /// As [`super::apply_with`], and it also makes the rules those of the file. An interface that a pattern or the route has chosen is followed if it
     /// is renamed meanwhile, and passed over if it goes.
     ///
     /// # Errors
     ///
     /// As [`super::apply_with`].
     pub fn apply(self, mode: Mode) -> Result<Vec<Change>> {
-        let mut targets = batch::find(&Netlink::open()?, &self.named)?;
+        let mut targets = batch::find(&Netlink::open()?, self.named.into_iter())?;
         targets.extend(self.chosen);
         batch::grant(targets, mode)
     }
@@ -242,7 +244,7 @@ impl Roster {
     pub fn select(&self) -> Result<Selection> {
         let (matches, idle) = self.match_up()?;
         let chosen = matches.into_iter().filter_map(|(link, section)| {
-            let (Claim::Route | Claim::Pattern, (wish, options)) = section? else {
+            let (Claim::Route | Claim::Pattern, (wish, options, rules)) = section? else {
                 return None;
             };
             let (interface, request) = (link.name.clone(), wish.request);
@@ -250,6 +252,7 @@ impl Roster {
                 link,
                 wish: Wish { interface, request },
                 options: *options,
+                rules: rules.clone(),
                 optional: true,
             })
         });
@@ -258,7 +261,12 @@ impl Roster {
         // A name that is missing is an error of `apply`.
         let idle = idle.iter().filter(|it| !matches!(it, Idle::Absent(_)));
         Ok(Selection {
-            wishes: self.named.iter().cloned().chain(wishes).collect(),
+            wishes: self
+                .named
+                .iter()
+                .map(|it| (it.0.clone(), it.1))
+                .chain(wishes)
+                .collect(),
             idle: idle.map(Idle::to_string).collect(),
             named: self.named.clone(),
             chosen,

@@ -103,13 +103,17 @@ fn replan(
     Ok(plan)
 }
 
-/// Works the defaults out again, and puts back our qdiscs if they are gone.
-pub(super) fn mend(session: &Session) -> Result<Applied> {
+/// The settings that are in force, with the defaults worked out again.
+pub(super) fn as_it_is(session: &Session) -> Result<Plan> {
     let record = &session.require_attached()?.record;
     let options = Options {
         order: None,
         ..record.options
     };
-    let plan = replan(session, (&Tuning::default(), record.rate(), options), &[])?;
-    commit::apply(session, plan)
+    replan(session, (&Tuning::default(), record.rate(), options), &[])
+}
+
+/// Works the defaults out again, and puts back our qdiscs if they are gone.
+pub(super) fn mend(session: &Session) -> Result<Applied> {
+    commit::apply(session, as_it_is(session)?)
 }

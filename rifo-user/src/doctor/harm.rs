@@ -71,7 +71,9 @@ impl History {
         (self.flows, self.counts) = (Vec::new(), 0);
     }
 
-    pub fn add(&mut self, flows: Vec<Flow>, seconds: f64, incoming: bool) {
+    pub fn add(&mut self, mut flows: Vec<Flow>, seconds: f64, incoming: bool) {
+        self.devices = Device::all(&flows);
+        flows.retain(|it| !it.aside);
         if self.counts == 0 {
             let start = |flow: &Flow| Lasting {
                 latest: flow.clone(),
@@ -97,7 +99,6 @@ impl History {
         *packets += tcp().map(|it| it.packets_per_second * seconds).sum::<f64>();
         *drops += tcp().map(|it| it.drops_per_second * seconds).sum::<f64>();
         *count = count.max(tcp().count() as f64);
-        self.devices = Device::all(&flows);
         let mut flows: HashMap<_, _> = flows.into_iter().map(|it| (it.ends, it)).collect();
         self.flows.retain_mut(|it| {
             let Some(flow) = flows.remove(&it.latest.ends) else {
@@ -184,8 +185,8 @@ impl Evidence<'_> {
         let remedy = match config.rank {
             Rank::Las | Rank::Stfq if !config.spare => format!("run {}", self.set("--spare on")),
             Rank::Las if config.graded => {
-                "it sends more than an unmarked call may; if it is one, have it marked EF or AF41, \
-                 or lower its rate"
+                "it sends more than an unmarked call may; if it is one, give it a rule with --class urgent, \
+                 have it marked EF or AF41, or lower its rate"
                     .into()
             }
             Rank::Las | Rank::Stfq => format!(

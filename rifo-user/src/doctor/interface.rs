@@ -87,6 +87,7 @@ impl Patient {
                     "rifo",
                     format!("attached, {}", it.state.name()),
                 ));
+                findings.extend(super::rules::examine(netlink, &it));
                 let (mut unranked, lately) = (None, ranks(netlink, &it));
                 for notice in it.notices {
                     match notice.code {

@@ -4,6 +4,7 @@ mod harm;
 mod host;
 mod interface;
 mod patient;
+mod rules;
 
 use std::sync::atomic::AtomicBool;
 use std::time::Duration;

@@ -3,7 +3,7 @@
 use rifo_common::maps::{Outcome, Reason};
 
 use super::page::{Metric, Page, Samples, Value};
-use crate::snapshot::{Condition, Download, Lane, Snapshot, Survey};
+use crate::snapshot::{Condition, Download, Lane, Seen, Snapshot, Survey};
 
 #[rustfmt::skip]
 const METRICS: &[Metric<Snapshot>] = &[
@@ -38,6 +38,9 @@ const METRICS: &[Metric<Snapshot>] = &[
     ("rifo_notice", "1 for each of those warnings, by its code.", notices),
     ("rifo_working", "0 if RIFO is attached but not doing its job.", |it, out| out.add(&[], it.working)),
     ("rifo_impossible_length_packets_total", "Packets passed because the queue's length could not be true.", |it, out| out.add(&[], it.impossible_lengths)),
+    ("rifo_rule_packets_total", "Packets that each of the operator's rules has matched.", |it, out| rules(it, out, |seen| seen.packets)),
+    ("rifo_rule_bytes_total", "Bytes that each of the operator's rules has matched.", |it, out| rules(it, out, |seen| seen.bytes)),
+    ("rifo_rule_dropped_packets_total", "Packets of each rule that RIFO or its limit dropped.", |it, out| rules(it, out, |seen| seen.drops)),
 ];
 
 /// Each of [`METRICS`] is there for downloads too, with this in the place of `rifo_`.
@@ -64,6 +67,12 @@ fn outcomes(counts: [(&str, u64); 4], out: &mut Samples<'_>) {
 fn lanes(snapshot: &Snapshot, out: &mut Samples<'_>, value: fn(&Lane) -> u64) {
     for lane in &snapshot.lanes {
         out.add(&[("lane", lane.name)], value(lane));
+    }
+}
+
+fn rules(snapshot: &Snapshot, out: &mut Samples<'_>, value: fn(Seen) -> u64) {
+    for it in &snapshot.rules {
+        out.add(&[("rule", &it.rule.name)], value(it.seen));
     }
 }
 

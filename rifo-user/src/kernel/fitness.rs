@@ -6,8 +6,9 @@ use rifo_common::queue::COUNTERS_A_STEP;
 use crate::kernel::netlink::link::Link;
 use crate::kernel::netlink::qdisc::Node;
 use crate::kernel::queue::Tree;
+use crate::kernel::record::Record;
 use crate::kernel::shaper;
-use crate::settings::{Buffer, Handle, Settings};
+use crate::settings::{Buffer, Handle, Rule, Settings};
 use crate::text::Plain;
 use crate::warning::{Code, Warning};
 
@@ -163,4 +164,53 @@ pub fn displacing(tree: &Tree, shaped: bool) -> Vec<Warning> {
         )
     });
     lock.into_iter().chain(pacing).collect()
+}
+
+/// Why a rule, or a part of it, has no effect with these settings.
+pub fn idle_rule(link: &Link, record: &Record, rule: &Rule) -> Option<Warning> {
+    let (out, down) = (record.reach(), record.rules_reach_downloads());
+    let shaped = [record.rate(), record.download()].map(|it| it.is_some());
+    let (what, missing) = if rule.limit.is_some() && !out.rates {
+        ("the limit of ", (!shaped[0]).then_some("--rate"))
+    } else if rule.download_limit.is_some() && !down {
+        (
+            "the download limit of ",
+            (!shaped[1]).then_some("--download"),
+        )
+    } else if !(down || out.rates || out.classes && !rule.exempt) {
+        ("", (shaped == [false; 2]).then_some("--rate"))
+    } else {
+        return None;
+    };
+    let (name, cause) = (
+        link.shown(),
+        format!("{what}the rule '{}' has no effect", Plain(&rule.name)),
+    );
+    Some(match missing {
+        Some(flag) => Code::RuleIdle.because(
+            format!("{cause} without {flag}"),
+            format!("run `rifo-user set {name} {flag} RATE`, a little below the line's rate"),
+        ),
+        None => Code::RuleIdle.because(
+            format!("{cause}, since rules need the ranks of las and two lanes"),
+            format!("run `rifo-user set {name} --rank las --download-rank las --lanes 2`"),
+        ),
+    })
+}
+
+/// The first of those. An ifb's rules are spoken of with its interface's.
+pub fn idle_rules(link: &Link, record: &Record) -> Option<Warning> {
+    let mut rules = record
+        .plain_rules()
+        .filter(|_| record.downloads_of.is_none());
+    rules.find_map(|it| idle_rule(link, record, it))
+}
+
+/// For lanes without a shaper, on a device that has never had a queue.
+pub fn queueless(link: &Link) -> Warning {
+    let cause = format!(
+        "{} hands every packet on at once, so no queue will form in the lanes",
+        link.shown()
+    );
+    Code::NoQueue.because(cause, "add --rate, a little below the real bottleneck")
 }

@@ -3,6 +3,7 @@
 pub mod attached;
 pub mod bpf;
 pub mod census;
+pub mod cgroup;
 pub mod fitness;
 pub mod gate;
 pub mod hook;
@@ -13,4 +14,5 @@ pub mod privileges;
 pub mod process;
 pub mod queue;
 pub mod record;
+pub mod rules;
 pub mod shaper;

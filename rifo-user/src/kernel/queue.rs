@@ -10,7 +10,7 @@ use crate::Result;
 use crate::kernel::netlink::link::Link;
 use crate::kernel::netlink::qdisc::{INGRESS, Node, ROOT};
 use crate::kernel::netlink::{Netlink, attribute, u32_at, u32_attribute, u64_attribute};
-use crate::kernel::shaper::Filter;
+use crate::kernel::shaper::{self, Filter, bypass, limits};
 use crate::settings::{Buffer, Handle, Rate};
 
 const MAJOR: u32 = 0xffff_0000;
@@ -23,6 +23,9 @@ pub struct Tree {
     /// Read only when the qdiscs are to be displaced.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub filters: Vec<Filter>,
+    /// Whether our [way past the shaper](bypass) is there.
+    #[serde(skip)]
+    pub bypass: bool,
 }
 
 impl Tree {
@@ -64,6 +67,7 @@ impl Tree {
             ..Self::default()
         };
         tree.prune();
+        bypass::hide(&mut tree);
         tree
     }
 
@@ -166,6 +170,8 @@ impl Tree {
     /// the kernel starts to drop.
     pub fn limit(&self, qdisc: &Node, link: &Link) -> Option<Buffer> {
         self.children(qdisc)
+            // An operator's limit is meant to drop sooner.
+            .filter(|child| !(shaper::is_installed(self) && limits::is_queue(child)))
             .filter_map(|child| self.limit(child, link))
             .chain(own_limit(qdisc, link))
             .min_by_key(|limit| limit.bytes(link.frame()))

@@ -12,12 +12,14 @@ use serde::{Deserialize, Serialize};
 
 use crate::error::During;
 use crate::kernel::bpf::program::Sorters;
+use crate::kernel::netlink::Netlink;
 use crate::kernel::netlink::link::Link;
 use crate::kernel::queue::Tree;
+use crate::kernel::rules::{Limit, Numbered, Reach};
 use crate::kernel::shaper::{self, Bucket, Design};
 use crate::settings::{
-    Between, Buffer, Discipline, Download, Handle, Hook, Lanes, Line, LinkFacts, Options, Rank,
-    Rate, Read, Settings, Share, Spelling, Tuning,
+    Between, Buffer, Discipline, Download, Handle, Hook, Lanes, Line, LinkFacts, MOST_RULES,
+    Options, Rank, Rate, Read, Rule, Settings, Share, Spelling, Tuning,
 };
 use crate::{Error, Result};
 
@@ -57,6 +59,9 @@ pub struct Record {
     /// What had gone by when the program was loaded, since the counters are older than it.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub start: Option<Totals>,
+    /// The operator's rules, in their order. An ifb has those of its interface.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub rules: Vec<Numbered>,
 }
 
 /// What the operator chose, as a section of a file would say it.
@@ -184,14 +189,64 @@ impl Record {
         (both.into_iter()).filter_map(|(flag, rate, spelling)| Some((flag, rate?, spelling?)))
     }
 
-    /// Whether downloads are ranked or shared by what only outgoing packets show.
-    pub fn downloads_need_owners(&self) -> bool {
+    /// The ranks of downloads, if those wait in two lanes.
+    fn download_lanes(&self) -> Option<Rank> {
         let tuning = self.options.for_downloads(self.tuning);
-        let rank = tuning.rank.unwrap_or_default();
         let lanes =
             (self.options.lanes).map_or(!self.options.is_papers(&tuning), |it| it == Lanes::Two);
-        let asks = rank == Rank::Las || self.options.between(rank) != Between::Flows;
-        self.download().is_some() && lanes && asks
+        (self.download().is_some() && lanes).then(|| tuning.rank.unwrap_or_default())
+    }
+
+    /// Whether downloads are ranked or shared by what only outgoing packets show.
+    pub fn downloads_need_owners(&self) -> bool {
+        (self.download_lanes())
+            .is_some_and(|it| it == Rank::Las || self.options.between(it) != Between::Flows)
+    }
+
+    /// Whether rules act on the downloads of its interface.
+    pub fn rules_reach_downloads(&self) -> bool {
+        self.download_lanes() == Some(Rank::Las)
+    }
+
+    /// What rules can do in its own direction.
+    pub fn reach(&self) -> Reach {
+        let divided = self.discipline.lanes().and_then(|it| it.divided);
+        let classes = divided.is_some_and(|it| it.graded);
+        Reach {
+            downloads: self.downloads_of.is_some(),
+            classes,
+            rates: classes && self.rate().is_some(),
+        }
+    }
+
+    pub fn plain_rules(&self) -> impl Iterator<Item = &Rule> {
+        self.rules.iter().map(|it| &it.rule)
+    }
+
+    pub fn limits(&self) -> impl Iterator<Item = Limit> {
+        self.rules.iter().filter_map(|it| it.limit(self.reach()))
+    }
+
+    /// Whether some packets go past its shaper.
+    pub fn has_bypass(&self) -> bool {
+        self.reach().rates && self.plain_rules().any(|it| it.exempt)
+    }
+
+    /// The qdisc that the program reads, unless that is the root.
+    pub fn watched(&self) -> Option<Handle> {
+        self.qdisc
+            .or(self.has_bypass().then_some(Handle(shaper::HANDLE)))
+    }
+
+    /// Whether this tree has the lanes that were asked for, with all that the rules add to them.
+    pub fn has_its_lanes(&self, netlink: &Netlink, link: &Link, tree: &Tree) -> Result<bool> {
+        let Some(kinds) = self.discipline.lanes() else {
+            return Ok(shaper::lanes::queues(tree, 0).next().is_none());
+        };
+        let design = self.design(link, false, None);
+        Ok(shaper::lanes::are_whole(netlink, link, tree, kinds)?
+            && shaper::bypass::is_as_wished(netlink, link, tree, design.bypass)?
+            && shaper::limits::are_whole(netlink, link, tree, &design)?)
     }
 
     /// What the shaper counts. Without one, the line's settings are only for downloads.
@@ -223,6 +278,7 @@ impl Record {
         self.tuning == owner.options.for_downloads(owner.tuning)
             && shared(self.options) == shared(owner.options)
             && lanes
+            && self.rules == owner.rules
     }
 
     /// The qdiscs that it asks for. A rate is `followed` if it changes all the time.
@@ -247,6 +303,8 @@ impl Record {
             limit: shaper::limit_above(self.settings.buffer.bytes(self.link.frame)),
             lanes,
             filters,
+            limits: self.limits().collect(),
+            bypass: self.has_bypass(),
         }
     }
 
@@ -286,6 +344,7 @@ impl Record {
             )));
         }
         let mut record: Self = serde_json::from_slice(bytes).during(ACTION)?;
+        record.rules.truncate(MOST_RULES);
         if let Some(shaper) = &mut record.shaper {
             shaper.displaced.prune();
         }

@@ -18,7 +18,7 @@ use nix::sched::{CloneFlags, setns, unshare};
 use crate::error::During;
 use crate::kernel::netlink::Netlink;
 use crate::kernel::shaper;
-use crate::settings::{Line, Rate};
+use crate::settings::Rate;
 use crate::{Error, Result};
 
 /// A network namespace.
@@ -179,13 +179,8 @@ impl Host {
         let netlink = self.run(Netlink::open)?;
         let link = netlink.link(name)?;
         let design = shaper::Design {
-            rate,
-            line: Line::default(),
             bucket: Some(shaper::Bucket::plain(rate, link.frame())),
-            limit: u64::from(packets) * u64::from(link.frame()),
-            split: false,
-            lanes: None,
-            filters: None,
+            ..shaper::Design::plain(rate, u64::from(packets) * u64::from(link.frame()))
         };
         shaper::install(&netlink, &link, &design)
     }

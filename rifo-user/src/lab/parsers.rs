@@ -16,7 +16,7 @@ use crate::kernel::record::Record;
 use crate::kernel::shaper::{self, Filter};
 use crate::kernel::{bpf, netlink};
 use crate::pattern::Pattern;
-use crate::settings::{Buffer, Download, Handle, Rank, Rate, Share};
+use crate::settings::{Buffer, Download, Handle, Rank, Rate, Share, matches};
 
 /// It panics only if it has found a fault.
 pub type Parser = fn(&[u8]);
@@ -97,6 +97,7 @@ fn record(bytes: &[u8]) {
     let again = record.encode().and_then(|it| Record::decode(&it));
     assert_eq!(again.ok().as_ref(), Some(&record));
     black_box(bpf::config::for_record(&record, &link).is_ok());
+    black_box(bpf::rules::tables(&record));
     black_box((record.options).resolve(record.tuning, &record.link, record.discipline));
     black_box(
         record
@@ -123,6 +124,14 @@ fn units(bytes: &[u8]) {
     survives::<Share>(text);
     survives::<Handle>(text);
     survives::<Rank>(text);
+    survives::<matches::Device>(text);
+    survives::<matches::Prefix>(text);
+    survives::<matches::Ports>(text);
+    survives::<matches::Protocol>(text);
+    survives::<matches::CodePoint>(text);
+    survives::<matches::Mark>(text);
+    survives::<matches::Service>(text);
+    survives::<matches::Cgroup>(text);
     black_box((
         Rate::doubt(text),
         text.parse().map(|it: Share| it.of(u32::MAX)).ok(),

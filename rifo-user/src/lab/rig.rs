@@ -59,6 +59,7 @@ fn spec(build: Build, settings: &Settings) -> Result<Spec<'static>> {
         build,
         fixed,
         live,
+        stretches: 0,
         inherit: &[],
     })
 }

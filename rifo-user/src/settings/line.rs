@@ -79,6 +79,11 @@ pub(crate) struct Line {
 }
 
 impl Line {
+    /// The bytes by which a packet is to count as shorter, which a rate cannot express.
+    pub fn shrinkage(self) -> u16 {
+        self.extra.min(0).unsigned_abs()
+    }
+
     /// Whether a buffer of several packets costs other than one packet of their total length.
     pub fn counts_packets(self) -> bool {
         self.extra != 0 || self.mpu != 0 || self.layer == LinkLayer::Atm

@@ -22,7 +22,9 @@ macro_rules! stored_as_text {
 mod choices;
 mod defaults;
 mod line;
+pub mod matches;
 mod options;
+mod rule;
 mod spelling;
 mod units;
 mod unset;
@@ -35,6 +37,7 @@ pub(crate) use line::Line;
 pub use line::{Download, LinkLayer};
 pub use options::{Between, Lanes, Options, Order};
 pub(crate) use options::{Discipline, Divided, LaneKinds};
+pub use rule::{Class, MOST_LIMITS, MOST_RULES, Rule};
 use serde::{Deserialize, Serialize};
 pub(crate) use spelling::{ASSUMED_BITS, Spelling};
 #[doc(hidden)]

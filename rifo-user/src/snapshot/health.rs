@@ -86,6 +86,7 @@ impl Case<'_> {
             fit,
             self.neighbours(),
             self.strays(),
+            fitness::idle_rules(link, record),
             unranked(self.traffic, record.settings.rank).filter(|_| record.qdisc.is_none()),
         ];
         let doubts = (record.spellings()).filter_map(|(flag, rate, it)| it.doubt(flag, rate));
@@ -163,13 +164,13 @@ impl Case<'_> {
 
     fn lanes(&self) -> Result<Option<Warning>> {
         let (record, installed) = (&self.attached.record, shaper::is_installed(self.tree));
-        let Some(kinds) = record.discipline.lanes() else {
+        if record.discipline.lanes().is_none() {
             return Ok(None);
-        };
+        }
         let code = match record.rate() {
             Some(_) if !installed => return Ok(None),
             None if !installed => Code::ShaperMissing,
-            _ if shaper::lanes::are_whole(self.netlink, self.link, self.tree, kinds)? => {
+            _ if record.has_its_lanes(self.netlink, self.link, self.tree)? => {
                 return Ok(None);
             }
             _ => Code::LanesBroken,

@@ -7,6 +7,7 @@ mod health;
 mod lanes;
 mod profile;
 mod rates;
+mod rules;
 
 use std::collections::BTreeMap;
 
@@ -20,6 +21,7 @@ pub(crate) use self::health::unranked;
 pub use self::lanes::Lane;
 pub use self::profile::{Band, Fill};
 pub use self::rates::{BandRates, LaneRates, Rates};
+pub use self::rules::{RuleCount, Seen};
 use crate::kernel::attached::Attached;
 use crate::kernel::netlink::Netlink;
 use crate::kernel::netlink::link::Link;
@@ -75,6 +77,8 @@ pub struct Snapshot {
     pub contended: u64,
     /// Packets that passed because the queue's length could not be true.
     pub impossible_lengths: u64,
+    /// The operator's rules, in their order.
+    pub rules: Vec<RuleCount>,
     /// What comes in, if that is scheduled too. Every other figure is of what goes out.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub download: Option<Box<Download>>,
@@ -472,6 +476,7 @@ impl Snapshot {
             highest_admitted: registers.highest_admitted(length, &rule),
             contended: tally(CONTENDED).packets,
             impossible_lengths: tally(IMPOSSIBLE).packets,
+            rules: RuleCount::all(attached, tree)?,
             download: None,
             settings,
             choices: record.choices(),

@@ -1,12 +1,12 @@
 //! What each device sends or receives: the sum of its flows.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeSet, HashMap};
 use std::net::IpAddr;
 
 use rifo_common::owner::Identity;
 use serde::Serialize;
 
-use super::Flow;
+use super::{Flow, Group};
 
 /// The name of the device that is this host itself.
 pub const HOST: &str = "host";
@@ -46,27 +46,28 @@ pub(super) fn name(identity: Identity, address: IpAddr) -> String {
 impl Device {
     /// Those of these flows, the heaviest first.
     pub(crate) fn all(flows: &[Flow]) -> Vec<Self> {
-        let mut devices = BTreeMap::<_, Self>::new();
+        let mut ends = HashMap::<_, (Identity, BTreeSet<IpAddr>)>::new();
         for flow in flows {
-            let Some(name) = &flow.device else { continue };
-            let device = devices.entry(name).or_insert_with(|| Self {
-                name: name.clone(),
-                hardware: hardware(flow.identity),
-                ..Self::default()
-            });
-            device.addresses.extend(flow.device_address);
-            device.bits_per_second += flow.bits_per_second;
-            device.offered_bits_per_second += flow.offered_bits_per_second;
-            device.drops_per_second += flow.drops_per_second;
-            device.flows += 1;
+            let entry = ends.entry(flow.device.as_deref()).or_default();
+            entry.0 = flow.identity;
+            entry.1.extend(flow.device_address);
         }
-        let mut devices: Vec<_> = devices.into_values().collect();
-        for device in &mut devices {
-            device.addresses.sort_unstable();
-            device.addresses.dedup();
-        }
-        devices.sort_by(|a, b| b.bits_per_second.total_cmp(&a.bits_per_second));
-        devices
+        let device = |sum: Group| {
+            let (identity, addresses) = ends.get(&Some(&*sum.name)).cloned().unwrap_or_default();
+            Self {
+                hardware: hardware(identity),
+                addresses: addresses.into_iter().collect(),
+                name: sum.name,
+                bits_per_second: sum.bits_per_second,
+                offered_bits_per_second: sum.offered_bits_per_second,
+                drops_per_second: sum.drops_per_second,
+                flows: sum.flows,
+            }
+        };
+        Group::all(flows, |it| it.device.as_deref())
+            .into_iter()
+            .map(device)
+            .collect()
     }
 
     /// Its first address, and its name if that says more.

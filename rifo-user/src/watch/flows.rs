@@ -3,14 +3,17 @@
 //! The plain program knows a flow only by its hash. So a watcher swaps in the build that `trace`
 //! uses, which also counts flows by their addresses, and swaps it out again.
 
+use std::collections::HashMap;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::time::Instant;
 
 use rifo_common::census::{Ends, Entry};
 use rifo_common::owner::Identity;
+use rifo_common::ruling::Ruling;
 use serde::Serialize;
 
 use super::devices;
+use super::services::Services;
 use crate::kernel::attached::Attached;
 use crate::kernel::bpf::maps::CENSUS;
 use crate::kernel::bpf::program::Build;
@@ -40,6 +43,10 @@ pub struct Flow {
     pub device_address: Option<IpAddr>,
     /// Its port before NAT.
     pub device_port: Option<u16>,
+    /// The name of the rule that holds for it.
+    pub rule: Option<String>,
+    /// The service or the container of this host that it belongs to, if that is known.
+    pub service: Option<String>,
     /// What got through.
     pub bits_per_second: f64,
     /// What was sent, drops included.
@@ -59,6 +66,9 @@ pub struct Flow {
     pub(crate) ends: Ends,
     #[serde(skip)]
     pub(crate) identity: Identity,
+    /// Whether a limit or an exemption makes its fate say nothing of the link.
+    #[serde(skip)]
+    pub(crate) aside: bool,
     /// Whether the device is the receiver.
     #[serde(skip)]
     incoming: bool,
@@ -75,6 +85,8 @@ impl Flow {
         seconds: f64,
         (lanes, incoming): (u8, bool),
     ) -> Self {
+        let ruling = entry.owner.ruling;
+        let exempt = ruling.action & Ruling::EXEMPT != 0;
         let address = |[upper, lower]: [u64; 2]| match ends.version {
             4 => Some(Ipv4Addr::from(u32::try_from(lower).ok()?).into()),
             6 => Some(Ipv6Addr::from(u128::from(upper) << 64 | u128::from(lower)).into()),
@@ -95,6 +107,9 @@ impl Flow {
             device: inside.map(|it| devices::name(identity, it)),
             device_address: inside,
             device_port: port(entry.owner.port.into()),
+            rule: None,
+            service: None,
+            aside: exempt || ruling.limit != 0,
             identity,
             incoming,
             protocol: match (ends.version, ends.protocol) {
@@ -116,7 +131,7 @@ impl Flow {
             packets_per_second: packets,
             drops_per_second: packets * (dropped as f64 / entry.bytes as f64),
             rank: rank.try_into().ok(),
-            lane: (lanes > 1).then_some(if urgent { "urgent" } else { "bulk" }),
+            lane: (lanes > 1 && !exempt).then_some(if urgent { "urgent" } else { "bulk" }),
             excess_seconds: entry.excess as f64 / 1e6,
             ends,
             samples: entry.samples,
@@ -148,6 +163,9 @@ pub struct Census {
     lanes: u8,
     attached: Attached,
     table: Table,
+    /// The names of the rules, by their slots.
+    rules: HashMap<u16, String>,
+    services: Services,
     /// `None` on a kernel without the tracepoint.
     drops: Option<DropCounter>,
     taken: Instant,
@@ -162,6 +180,10 @@ impl Census {
         let drops = DropCounter::start(&snapshot.link).ok();
         let mut census = Self {
             table: Table::of(&attached)?,
+            rules: (attached.record.rules.iter())
+                .map(|it| (it.slot, it.rule.name.clone()))
+                .collect(),
+            services: Services::default(),
             interface,
             incoming,
             lanes: snapshot.config.lanes,
@@ -189,10 +211,15 @@ impl Census {
         let then = std::mem::replace(&mut self.taken, Instant::now());
         let seconds = (self.taken - then).as_secs_f64();
         let lost = self.drops.as_mut().map(|it| it.table.growth());
-        let flow = |(ends, entry)| {
+        let flow = |(ends, entry): (Ends, Entry)| {
             let lost = lost.as_ref().and_then(|it| it.get(&ends));
             let lost = lost.map_or(0, |it| it.dropped_bytes);
-            Flow::new(ends, entry, lost, seconds, (self.lanes, self.incoming))
+            let flow = Flow::new(ends, entry, lost, seconds, (self.lanes, self.incoming));
+            Flow {
+                rule: self.rules.get(&entry.owner.ruling.slot).cloned(),
+                service: self.services.name(entry.cgroup, flow.device_address),
+                ..flow
+            }
         };
         let active = self.table.growth().into_iter().filter(|it| it.1.bytes > 0);
         let mut flows: Vec<_> = active.map(flow).collect();

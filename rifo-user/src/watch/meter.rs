@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use crate::kernel::netlink::link::Link;
 use crate::kernel::netlink::qdisc::{Node, Qdiscs};
 use crate::kernel::queue::Tree;
-use crate::kernel::shaper::lanes;
+use crate::kernel::shaper::{lanes, limits};
 use crate::settings::Handle;
 
 /// Less than this many bits a second is chatter, which is not worth a count of flows and says nothing
@@ -178,8 +178,18 @@ impl Meter {
         if (before.iter().zip(&readings)).any(|(was, is)| is.bytes < was.bytes) {
             return;
         }
-        let (seconds, backlog) = ((now - then).as_secs_f64(), readings[0].backlog);
-        let stands = whole.is_some_and(|it| it.backlog.buffers > 2)
+        // What a limit holds back is not waiting for the link.
+        let held = |of: fn(&Node) -> u32| {
+            limits::queues(&tree)
+                .map(|it| u64::from(of(it.1)))
+                .sum::<u64>()
+        };
+        let backlog = readings[0]
+            .backlog
+            .saturating_sub(held(|it| it.backlog.bytes));
+        let seconds = (now - then).as_secs_f64();
+        let stands = whole
+            .is_some_and(|it| u64::from(it.backlog.buffers) > 2 + held(|it| it.backlog.buffers))
             || backlog > 2 * u64::from(self.link.frame());
         let sums = |(was, is): (Reading, Reading)| Sums {
             byte_seconds: is.backlog as f64 * seconds,

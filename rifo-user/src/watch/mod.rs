@@ -5,8 +5,10 @@
 
 pub(crate) mod devices;
 pub(crate) mod flows;
+mod groups;
 pub(crate) mod meter;
 mod report;
+mod services;
 
 use std::collections::HashMap;
 use std::time::{Duration, Instant};
@@ -14,6 +16,7 @@ use std::time::{Duration, Instant};
 pub use self::devices::Device;
 use self::flows::Census;
 pub use self::flows::Flow;
+pub use self::groups::Group;
 pub use self::meter::GLANCE;
 use self::meter::{IDLE, Meter, Pace};
 pub use self::report::{LaneReport, Report, Usage};
@@ -65,6 +68,8 @@ impl Subject {
         if let Some(census) = &mut self.census {
             self.report.flows = census.take()?;
             self.report.devices = Device::all(&self.report.flows);
+            self.report.rules = Group::all(&self.report.flows, |it| it.rule.as_deref());
+            self.report.services = Group::all(&self.report.flows, |it| it.service.as_deref());
             self.report.flow_count = self.report.flows.len();
             self.report.flow_note = (!census.sees_every_drop()).then(|| ONLY_OURS.into());
         }

@@ -3,7 +3,7 @@
 use serde::Serialize;
 
 use super::meter::Load;
-use super::{Device, Flow};
+use super::{Device, Flow, Group};
 use crate::snapshot::{Rates, SCHEMA, Snapshot};
 
 /// One direction of an interface over a second or so.
@@ -24,6 +24,10 @@ pub struct Report {
     pub lanes: Vec<LaneReport>,
     /// The near ends of all the flows that were seen, the heaviest first.
     pub devices: Vec<Device>,
+    /// Their rules, likewise.
+    pub rules: Vec<Group>,
+    /// Their services and containers, likewise.
+    pub services: Vec<Group>,
     /// The heaviest flows first.
     pub flows: Vec<Flow>,
     /// How many flows were seen.
@@ -131,6 +135,8 @@ impl Report {
             link,
             lanes: waits.enumerate().map(lane).collect(),
             devices: Vec::new(),
+            rules: Vec::new(),
+            services: Vec::new(),
             flows: Vec::new(),
             flow_count: 0,
             flow_note: None,

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::net::{IpAddr, SocketAddr, UdpSocket};
 
-use rifo_common::bulk::{BACKGROUND, FIRST_FRESH, FIRST_LONG, SEATS};
+use rifo_common::bulk::{FIRST_FRESH, FIRST_LONG, QUEUES, SEATS};
 use rifo_user::lab::frame::Datagram;
 use rifo_user::lab::{Host, Pair};
 use serde_json::{Value, json};
@@ -19,7 +19,7 @@ pub fn queues_used(lab: &Lab, device: &str) -> BTreeSet<u32> {
     let shown = lab.sh(&format!("exec tc -s -j qdisc show dev {device}"));
     let used = |it: &Value| {
         let major = u32::from_str_radix(it["handle"].as_str()?.trim_end_matches(':'), 16).ok()?;
-        let queue = major.checked_sub(0x7000).filter(|it| *it <= BACKGROUND);
+        let queue = major.checked_sub(0x7000).filter(|it| *it < QUEUES);
         queue.filter(|_| number(&it["packets"]) + number(&it["qlen"]) > 0)
     };
     let qdiscs: Vec<Value> = serde_json::from_str(&shown).unwrap();
@@ -125,7 +125,7 @@ impl Connection {
         Self { near, far }
     }
 
-    fn opened_outside(router: &Router, device: u16) -> Self {
+    pub fn opened_outside(router: &Router, device: u16) -> Self {
         let port = 7000 + device;
         let near = router.devices[usize::from(device)].run(|| UdpSocket::bind(("0.0.0.0", port)));
         let far = router.lab.0.receiver.run(|| UdpSocket::bind("0.0.0.0:0"));

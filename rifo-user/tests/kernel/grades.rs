@@ -11,14 +11,14 @@ use crate::sluice::{Sluice, payload};
 use crate::support::{Lab, eventually, number, under_load};
 
 /// A packet of the flow that its label names.
-fn marked(label: u8, traffic_class: u8) -> Vec<u8> {
+pub fn marked(label: u8, traffic_class: u8) -> Vec<u8> {
     let mut packet = Datagram::udp(label.into(), &payload(0, label));
     packet.traffic_class = traffic_class;
     packet.frame().into()
 }
 
 /// How many of `first` leave before all of `then` have, which came after them.
-fn ahead(sluice: &Sluice<'_>, first: &[Vec<u8>], then: &[Vec<u8>]) -> usize {
+pub fn ahead(sluice: &Sluice<'_>, first: &[Vec<u8>], then: &[Vec<u8>]) -> usize {
     sluice.close();
     sluice.queue(first);
     sluice.queue(then);
@@ -70,7 +70,7 @@ fn downloads_yield_with_their_outgoing_packets_and_not_by_their_own_code_points(
     let router = Router::new();
     let lab = &router.lab;
     lab.ok("attach lab0 --rate 10mbit --download 10mbit");
-    let yields = || queues_used(lab, &router.ifb()).contains(&BACKGROUND);
+    let yields = || queues_used(lab, &router.ifb()).last() >= Some(&BACKGROUND);
     let admitted = || number(&lab.stats()["download"]["packets"]["admitted"]);
     let plain = Connection::opened_inside(&router, 0, 0, 0);
     SockRef::from(plain.far()).set_tos_v4(8 << 2).unwrap();

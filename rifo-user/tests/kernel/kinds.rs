@@ -32,10 +32,16 @@ impl LaneKinds {
     /// Attaches to `lab0` as on a kernel that has nothing better.
     #[track_caller]
     pub fn attach(self, lab: &Lab, flags: &str) {
+        self.run(lab, &format!("attach lab0 {flags}"));
+    }
+
+    /// Runs any command in the same way.
+    #[track_caller]
+    pub fn run(self, lab: &Lab, arguments: &str) {
         let mut better = vec!["prio", "fq_codel"];
         better.retain(|it| ![self.order, self.queue].contains(it));
         let without = better.join(",");
-        let command = format!("RIFO_WITHOUT={without} {RIFO} attach lab0 {flags}");
+        let command = format!("RIFO_WITHOUT={without} {RIFO} {arguments}");
         lab.command("env", &command).ok();
     }
 

@@ -4,7 +4,9 @@
 
 mod apply;
 mod causes;
+mod cgroups;
 mod changes;
+mod classes;
 #[path = "../common/mod.rs"]
 mod common;
 mod container;
@@ -35,6 +37,7 @@ mod random_service;
 mod ranks;
 mod readings;
 mod restore;
+mod rules;
 mod service;
 mod set;
 mod sluice;

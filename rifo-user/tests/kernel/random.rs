@@ -17,7 +17,7 @@ use crate::support::{Lab, eventually, hooks, in_vm};
 use crate::wire::Upload;
 
 #[rustfmt::skip]
-pub const COMMANDS: [&str; 16] = [
+pub const COMMANDS: [&str; 20] = [
     "attach lab0 --rate 30mbit --download 40mbit --replace-qdisc",
     "set lab0 --download 6mbit",
     "set lab0 --rate 400mbit",
@@ -33,6 +33,10 @@ pub const COMMANDS: [&str; 16] = [
     "set lab0 --rank dscp --ecn on",
     "set lab0 -B 100 --order first",
     "set lab0",
+    "rule add lab0 upload --protocol tcp --limit 4mbit",
+    "rule add lab0 upload --protocol tcp --class background",
+    "rule add lab0 lan --port 1 --exempt",
+    "rule remove lab0 lan",
     "detach lab0",
 ];
 
@@ -213,7 +217,7 @@ impl Run {
         let before = look(&self.lab);
         self.carries_traffic(step);
         let (qdiscs, after) = (self.qdiscs(), look(&self.lab));
-        let ours = qdiscs.contains("71f0: root");
+        let ours = qdiscs.contains("71f0: root") || qdiscs.contains("71ef: root");
         if !ours {
             self.theirs.clone_from(&qdiscs);
         }

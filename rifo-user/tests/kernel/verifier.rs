@@ -18,6 +18,9 @@ const RANKS: [&str; 6] = [
     "--rank priority",
 ];
 
+const MATCHES: &str =
+    "--device ::1 --peer ::2 --port 1 --protocol tcp --dscp ef --mark 1 --service a --cgroup b";
+
 /// The instructions that the verifier visited in each program, with words for which it was.
 #[derive(Default)]
 struct Efforts(Vec<(u32, String)>);
@@ -88,6 +91,13 @@ fn assert_room_with_lanes(kinds: LaneKinds) {
         assert!(built, "{shown}");
         efforts.note_attached(&lab, rank);
     }
+    kinds.attach(&lab, &format!("--rate 1gbit {} {FEATURES}", RANKS[0]));
+    kinds.run(
+        &lab,
+        &format!("rule add lab0 a {MATCHES} --limit 1mbit --download-limit 1mbit"),
+    );
+    kinds.run(&lab, "rule add lab0 b --device 02:00:00:00:00:01 --exempt");
+    efforts.note_attached(&lab, &format!("{} and rules", RANKS[0]));
     efforts.assert_room();
 }
 

@@ -12,6 +12,7 @@ mount -t 9p -o trans=virtio,version=9p2000.L,ro,cache=loose,msize=512000 host /s
 @MOUNT@
 mount -t proc proc /host/proc
 mount -t sysfs sys /host/sys
+mount -t cgroup2 none /host/sys/fs/cgroup
 mount -t devtmpfs dev /host/dev
 # Not /tmp, where the checkout may be.
 mount -t tmpfs run /host/run

@@ -124,4 +124,12 @@ fn report(change: &Change, mode: Mode) {
         "{name}: {verb}{}",
         settings.unwrap_or_default()
     ));
+    let tense = if mode == Mode::DryRun {
+        "would be "
+    } else {
+        ""
+    };
+    for (verb, rule) in &change.rules {
+        output::say(format_args!("{name}: rule '{}' {tense}{verb}", Plain(rule)));
+    }
 }

@@ -3,7 +3,8 @@
 use ratatui::layout::Rect;
 use ratatui::style::{Color, Stylize};
 use ratatui::text::{Line, Span};
-use rifo_user::watch::{Flow, LaneReport, Report};
+use rifo_user::text::Plain;
+use rifo_user::watch::{Flow, Group, LaneReport, Report};
 
 use super::view::{View, amount};
 
@@ -13,12 +14,36 @@ const WIDE: usize = 18;
 
 /// Shortened in the middle, since both the network and the port matter.
 fn fit(text: &str, width: usize) -> String {
-    if text.len() <= width {
-        return format!("{text:width$}");
+    let columns = |text: &str| Span::raw(text).width();
+    let letters: Vec<_> = text.chars().collect();
+    let shortened = (0..width.min(letters.len())).rev().map(|kept| {
+        let (head, tail) = (kept * 2 / 5, letters.len() - (kept - kept * 2 / 5));
+        String::from_iter([&letters[..head], &['…'], &letters[tail..]].concat())
+    });
+    let mut forms = [text.to_owned()].into_iter().chain(shortened);
+    let text = forms.find(|it| columns(it) <= width).unwrap_or_default();
+    format!("{text}{}", " ".repeat(width - columns(&text)))
+}
+
+/// A name, with its bits a second, its flows and its drops a second.
+type Sum = (String, [f64; 3]);
+
+/// At most so many lines.
+fn sums(title: &str, all: &[Sum], most: usize) -> Vec<Line<'static>> {
+    let shown = all.len().min(most.saturating_sub(2));
+    if shown == 0 {
+        return Vec::new();
     }
-    let head = width.saturating_sub(1) * 2 / 5;
-    let tail = width.saturating_sub(head + 1);
-    format!("{}…{}", &text[..head], &text[text.len() - tail..])
+    let row = |name: &str, [bits, flows, drops]: [&str; 3]| {
+        format!("{} {bits:>9} {flows:>6} {drops:>9}", fit(name, 44))
+    };
+    let title = format!("{title} ({})", all.len());
+    let mut lines = vec![Line::raw(row(&title, ["bit/s", "flows", "drops/s"])).bold()];
+    for (name, figures) in &all[..shown] {
+        lines.push(row(name, figures.map(amount).each_ref().map(String::as_str)).into());
+    }
+    lines.push(Line::default());
+    lines
 }
 
 fn lane(it: &LaneReport) -> Line<'static> {
@@ -84,22 +109,41 @@ impl View<'_> {
         lines
     }
 
-    /// At most so many lines. A host that is the only device needs none.
-    pub fn devices(report: &Report, most: usize) -> Vec<Line<'static>> {
-        let shown = report.devices.len().min(most.saturating_sub(2));
-        if shown == 0 || report.devices.iter().all(|it| it.name == "host") {
-            return Vec::new();
-        }
-        let row = |name: &str, [bits, flows, drops]: [&str; 3]| {
-            format!("{} {bits:>9} {flows:>6} {drops:>9}", fit(name, 44))
+    /// The rules, the devices and the services, in at most so many lines. A host that is the only device
+    /// needs none.
+    pub fn groups(report: &Report, most: usize) -> Vec<Line<'static>> {
+        let of_groups = |all: &[Group]| {
+            let sum = |it: &Group| {
+                (
+                    Plain(&it.name).to_string(),
+                    [it.bits_per_second, it.flows as f64, it.drops_per_second],
+                )
+            };
+            all.iter().map(sum).collect::<Vec<_>>()
         };
-        let title = format!("Devices ({})", report.devices.len());
-        let mut lines = vec![Line::raw(row(&title, ["bit/s", "flows", "drops/s"])).bold()];
-        for it in &report.devices[..shown] {
-            let cells = [it.bits_per_second, it.flows as f64, it.drops_per_second].map(amount);
-            lines.push(row(&it.label(), cells.each_ref().map(String::as_str)).into());
+        let has_others = report.devices.iter().any(|it| it.name != "host");
+        let devices = report.devices.iter().filter(|_| has_others);
+        let devices = devices.map(|it| {
+            (
+                it.label(),
+                [it.bits_per_second, it.flows as f64, it.drops_per_second],
+            )
+        });
+        let mut tables = vec![
+            ("Rules", of_groups(&report.rules)),
+            ("Devices", devices.collect()),
+            ("Services", of_groups(&report.services)),
+        ];
+        tables.retain(|it| !it.1.is_empty());
+        let mut lines = Vec::new();
+        for (place, (title, all)) in tables.iter().enumerate() {
+            let left = most - lines.len();
+            lines.extend(sums(
+                title,
+                all,
+                (left / (tables.len() - place)).clamp(3, 10).min(left),
+            ));
         }
-        lines.push(Line::default());
         lines
     }
 
@@ -167,4 +211,11 @@ impl View<'_> {
         lines.extend(notes.map(|it| Line::styled(it.clone(), self.tint(Color::Yellow))));
         lines
     }
+}
+
+#[test]
+fn a_name_of_any_letters_takes_exactly_its_columns() {
+    assert_eq!(fit("[2001:db8::1]:443", 11), "[200…1]:443");
+    assert_eq!(fit("客人", 6), "客人  ");
+    assert_eq!(fit("客人的网络和电视", 8), "客…电视 ");
 }

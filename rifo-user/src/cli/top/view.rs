@@ -80,8 +80,11 @@ impl View<'_> {
             self.rule(frame, it, rest, rest.height.saturating_sub(7) / 3);
         } else {
             rest = put(frame, rest, self.link(&it.report, screen.width.into()));
-            let devices = Self::devices(&it.report, (rest.height / 2).min(10).into());
-            rest = put(frame, rest, devices);
+            rest = put(
+                frame,
+                rest,
+                Self::groups(&it.report, (rest.height * 2 / 3).into()),
+            );
             let tall = screen.height >= TALL;
             let [flows, below] = split(rest, rest.height.saturating_sub(if tall { 10 } else { 0 }));
             let unused = put(frame, flows, self.flows(&it.report, flows));

@@ -82,7 +82,8 @@ impl Follower {
             due: [Some(Time::ZERO), None],
             failure: None,
         };
-        follower.follow(Roster::default().with_names(wishes))?;
+        let sections = wishes.into_iter().map(|it| (it.0, it.1, None));
+        follower.follow(Roster::default().with_names(sections.collect()))?;
         Ok(follower)
     }
 

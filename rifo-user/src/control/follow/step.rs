@@ -59,7 +59,7 @@ impl Goal {
     pub fn asks_the_same(&self, other: &Self) -> bool {
         match (self, other) {
             (Self::Section(_, one), Self::Section(_, other)) => {
-                (one.0.request, one.1) == (other.0.request, other.1)
+                (one.0.request, one.1, &one.2) == (other.0.request, other.1, &other.2)
             }
             _ => self == other,
         }
@@ -76,12 +76,12 @@ impl Goal {
     /// `reached` is whether the interface had a carrier when the goal was reached, if it has been. The
     /// settings that an operator gives it after that stand.
     pub fn step(&self, port: &Port, reached: Option<bool>) -> Step {
-        let (request, options) = match self {
+        let (request, options, rules) = match self {
             Self::Nothing if port.serves.is_some() => return Step::Sweep,
             Self::Nothing => return Step::Survey,
             Self::Dormant | Self::Torn(_) => return Step::Rest,
-            Self::Released => (None, Options::default()),
-            Self::Section(_, section) => (section.0.request, section.1),
+            Self::Released => (None, Options::default(), None),
+            Self::Section(_, section) => (section.0.request, section.1, section.2.clone()),
         };
         match reached {
             Some(_) if request.is_none() => Step::Rest,
@@ -89,7 +89,7 @@ impl Goal {
             Some(had_carrier) if had_carrier || !port.carrier => Step::Inspect,
             _ => {
                 let interface = self.name(port).into();
-                Step::Grant((Wish { interface, request }, options).into())
+                Step::Grant((Wish { interface, request }, options, rules).into())
             }
         }
     }

@@ -32,7 +32,7 @@ impl File {
                 ..Request::default()
             });
             let interface = name.into();
-            (Wish { interface, request }, Options::default())
+            (Wish { interface, request }, Options::default(), None)
         };
         let patterns = self.prefixes.iter().map(|(prefix, it)| {
             let text = format!("{prefix}*");

@@ -69,11 +69,12 @@ fn take(
 ) -> Result<Outcome> {
     match job.step {
         Step::Grant(section) => {
-            let (wish, options) = *section;
+            let (wish, options, rules) = *section;
             let target = Target {
                 link,
                 wish,
                 options,
+                rules,
                 optional: false,
             };
             let change = target.foresee(netlink)?;

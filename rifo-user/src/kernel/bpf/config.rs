@@ -6,11 +6,12 @@ use nix::time::{ClockId, clock_getres};
 use rifo_common::bulk::Division;
 use rifo_common::flows::share::LinkTerms;
 use rifo_common::gate::Ifb;
-use rifo_common::layout::{GateLayout, Layout, NatLayout, TbfLayout};
+use rifo_common::layout::{CgroupLayout, GateLayout, Layout, NatLayout, TbfLayout};
 use rifo_common::packet::Framing;
 use rifo_common::packet::vital::Budget;
 use rifo_common::queue::Queues;
 use rifo_common::settings::{Access, Fixed, Live, Revision, Source, Switch};
+use rifo_common::sieve::Index;
 use rifo_common::spare::{Bounds, Scope};
 use rifo_common::{lane, las, owner, rank, time};
 
@@ -57,6 +58,10 @@ pub fn for_record(record: &Record, link: &Link) -> Result<(Fixed, Live)> {
         Between::Peers => owner::Between::Peers,
     };
     fixed.tells_owners = record.downloads_need_owners().into();
+    for limit in record.limits() {
+        fixed.has_limits = Switch::On;
+        live.link.set_limit(limit.number, limit.rate.bits() / 8);
+    }
     live.link.surcharge = counting.surcharge();
     live.link.guessed =
         matches!(record.rate_source, RateSource::Driver | RateSource::Assumed).into();
@@ -92,13 +97,16 @@ pub fn for_record(record: &Record, link: &Link) -> Result<(Fixed, Live)> {
 
 /// Whether a program needs a table of whose each connection is.
 pub fn remembers_owners(fixed: &Fixed) -> bool {
-    fixed.between != owner::Between::Flows || fixed.tells_owners == Switch::On
+    fixed.between != owner::Between::Flows
+        || fixed.tells_owners == Switch::On
+        || fixed.rules.count != 0
 }
 
 fn division(Divided { seats, graded }: Divided, source: Source) -> Division {
     Division {
         seats,
         last_fresh: if graded { las::FRESH.into() } else { 0 },
+        last_call: if graded { las::CALL_APART.into() } else { 0 },
         background: match source {
             Source::Las => [las::BACKGROUND - 1, las::BACKGROUND].map(u32::from),
             Source::Dscp => [rank::from_dscp(0) + 1, u16::MAX].map(u32::from),
@@ -158,6 +166,8 @@ fn fixed(settings: &Settings, framing: Framing) -> Result<Fixed> {
         bulk: Division::default(),
         between: owner::Between::Flows,
         tells_owners: Switch::Off,
+        rules: Index::default(),
+        has_limits: Switch::Off,
         access: Access::Given,
         qdisc: 0,
         cpus: cpus.try_into().unwrap_or(u32::MAX),
@@ -166,6 +176,7 @@ fn fixed(settings: &Settings, framing: Framing) -> Result<Fixed> {
         tbf: TbfLayout::default(),
         gate: GateLayout::default(),
         nat: NatLayout::default(),
+        cgroup: CgroupLayout::default(),
     })
 }
 

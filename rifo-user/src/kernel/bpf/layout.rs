@@ -1,7 +1,7 @@
 //! The layout of the running kernel's structures.
 
 use rifo_common::census::DropFilter;
-use rifo_common::layout::{GateLayout, Layout, NatLayout, TbfLayout};
+use rifo_common::layout::{CgroupLayout, GateLayout, Layout, NatLayout, TbfLayout};
 use rifo_common::packet::Framing;
 
 use super::btf::{Btf, Type};
@@ -131,6 +131,23 @@ impl Kernel {
         Ok(NatLayout {
             connection: self.structure("sk_buff")?.offset("_nfct")?,
             sources: [first, first + each.it.size()],
+        })
+    }
+
+    /// Fails on a kernel whose sockets have no cgroups.
+    pub fn cgroup(&self) -> Result<CgroupLayout> {
+        let (socket, cgroup) = (self.structure("sock")?, self.structure("cgroup")?);
+        let node = self.structure("kernfs_node")?;
+        Ok(CgroupLayout {
+            skb_sk: self.structure("sk_buff")?.offset("sk")?,
+            sk_state: socket.offset("__sk_common.skc_state")?,
+            sk_listener: socket.offset("__sk_common.skc_listener")?,
+            sk_cgroup: socket.offset("sk_cgrp_data.cgroup")?,
+            cgroup_level: cgroup.offset("level")?,
+            cgroup_ancestors: cgroup.offset("ancestors")?,
+            cgroup_kn: cgroup.offset("kn")?,
+            kn_name: node.offset("name")?,
+            kn_id: node.offset("id")?,
         })
     }
 

@@ -25,6 +25,10 @@ pub const PERMIT: &str = "rifo_permit";
 pub const LIVE: &str = ".data.live";
 pub const OWNERS: &str = "rifo_owners";
 pub const DEVICES: &str = ".data.devices";
+pub const STRETCHES: &str = "rifo_stretches";
+pub const RULINGS: &str = "rifo_rulings";
+pub const RULED: &str = "rifo_ruled";
+pub const TALLIES: &str = "rifo_tallies";
 pub const GATE: &str = ".data.gate";
 
 /// Lets a type of `rifo-common`, which knows nothing of aya, cross into the kernel.
@@ -100,6 +104,17 @@ impl Maps {
     pub fn set_live(&self, live: Live) -> Result<()> {
         let written = self.array(LIVE)?.set(0, Raw(live), 0);
         written.during("change the program's numbers")
+    }
+
+    /// Writes these entries of an array.
+    pub fn fill<T: Pod>(
+        &self,
+        name: &str,
+        entries: impl IntoIterator<Item = (u32, T)>,
+    ) -> Result<()> {
+        let mut map = self.array(name)?;
+        (entries.into_iter())
+            .try_for_each(|(index, it)| map.set(index, Raw(it), 0).during("store the rules"))
     }
 
     fn each_cpu(&self) -> Result<Vec<Counters>> {

@@ -7,6 +7,7 @@ pub mod maps;
 pub mod migrate;
 pub mod object;
 pub mod program;
+pub mod rules;
 pub mod sys;
 
 /// Holds signals back during a load. The verifier gives up as soon as one is pending, even one that

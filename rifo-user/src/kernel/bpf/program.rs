@@ -9,6 +9,7 @@ use bytemuck::bytes_of;
 use rifo_common::census;
 use rifo_common::owner::REMEMBERED;
 use rifo_common::queue::Queues;
+use rifo_common::ruling::SLOTS;
 use rifo_common::settings::{Access, Fixed, Live};
 
 use super::layout::{Casts, Kernel};
@@ -51,6 +52,8 @@ pub struct Spec<'a> {
     pub build: Build,
     pub fixed: Fixed,
     pub live: Live,
+    /// The length of the table by which rules are found.
+    pub stretches: u32,
     /// Maps to take over from a predecessor, by name.
     pub inherit: &'a [(&'static str, &'a MapData)],
 }
@@ -130,6 +133,7 @@ impl Program {
         spec.fixed.layout = kernel.layout(chosen)?;
         spec.fixed.tbf = kernel.tbf()?;
         spec.fixed.nat = kernel.nat().unwrap_or_default();
+        spec.fixed.cgroup = kernel.cgroup().unwrap_or_default();
         if spec.build == Build::Gate {
             spec.fixed.gate = kernel.gate()?;
         }
@@ -169,6 +173,13 @@ impl Program {
             .override_global("RIFO_LIVE", bytes_of(&spec.live), true)
             .map_max_entries(maps::FLOWS, spec.fixed.flow_mask + 1)
             .map_max_entries(maps::OWNERS, spec.owners());
+        if spec.fixed.rules.count != 0 {
+            loader
+                .map_max_entries(maps::STRETCHES, spec.stretches.max(1))
+                .map_max_entries(maps::RULINGS, spec.fixed.rules.count)
+                .map_max_entries(maps::RULED, spec.fixed.flow_mask + 1)
+                .map_max_entries(maps::TALLIES, SLOTS);
+        }
         if spec.build == Build::Traced {
             loader.map_max_entries(maps::CENSUS, census::table_size(spec.fixed.cpus));
         }

@@ -1,11 +1,12 @@
-//! Default routes.
+//! Default routes, and the way to one address.
 
 use std::collections::BTreeSet;
+use std::net::IpAddr;
 
 use netlink_packet_core::{NLM_F_ACK, NLM_F_REQUEST};
 use netlink_packet_route::AddressFamily;
 use netlink_packet_route::RouteNetlinkMessage::GetRoute;
-use netlink_packet_route::route::RouteMessage;
+use netlink_packet_route::route::{RouteAttribute, RouteMessage};
 
 use super::qdisc::options;
 use super::{HEADER, Netlink, attribute, u32_at, u32_attribute};
@@ -112,6 +113,25 @@ impl Netlink {
             routes.uplinks.extend(chosen.map(|it| it.1));
         }
         Ok(routes)
+    }
+
+    /// The number of the interface by which this host would send to an address, if it has a route.
+    pub fn way_to(&self, address: IpAddr) -> Option<u32> {
+        let mut request = RouteMessage::default();
+        (
+            request.header.address_family,
+            request.header.destination_prefix_length,
+        ) = match address {
+            IpAddr::V4(_) => (AddressFamily::Inet, 32),
+            IpAddr::V6(_) => (AddressFamily::Inet6, 128),
+        };
+        request
+            .attributes
+            .push(RouteAttribute::Destination(address.into()));
+        let replies = self
+            .send("look up a route", [(GetRoute(request), 0)])
+            .ok()?;
+        Some(Way::of_route(replies.first()?)?.hops.first()?.0)
     }
 
     /// One that has just gone leads nowhere. The crate of messages has none for these objects.

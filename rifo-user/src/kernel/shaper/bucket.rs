@@ -1,6 +1,6 @@
 //! The token bucket: its size, how it counts a packet, and how to read it back.
 
-use super::{Design, HANDLE, saturate};
+use super::{Design, HANDLE, bypass, saturate};
 use crate::kernel::netlink::link::Link;
 use crate::kernel::netlink::qdisc::{Node, ROOT, options};
 use crate::kernel::netlink::{attribute, u32_at, u64_attribute};
@@ -135,10 +135,14 @@ impl Bucket {
             attributes.push((TCA_TBF_PRATE64, rate.to_ne_bytes().into()));
             attributes.push((TCA_TBF_PBURST, size.to_ne_bytes().into()));
         }
+        let (parent, shrinks_by) = if design.bypass {
+            (bypass::SHAPED_CLASS, 0)
+        } else {
+            (ROOT, design.line.shrinkage())
+        };
         Node {
-            // A rate can only add to a packet's length.
-            shrinks_by: design.line.extra.min(0).unsigned_abs(),
-            ..Node::qdisc("tbf", HANDLE, ROOT, options(attributes))
+            shrinks_by,
+            ..Node::qdisc("tbf", HANDLE, parent, options(attributes))
         }
     }
 }
@@ -151,15 +155,7 @@ pub fn largest_frame(link: &Link) -> u32 {
 /// A `tbf` that only splits offloaded buffers. It would drop a jumbo frame, so the hook sends any
 /// such frame to a queue that has no splitter.
 pub(super) fn splitter(handle: u32, parent: u32, link: &Link, limit: u64) -> Node {
-    let design = Design {
-        rate: Rate::from_bits(8 * NO_PEAK),
-        line: Line::default(),
-        bucket: None,
-        limit,
-        split: false,
-        lanes: None,
-        filters: None,
-    };
+    let design = Design::plain(Rate::from_bits(8 * NO_PEAK), limit);
     let (burst, split) = (largest_frame(link), Split::AtBurst);
     Node {
         handle,

@@ -6,13 +6,13 @@
 use std::time::{Duration, Instant};
 
 use super::bucket::Split;
-use super::{Bucket, Design, bucket, build, create, delete, lanes, rate, saturate};
+use super::{Bucket, Design, bucket, build, create, delete, lanes, limits, rate, saturate};
 use crate::Result;
 use crate::kernel::bpf::program::Sorters;
 use crate::kernel::netlink::Netlink;
 use crate::kernel::netlink::link::Link;
 use crate::kernel::queue::Tree;
-use crate::settings::{Line, Rate};
+use crate::settings::Rate;
 
 /// For packets that have been given their tokens. Each waits for the timer that is already running.
 const PATIENCE: Duration = Duration::from_millis(50);
@@ -37,9 +37,15 @@ fn falls_to(netlink: &Netlink, link: &Link, bytes: u32, patience: Duration) -> R
 /// unless a lower rate leaves those far too many: they would shut all else out for seconds.
 pub fn install(netlink: &Netlink, link: &Link, design: &Design<'_>) -> Result<()> {
     let mut tree = Tree::read_qdiscs(netlink, link)?;
+    limits::release(netlink, link, design, &tree, 4 * PATIENCE)?;
     let Some((old, new)) = bucket(&tree).zip(design.bucket) else {
         return build(netlink, link, design, &tree, false);
     };
+    if tree.bypass != design.bypass {
+        // No qdisc can be moved, so all are made anew.
+        drain(netlink, link)?;
+        return build(netlink, link, design, &tree, true);
+    }
     let (held, fits) = (old.largest_held(), new.largest_held());
     // What a modem can be expected to take at once.
     let gulp = saturate(design.rate.bytes_in(50_000).max(64 << 10));
@@ -55,7 +61,7 @@ pub fn install(netlink: &Netlink, link: &Link, design: &Design<'_>) -> Result<()
     };
     let design = &Design {
         filters: design.filters.or_else(|| Sorters::of(&kept)),
-        ..*design
+        ..design.clone()
     };
     if empties {
         let Some(bulk) = lanes::queues(&tree, 1)
@@ -70,7 +76,16 @@ pub fn install(netlink: &Netlink, link: &Link, design: &Design<'_>) -> Result<()
     }
     let with = |burst, split, tree: &Tree| {
         let bucket = Some(Bucket { burst, split });
-        build(netlink, link, &Design { bucket, ..*design }, tree, false)
+        build(
+            netlink,
+            link,
+            &Design {
+                bucket,
+                ..design.clone()
+            },
+            tree,
+            false,
+        )
     };
     if held <= fits {
         return with(new.burst, new.split, &tree);
@@ -103,14 +118,16 @@ pub fn drain(netlink: &Netlink, link: &Link) -> Result<()> {
     if queued(&tree) == 0 || bucket(&tree).is_none() {
         return Ok(());
     }
+    limits::release(
+        netlink,
+        link,
+        &Design::plain(Rate::from_bits(0), 0),
+        &tree,
+        Duration::ZERO,
+    )?;
     let design = Design {
-        rate: Rate::from_bits(u64::MAX),
-        line: Line::default(),
-        bucket: None,
-        limit: u64::MAX,
-        split: false,
-        lanes: None,
-        filters: None,
+        bypass: tree.bypass,
+        ..Design::plain(Rate::from_bits(u64::MAX), u64::MAX)
     };
     let open = Bucket::plain(design.rate, link.frame()).qdisc(&design);
     netlink.send("empty the queue", [create(&open, link)])?;

@@ -5,10 +5,15 @@
 use super::bucket::rate_spec;
 use super::saturate;
 use crate::kernel::netlink::qdisc::{Node, options};
+use crate::kernel::netlink::{attribute, u32_at, u64_attribute};
 use crate::settings::Line;
 
 /// Bytes a second that no link reaches. The lanes only order packets; what is above them limits.
 pub const UNLIMITED: u64 = 1 << 42;
+
+const TCA_HTB_PARMS: u16 = 1;
+const TCA_HTB_RATE64: u16 = 6;
+const TCA_HTB_CEIL64: u16 = 7;
 
 fn words(words: &[u32]) -> Vec<u8> {
     words.iter().flat_map(|word| word.to_ne_bytes()).collect()
@@ -33,7 +38,7 @@ pub fn htb(handle: u32, parent: u32, default: u32) -> Node {
 }
 
 /// A class of `htb` with no ceiling. Those within their rates are served first, by priority and then
-/// in turns. The others borrow from their parents what is left.
+/// in turns. The others borrow from their parents what is left, so one without a parent has only its rate.
 #[derive(Clone, Copy)]
 pub struct Class {
     /// In bytes a second.
@@ -45,6 +50,12 @@ pub struct Class {
 }
 
 impl Class {
+    /// The bytes a second of one that the kernel has reported.
+    pub fn rate_of(class: &Node) -> Option<u64> {
+        let narrow = || u32_at(attribute(&class.options, TCA_HTB_PARMS)?, 8);
+        u64_attribute(&class.options, TCA_HTB_RATE64).or(narrow().map(u64::from))
+    }
+
     /// One that is always within its rate.
     pub const fn free(turn: u64) -> Self {
         Self {
@@ -56,13 +67,11 @@ impl Class {
     }
 
     pub fn node(self, handle: u32, parent: u32, line: Line) -> Node {
-        const TCA_HTB_PARMS: u16 = 1;
-        const TCA_HTB_RATE64: u16 = 6;
-        const TCA_HTB_CEIL64: u16 = 7;
         let rate = self.rate.max(1);
         // Its ticks are 64 ns, and it forgets any debt or credit beyond a minute.
-        let ticks =
-            |bytes: u64, rate: u64| saturate((bytes * 1_000_000_000 / rate).min(1 << 35) / 64);
+        let ticks = |bytes: u64, rate: u64| {
+            saturate((bytes.saturating_mul(1_000_000_000) / rate).min(1 << 35) / 64)
+        };
         let buffers = [ticks(self.burst, rate), ticks(1 << 32, UNLIMITED)];
         let rest = [
             buffers[0],

@@ -14,8 +14,8 @@ use std::os::fd::OwnedFd;
 use rifo_common::bulk::SEATS;
 use rifo_common::lane::BULK_SHARE;
 
-use super::kinds::{self, Class, FairQueue};
-use super::{Batch, Bucket, Design, HANDLE, bucket, bulk, fifo, is_installed};
+use super::kinds::{self, Class};
+use super::{Batch, Bucket, Design, HANDLE, bucket, bulk, fifo, is_installed, leaf};
 use crate::Result;
 use crate::error::During;
 use crate::kernel::bpf::sys;
@@ -238,16 +238,10 @@ pub(super) fn build(batch: &mut Batch<'_>, design: &Design<'_>, parent: u32, que
             batch.tune(&bucket::splitter(handle, parent, batch.link, design.limit));
             (handle, parent) = (bulk::spare_handle(part == Part::Brief), handle | 1);
         }
-        let fair = fair_queue(design, batch.link, lane);
+        let fair = leaf::fair_queue(design, design.rate, batch.link, lane);
         match kinds.divided {
             Some(divided) if lane == 1 => {
-                bulk::build(
-                    batch,
-                    design,
-                    (handle, parent),
-                    (queue, divided),
-                    kinds.fair.then_some(fair),
-                );
+                bulk::build(batch, design, (handle, parent), (queue, divided));
             }
             _ if kinds.queue(lane) == "fq_codel" => batch.tune(&fair.node(handle, parent)),
             _ => batch.tune(&fifo(handle, parent, design.limit)),
@@ -283,32 +277,4 @@ fn classes(top: u32, design: &Design<'_>, link: &Link) -> [Node; 3] {
         urgent.node(top | MINORS[0], top | LENDER, design.line),
         bulk.node(top | MINORS[1], top | LENDER, design.line),
     ]
-}
-
-fn fair_queue(design: &Design<'_>, link: &Link, lane: usize) -> FairQueue {
-    let frame = u64::from(link.frame());
-    let packets = |bytes: u64| bytes.div_ceil(frame);
-    let time_of = |bits: u64| bits * 1_000_000 / design.rate.bits();
-    // Downloads that pile up here are filling the modem too, and only a drop is made up for.
-    let (limit, batch) = if lane == 1 && link.serves.is_some() {
-        (packets(design.rate.bytes_in(100_000)).max(192), 4)
-    } else {
-        (packets(design.limit).max(10_240), 64)
-    };
-    // On a slow link one packet takes longer than the usual 5 ms, and is no standing queue.
-    // Bulk may keep a few more there, which bridge the gaps that urgent bursts leave behind.
-    let target = time_of(frame * [12, 40][lane]).clamp(5000, 1_000_000);
-    // There a turn of a whole frame is also a long row of acknowledgements in front of a call.
-    let least_turn = [design.rate.bytes_in(250).max(300), frame][lane];
-    FairQueue {
-        target,
-        interval: 95_000 + target,
-        early_mark: time_of(frame * 16).clamp(1000, 1_000_000),
-        limit,
-        batch,
-        quantum: least_turn.min(frame).min(1 << 16),
-        // It counts what a packet takes in memory, which is more than its length.
-        memory: (2 * design.limit).max(32 << 20),
-        buckets: None,
-    }
 }

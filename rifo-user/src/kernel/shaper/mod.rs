@@ -2,10 +2,13 @@
 
 mod bucket;
 mod bulk;
+pub mod bypass;
 mod change;
 mod filters;
 mod kinds;
 pub mod lanes;
+mod leaf;
+pub mod limits;
 mod restore;
 
 use netlink_packet_core::{NLM_F_CREATE, NLM_F_EXCL, NLM_F_REPLACE};
@@ -23,6 +26,7 @@ use crate::kernel::netlink::link::Link;
 use crate::kernel::netlink::qdisc::{Node, ROOT};
 use crate::kernel::netlink::{Netlink, Request};
 use crate::kernel::queue::Tree;
+use crate::kernel::rules::Limit;
 use crate::settings::{LaneKinds, Line, Rate};
 
 /// The handle by which we know our own root, even if nothing else of ours is left.
@@ -31,7 +35,7 @@ pub const HANDLE: u32 = 0x71f0 << 16;
 const FIFO_HANDLE: u32 = 0x71f1 << 16;
 
 /// What to install.
-#[derive(Clone, Copy)]
+#[derive(Clone)]
 pub struct Design<'a> {
     /// The rate at which the queue drains.
     pub rate: Rate,
@@ -46,9 +50,28 @@ pub struct Design<'a> {
     pub lanes: Option<LaneKinds>,
     /// The programs that sort packets into them, unless those that are there stay.
     pub filters: Option<Sorters<'a>>,
+    /// The operator's limits.
+    pub limits: Vec<Limit>,
+    /// Whether some packets go past the token bucket.
+    pub bypass: bool,
 }
 
 impl Design<'_> {
+    /// For one FIFO, which has no bucket yet.
+    pub fn plain(rate: Rate, limit: u64) -> Self {
+        Self {
+            rate,
+            line: Line::default(),
+            bucket: None,
+            split: false,
+            limit,
+            lanes: None,
+            filters: None,
+            limits: Vec::new(),
+            bypass: false,
+        }
+    }
+
     /// The bytes of the largest offloaded buffer that comes through whole.
     fn largest_buffer(&self, link: &Link) -> u64 {
         let largest = match self.bucket {
@@ -60,15 +83,19 @@ impl Design<'_> {
 }
 
 pub fn is_installed(tree: &Tree) -> bool {
-    tree.root().is_some_and(|root| {
-        root.handle == HANDLE && matches!(root.kind.as_str(), "tbf" | "mq" | "prio" | "htb")
-    })
+    tree.bypass
+        || tree.root().is_some_and(|root| {
+            root.handle == HANDLE && matches!(root.kind.as_str(), "tbf" | "mq" | "prio" | "htb")
+        })
 }
 
 /// Whether the interface has a qdisc that someone else configured.
 pub fn is_shared(tree: &Tree, link: &Link) -> bool {
-    let ours =
-        |it: &Node| [0, HANDLE, FIFO_HANDLE].contains(&it.handle) || lanes::is_ours(it, link);
+    let ours = |it: &Node| {
+        [0, HANDLE, FIFO_HANDLE].contains(&it.handle)
+            || bypass::is_ours(it)
+            || lanes::is_ours(it, link)
+    };
     !tree.qdiscs.iter().all(ours)
 }
 
@@ -117,8 +144,9 @@ fn build(
     // Before Linux 6.12.5 `tbf` miscounts its backlog, and on leaving passes that to those above it.
     let afresh = afresh || unlike.iter().any(|it| it.kind == "tbf");
     // The kernel lets no qdisc replace one of another kind that has the same handle.
-    if (tree.root()).is_some_and(|root| root.handle == HANDLE && (afresh || root.kind != kind)) {
-        batch.requests.push(delete_root(link));
+    let is_other = |root: &Node| afresh || root.kind != kind || tree.bypass != design.bypass;
+    if (tree.root()).is_some_and(|root| (root.handle == HANDLE || tree.bypass) && is_other(root)) {
+        batch.requests.push(delete_root(link, tree.bypass));
         batch.tree = &nothing;
     } else {
         // The kernel puts a FIFO in the place of each, and the other lane keeps its packets.
@@ -134,6 +162,9 @@ fn build(
     }
     match (design.bucket, kind) {
         (Some(bucket), _) => {
+            if design.bypass {
+                bypass::build(&mut batch, design);
+            }
             batch.tune(&bucket.qdisc(design));
             let under = |it: &Node| it.parent == HANDLE | 1 && lanes::is_ours(it, link);
             if design.lanes.is_some() {
@@ -211,8 +242,9 @@ fn create(qdisc: &Node, link: &Link) -> Request {
 }
 
 /// The kernel answers this by installing its default.
-fn delete_root(link: &Link) -> Request {
-    delete(&Node::qdisc("", HANDLE, ROOT, Vec::new()), link)
+fn delete_root(link: &Link, bypass: bool) -> Request {
+    let handle = if bypass { bypass::HANDLE } else { HANDLE };
+    delete(&Node::qdisc("", handle, ROOT, Vec::new()), link)
 }
 
 fn delete(qdisc: &Node, link: &Link) -> Request {

@@ -16,7 +16,8 @@ use crate::text::Plain;
 ///
 /// The inner error says that the shaper is gone, but the kernel did not take all of them back.
 pub fn remove(netlink: &Netlink, link: &Link, displaced: &Tree) -> Result<Result<()>> {
-    let requests = restoring(displaced, link);
+    let bypass = Tree::read_qdiscs(netlink, link)?.bypass;
+    let requests = [vec![delete_root(link, bypass)], restoring(displaced, link)].concat();
     let outcome = netlink.send("restore the qdiscs", requests).map(drop);
     if outcome.is_err() && is_installed(&Tree::read(netlink, link)?) {
         return outcome.map(Ok);
@@ -24,9 +25,9 @@ pub fn remove(netlink: &Netlink, link: &Link, displaced: &Tree) -> Result<Result
     Ok(outcome)
 }
 
-/// The requests of [`remove`].
+/// The requests that rebuild them.
 pub fn restoring(displaced: &Tree, link: &Link) -> Vec<Request> {
-    let mut requests = vec![delete_root(link)];
+    let mut requests = Vec::new();
     if let Some(root) = displaced.root() {
         rebuild(displaced, root, link, &mut requests);
         requests.extend(filters::rebuild(&displaced.filters, link.index));
