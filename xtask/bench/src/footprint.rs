@@ -95,11 +95,11 @@ fn memory(id: u32) -> Result<f64> {
 pub fn report(samples: &Samples) -> Report {
     let line = |rank: &str| {
         let of = |value| samples.spread(ROW, rank, value);
-        // These have a table of flows, which two lanes need.
-        let allowed = if matches!(rank, "las" | "stfq" | "dscp") {
-            2048.0
-        } else {
-            64.0
+        // Two lanes need a table of flows, and `las` has one of devices too.
+        let allowed = match rank {
+            "las" => 4096.0,
+            "stfq" | "dscp" => 2048.0,
+            _ => 64.0,
         };
         let figures = ["kib", "attach_ms", "set_ms", "stats_ms", "detach_ms"]
             .map(|it| format!("{:.0}", of(it)));

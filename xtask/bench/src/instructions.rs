@@ -3,10 +3,13 @@
 //! It runs on the counted clock, where a nanosecond is an instruction, so the figures do not depend
 //! on the processor.
 
+use std::fmt::Write;
 use std::net::UdpSocket;
 use std::time::Instant;
 
 use anyhow::{Result, ensure};
+use rifo_user::config::Config;
+use rifo_user::control::Mode;
 use rifo_user::lab::Pair;
 use rifo_user::snapshot::Snapshot;
 use rifo_user::watch::Watch;
@@ -24,10 +27,12 @@ const HTB: &str = "htb and fq_codel";
 const BEST_CAKE: &str = "cake with diffserv4 nat dual-srchost";
 const BULK: &str = "RIFO, bulk lane";
 const WATCHED: &str = "RIFO under top";
+const ONE_RULE: &str = "RIFO, one rule";
+const MANY_RULES: &str = "RIFO, 1000 rules";
 /// The contender that one is held against, and the ratio that it must keep.
 type Target = Option<(&'static str, f64)>;
 #[rustfmt::skip]
-const CONTENDERS: [(&str, Queue<'static>, Target); 12] = [
+const CONTENDERS: [(&str, Queue<'static>, Target); 14] = [
     (FIFO, Queue::Fifo, None),
     ("tbf and fq_codel", Queue::Base(Base::FqCodel), None),
     (HTB, Queue::Base(Base::HtbOverFqCodel), None),
@@ -39,9 +44,40 @@ const CONTENDERS: [(&str, Queue<'static>, Target); 12] = [
     ("RIFO at 1 Gbit/s, with downloads", Queue::Rifo("--rate 1gbit --download 1gbit"), Some((HTB, 1.2))),
     // At this rate the sender takes more than a light flow may, and still never waits.
     (BULK, Queue::Rifo("--rate 100mbit"), Some((HTB, 1.2))),
+    (ONE_RULE, Queue::Rifo(""), None),
+    (MANY_RULES, Queue::Rifo(""), Some((ONE_RULE, 1.1))),
     ("RIFO, one lane", Queue::Rifo("--lanes 1"), None),
     ("RIFO, mark", Queue::Rifo("--rank mark"), Some((FIFO, 1.06))),
 ];
+
+/// Only the last one matches, and the others ask about every field in turn.
+fn add_rules(count: u32) -> Result<()> {
+    let mut file = format!(
+        "version = 3\n[interfaces.{}]\nrate = '10gbit'\n",
+        Pair::LINK
+    );
+    for number in 1..count {
+        let address = std::net::Ipv4Addr::from(0x0a00_0000 + 2 * number);
+        let matches = match number % 6 {
+            0 => format!("device = '{address}'"),
+            1 => format!("peer = '{address}'"),
+            2 => format!("port = {}", 100 + 2 * number),
+            3 => format!("mark = {}", 100 + number),
+            4 => format!("service = 'unit{number}'"),
+            _ => format!("cgroup = '/jobs/{number}'"),
+        };
+        writeln!(
+            file,
+            "[[rules]]\nname = '{number}'\n{matches}\nclass = 'background'"
+        )?;
+    }
+    file += "[[rules]]\nname = 'last'\nport = 9\nclass = 'urgent'";
+    Config::parse(&file)?
+        .roster()
+        .select()?
+        .apply(Mode::Change)?;
+    Ok(())
+}
 
 fn count(contender: &str, queue: Queue<'_>) -> Result<f64> {
     let network = Network::new(Setup::new(Path::Local, 10_000, 0), queue)?;
@@ -52,6 +88,11 @@ fn count(contender: &str, queue: Queue<'_>) -> Result<f64> {
         sender.sh(&format!(
             "exec tc qdisc change dev {link} root cake diffserv4 nat dual-srchost"
         ))?;
+    }
+    match contender {
+        ONE_RULE => sender.run(|| add_rules(1))?,
+        MANY_RULES => sender.run(|| add_rules(1000))?,
+        _ => {}
     }
     // The far end discards a frame for another station, so its stack does not pad the count.
     let (link, to) = (Pair::LINK, Pair::RECEIVER[0]);
@@ -86,6 +127,13 @@ fn count(contender: &str, queue: Queue<'_>) -> Result<f64> {
         // A drop is cheap, and must not flatter the count.
         let snapshot = sender.run(|| Snapshot::take(Pair::LINK))?;
         let (admitted, bulk) = (snapshot.packets.admitted, snapshot.lanes.last());
+        ensure!(
+            snapshot
+                .rules
+                .last()
+                .is_none_or(|it| it.seen.packets >= PACKETS.into()),
+            "the last rule did not match"
+        );
         let was_bulk = bulk.is_some_and(|it| it.packets >= PACKETS.into());
         ensure!(
             was_bulk == (contender == BULK),

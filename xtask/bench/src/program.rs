@@ -33,9 +33,13 @@ impl Program<'_> {
         self.run(host, "set", flags)
     }
 
+    pub fn add_rule(self, host: &Host, arguments: &str) -> Result<()> {
+        self.run(host, "rule add", arguments)
+    }
+
     fn run(self, host: &Host, verb: &str, flags: &str) -> Result<()> {
         let mut command = Command::new(self.path);
-        command.args([verb, Pair::LINK]);
+        command.args(verb.split(' ')).arg(Pair::LINK);
         command.args(flags.split_whitespace());
         if self.fifo_lanes {
             command.env("RIFO_WITHOUT", FOR_FAIR_LANES.join(","));

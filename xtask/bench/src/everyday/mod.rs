@@ -5,6 +5,7 @@
 
 mod household;
 mod link;
+mod server;
 mod verdicts;
 
 use anyhow::Result;
@@ -48,13 +49,16 @@ pub fn measure(plan: &Plan) -> Result<()> {
     // This machine's own kernel may have neither `netem` nor `cake`.
     if plan.in_vm {
         household::measure(plan)?;
+        server::measure(plan);
     }
     link::measure(plan);
     Ok(())
 }
 
 pub fn report(samples: &Samples) -> Report {
-    let rows = household::targets().chain(link::targets());
+    let rows = household::targets()
+        .chain(server::targets())
+        .chain(link::targets());
     let mut report = verdicts::report(samples, &rows.collect::<Vec<_>>());
     report.chart = Some(Box::new(household::chart(samples)));
     report

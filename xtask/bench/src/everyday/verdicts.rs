@@ -14,6 +14,10 @@ pub enum Bound {
     Third,
     /// At least this share of the idle figure.
     ShareOfIdle(f64),
+    /// At most so many times the idle figure.
+    TimesIdle(f64),
+    /// Off the first number by at most the second as a share of it.
+    Within(f64, f64),
     AtMost(f64),
     AtLeast(f64),
     /// The figure counts mishaps, and is shown only if there were some.
@@ -24,8 +28,8 @@ pub enum Bound {
 
 impl Bound {
     /// The limit, and whether it is an upper one. There is none if what it rests on was not
-    /// measured.
-    fn limit(self, others: &[f64], idle: f64) -> Option<(f64, bool)> {
+    /// measured. Of two, it is that on the side of `ours`.
+    fn limit(self, others: &[f64], idle: f64, ours: f64) -> Option<(f64, bool)> {
         let best = |better: fn(f64, f64) -> f64| others.iter().copied().fold(f64::NAN, better);
         let (limit, upper) = match self {
             Self::Below(times, plus) => (best(f64::min) * times + plus, true),
@@ -35,6 +39,9 @@ impl Bound {
                 (idle + added / 3.0, true)
             }
             Self::ShareOfIdle(share) => (idle * share, false),
+            Self::TimesIdle(times) => (idle * times, true),
+            Self::Within(aim, off) if ours > aim => (aim * (1.0 + off), true),
+            Self::Within(aim, off) => (aim * (1.0 - off), false),
             Self::AtMost(most) => (most, true),
             Self::AtLeast(least) => (least, false),
             Self::Never => (0.0, true),
@@ -94,7 +101,11 @@ fn lines(samples: &Samples, targets: &Targets) -> Vec<(Vec<String>, Option<bool>
             continue;
         }
         let rivals: Vec<_> = columns.rivals.iter().map(of).collect();
-        let limit = bound.limit(&rivals, columns.idle.as_ref().map_or(f64::NAN, of));
+        let limit = bound.limit(
+            &rivals,
+            columns.idle.as_ref().map_or(f64::NAN, of),
+            ours().next().map_or(f64::NAN, of),
+        );
         let verdict = limit.filter(|_| ours().count() > 0).map(|(limit, upper)| {
             // A run that did not yield the figure is within neither limit.
             let within = |it: f64| if upper { it <= limit } else { it >= limit };

@@ -8,6 +8,7 @@ mod irtt;
 mod load;
 mod programs;
 mod rows;
+mod rule;
 mod scene;
 mod targets;
 mod tcp;
@@ -38,6 +39,8 @@ const IDLE: &str = "idle line";
 const UNSHAPED: &str = "no shaper";
 /// It is given each new rate of a line that changes, which is the best that adapting could do.
 const TOLD: &str = "RIFO, told each rate";
+/// It has no rule, and shapes the whole line to the row's limit.
+const AS_A_LINE: &str = "a line of that rate";
 /// All the hosts share one CPU. Beyond this percentage, a run would measure it and not the line.
 const MOST_BUSY: f64 = 75.0;
 
@@ -53,6 +56,16 @@ fn run(plan: &Plan, programs: &Programs, row: &Row, contender: &str, seed: u32) 
     };
     let attach = |host: &_, flags: &_| rifo.attach(host, flags);
     let home = Home::new(row.line(), row.devices(), queue, &attach)?;
+    match row.rule.map(|it| (it, it.limit())) {
+        Some((_, Some(limit))) if contender == AS_A_LINE => {
+            rifo.set(
+                &home.router,
+                &format!("--rate {limit}mbit --download {limit}mbit"),
+            )?;
+        }
+        Some((rule, _)) => rifo.add_rule(&home.router, &rule.arguments())?,
+        None => {}
+    }
     let runtime = tokio::runtime::Builder::new_current_thread()
         .enable_all()
         .build()?;

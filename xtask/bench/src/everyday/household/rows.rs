@@ -4,11 +4,12 @@ use std::fmt::{self, Display};
 use std::time::Duration;
 
 use super::load::Load::{self, Aria2, Background, Bbr, Quic, Swarm, Tcp};
+use super::rule::Rule;
 use super::watched::Watched::{
     self, Crowd, Irtt, Long, Mix, Objects, Page, Segments, Transfers, WebRtc,
 };
 use super::web::Protocol::{Http2, Http3};
-use crate::everyday::link::Traffic::{BurstVideo, PacedVideo, Pages};
+use crate::everyday::link::Traffic::{BurstVideo, Flood, PacedVideo, Pages, Voice};
 use crate::modem::Direction::{self, Down, Up};
 use crate::modem::{Line, Rates};
 
@@ -41,6 +42,7 @@ pub struct Row {
     /// Further flags of `attach`.
     pub flags: &'static str,
     pub fifo_lanes: bool,
+    pub rule: Option<Rule>,
     /// What the line carries down and up, in Mbit/s.
     megabits: [u64; 2],
     /// What it carries up after each [`STEP`] of the measurement.
@@ -58,6 +60,7 @@ fn row(direction: Direction, watched: Watched) -> Row {
         family: Family::Ipv4,
         flags: "",
         fifo_lanes: false,
+        rule: None,
         megabits: [20, 5],
         later: &[],
         round_trip_ms: 30,
@@ -108,6 +111,11 @@ impl Row {
 
     fn fifo_lanes(mut self) -> Self {
         self.fifo_lanes = true;
+        self
+    }
+
+    fn under(mut self, rule: Rule) -> Self {
+        self.rule = Some(rule);
         self
     }
 
@@ -186,7 +194,8 @@ impl Display for Row {
             (!self.flags.is_empty()).then_some(self.flags),
             self.fifo_lanes.then_some("FIFO lanes"),
         ];
-        (extras.into_iter().flatten()).try_for_each(|it| write!(f, ", {it}"))
+        (extras.into_iter().flatten()).try_for_each(|it| write!(f, ", {it}"))?;
+        self.rule.iter().try_for_each(|it| write!(f, ", {it}"))
     }
 }
 
@@ -289,8 +298,45 @@ fn rest() -> Vec<Row> {
     rows
 }
 
+fn ruled() -> Vec<Row> {
+    let (mut rows, limit) = (Vec::new(), Rule::Limit(5));
+    for direction in [Up, Down] {
+        let one = even(direction, Long(Tcp(1))).beside(Tcp(16));
+        let four = even(direction, Long(Tcp(4)));
+        rows.extend([one.under(Rule::Background), one.under(Rule::Urgent)]);
+        rows.extend([four.under(limit), four.beside(Tcp(4)).under(limit)]);
+    }
+    let voice = even(Up, Mix(Voice)).beside_own(Tcp(4));
+    rows.extend([
+        even(Down, Long(Quic(1))).under(limit),
+        even(Up, Mix(Flood)).under(limit),
+        even(Up, Mix(Flood)).fifo_lanes().under(limit),
+        voice.under(limit),
+        voice.fifo_lanes().under(limit),
+        voice.megabits(50, 50).round_trip(5).under(Rule::Limit(1)),
+        even(Down, Irtt).beside_own(Tcp(4)).under(limit),
+        even(Down, Transfers(&SIZES[2..7]))
+            .beside_own(Tcp(4))
+            .under(limit),
+        even(Up, Transfers(&SIZES[2..7]))
+            .beside_own(Tcp(4))
+            .fifo_lanes()
+            .under(limit),
+        even(Down, Long(Tcp(1))).round_trip(150).under(limit),
+    ]);
+    rows
+}
+
 pub fn all(full: bool) -> Vec<Row> {
-    [short(), if full { rest() } else { Vec::new() }].concat()
+    [
+        short(),
+        if full {
+            [rest(), ruled()].concat()
+        } else {
+            Vec::new()
+        },
+    ]
+    .concat()
 }
 
 #[test]

@@ -4,8 +4,9 @@ use std::time::Duration;
 
 use super::load::Load;
 use super::rows::{self, Row};
+use super::rule::Rule;
 use super::watched::Watched;
-use super::{IDLE, TOLD, UNSHAPED, transfers};
+use super::{AS_A_LINE, IDLE, TOLD, UNSHAPED, transfers};
 use crate::everyday::link::Traffic;
 use crate::everyday::verdicts::{Bound, Columns, Targets};
 use crate::everyday::{CAKE, GOODPUT, RIFO, UNFINISHED};
@@ -16,7 +17,50 @@ const BRIEF: Duration = Duration::from_secs(1);
 const LONG: Duration = Duration::from_secs(5);
 const LOSS: Bound = Bound::Below(1.0, 0.3);
 
+fn bounds_under(row: &Row, rule: Rule) -> Vec<(String, Bound)> {
+    let kept = rule
+        .payload()
+        .map_or(Bound::None, |it| Bound::Within(it, 0.05));
+    let voice = [
+        ("voice_ms", Bound::AtMost(5.0)),
+        ("voice_p99_ms", Bound::None),
+        ("voice_loss", Bound::AtMost(0.3)),
+    ];
+    let named: Vec<_> = match (rule, row.watched) {
+        (Rule::Background, _) => vec![
+            ("share_percent", Bound::AtLeast(90.0)),
+            (GOODPUT, Bound::None),
+        ],
+        (Rule::Urgent, _) => vec![
+            ("share_percent", Bound::Within(90.0, 0.08)),
+            (GOODPUT, Bound::None),
+        ],
+        (_, Watched::Long(_)) => vec![("flow_mbit", kept), (GOODPUT, Bound::None)],
+        (_, Watched::Mix(Traffic::Flood)) => [
+            &voice[..],
+            &[("delivered_mbit", kept), ("short_ms", Bound::None)],
+        ]
+        .concat(),
+        (_, Watched::Mix(_)) => [&voice[..], &[(GOODPUT, kept)]].concat(),
+        (_, Watched::Transfers(sizes)) => {
+            return sizes
+                .iter()
+                .map(|it| (transfers::figure(*it), Bound::Below(1.1, 0.0)))
+                .collect();
+        }
+        _ => vec![
+            ("call_loss", LOSS),
+            ("call_p99_ms", Bound::None),
+            (GOODPUT, kept),
+        ],
+    };
+    named.into_iter().map(|it| (it.0.into(), it.1)).collect()
+}
+
 fn bounds(row: &Row) -> Vec<(String, Bound)> {
+    if let Some(rule) = row.rule {
+        return bounds_under(row, rule);
+    }
     let named = |all: &[(&str, Bound)]| all.iter().map(|it| (it.0.into(), it.1)).collect();
     let mut bounds: Vec<_> = match row.watched {
         Watched::Page(_) | Watched::Objects => named(&[("page_ms", Bound::Third)]),
@@ -63,6 +107,16 @@ fn bounds(row: &Row) -> Vec<(String, Bound)> {
 }
 
 fn columns(row: &Row) -> Columns {
+    if let Some(rule) = row.rule {
+        // Another device's load would be on that line too.
+        let comparable = rule.limit().is_some() && (row.own || row.load.is_none());
+        return Columns {
+            idle: None,
+            shown: &[],
+            rivals: if comparable { &[AS_A_LINE] } else { &[] },
+            ours: &[RIFO],
+        };
+    }
     let (idle, shown, ours): (_, &[_], &[_]) = if row.changes() {
         (None, &[UNSHAPED], &[RIFO, TOLD])
     } else {

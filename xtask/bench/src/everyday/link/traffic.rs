@@ -191,6 +191,11 @@ pub fn figures(mix: &Mix, outcome: &Outcome) -> Vec<(&'static str, f64)> {
         }
         useful += heard.bytes;
     }
-    figures.push((GOODPUT, useful as f64 * 8e-6 / mix.window.as_secs_f64()));
+    let delivered = outcome.tcp_bytes + outcome.streams.iter().map(|it| it.bytes).sum::<u64>();
+    let megabits = |bytes: u64| bytes as f64 * 8e-6 / mix.window.as_secs_f64();
+    figures.extend([
+        (GOODPUT, megabits(useful)),
+        ("delivered_mbit", megabits(delivered)),
+    ]);
     figures
 }
