@@ -209,6 +209,14 @@ fn run_passes_on_streams_signals_and_the_exit_status() {
         (ran.code, &*ran.out, &*ran.err),
         (Some(7), "in", "--class\n")
     );
+    // Where no process that it can see has the hierarchy mounted.
+    let hidden = format!(
+        "exec unshare -mpfC --mount-proc sh -c 'umount -l /sys/fs/cgroup; \
+         {RIFO} run --class urgent cat /proc/self/cgroup'"
+    );
+    let ran = run(&mut folder.shell("hidden", &hidden), b"").ok();
+    assert!(ran.out.contains("0::/rifo-run-urgent-"), "{ran:?}");
+    remove(&folder.path.join("hidden")).unwrap();
     let bare = format!("exec {RIFO} run --class background echo -h -- --class");
     assert_eq!(
         run(&mut folder.shell("", &bare), b"").ok().out,

@@ -30,6 +30,9 @@ use crate::settings::{Class, Divided};
 const MAJORS: u32 = 50;
 /// A device with more has an undivided bulk lane in each. It has no one place to be shared at.
 pub const MOST_TRANSMIT_QUEUES: u32 = 8;
+/// A class that is meant to borrow has one part in this many by itself. With less, it would be in debt
+/// for long after its rate was raised again.
+const TRICKLE: u64 = 256;
 const LENDER: u32 = BACKGROUND + GROUP - 1;
 
 /// One of the two handles that no queue needs, for a qdisc under a splitter.
@@ -93,7 +96,7 @@ pub(super) fn build(
             (_, true) => kinds::Class::free(borrower.turn),
             // What is under a limit has to borrow, and would come after all that need not.
             (_, false) => kinds::Class {
-                rate: rate / limits::TRICKLE,
+                rate: rate / TRICKLE,
                 ..borrower
             },
         };

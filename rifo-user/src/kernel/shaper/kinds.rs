@@ -37,12 +37,14 @@ pub fn htb(handle: u32, parent: u32, default: u32) -> Node {
     Node::qdisc("htb", handle, parent, options)
 }
 
-/// A class of `htb` with no ceiling. Those within their rates are served first, by priority and then
+/// A class of `htb`. Those within their rates are served first, by priority and then
 /// in turns. The others borrow from their parents what is left, so one without a parent has only its rate.
 #[derive(Clone, Copy)]
 pub struct Class {
     /// In bytes a second.
     pub rate: u64,
+    /// The most that it has with what it borrows.
+    pub ceiling: Option<u64>,
     pub burst: u64,
     /// The bytes of a turn. A turn is at least one buffer, however large that is.
     pub turn: u64,
@@ -60,6 +62,7 @@ impl Class {
     pub const fn free(turn: u64) -> Self {
         Self {
             rate: UNLIMITED,
+            ceiling: None,
             burst: 1 << 32,
             turn,
             priority: 1,
@@ -72,7 +75,10 @@ impl Class {
         let ticks = |bytes: u64, rate: u64| {
             saturate((bytes.saturating_mul(1_000_000_000) / rate).min(1 << 35) / 64)
         };
-        let buffers = [ticks(self.burst, rate), ticks(1 << 32, UNLIMITED)];
+        let (ceiling, peak) = self
+            .ceiling
+            .map_or((UNLIMITED, 1 << 32), |it| (it.max(rate), self.burst));
+        let buffers = [ticks(self.burst, rate), ticks(peak, ceiling)];
         let rest = [
             buffers[0],
             buffers[1],
@@ -80,14 +86,14 @@ impl Class {
             0,
             self.priority,
         ];
-        let rates = [rate, UNLIMITED].map(|it| rate_spec(it, line));
+        let rates = [rate, ceiling].map(|it| rate_spec(it, line));
         let options = options([
             (
                 TCA_HTB_PARMS,
                 [rates.as_flattened(), &words(&rest)].concat(),
             ),
             (TCA_HTB_RATE64, rate.to_ne_bytes().into()),
-            (TCA_HTB_CEIL64, UNLIMITED.to_ne_bytes().into()),
+            (TCA_HTB_CEIL64, ceiling.to_ne_bytes().into()),
         ]);
         Node::qdisc("htb", handle, parent, options)
     }

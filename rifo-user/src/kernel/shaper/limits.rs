@@ -20,9 +20,6 @@ use crate::kernel::netlink::qdisc::{Node, ROOT};
 use crate::kernel::queue::Tree;
 use crate::settings::{Class, Line};
 
-/// A class that is meant to borrow has one part in this many by itself. With less, it would be in debt
-/// for long after its rate was raised again.
-pub(super) const TRICKLE: u64 = 256;
 /// A transfer of this size is over before it is worth a queue.
 const BRIEF_BYTES: u64 = 64 << 10;
 const GRADES: [Grade; 3] = [Grade::Long, Grade::Fresh, Grade::Call];
@@ -37,6 +34,7 @@ pub(super) fn borrower(class: Class, grade: Grade, turn: u64) -> kinds::Class {
     };
     kinds::Class {
         rate: 0,
+        ceiling: None,
         burst: turn,
         turn: turn * u64::from(weight),
         priority: 1 + u32::from(class == Class::Background),
@@ -50,7 +48,7 @@ fn own_rate(class: Class, grade: Grade, limit: u64, link: u64) -> u64 {
         (Class::Background, _) => (limit / 4).min(link / u64::from(BACKGROUND_SHARE)),
         (_, Grade::Call) => (limit / 2).min(link / 4),
         (_, Grade::Fresh) => (limit * 3 / 8).min(link / 8),
-        _ => limit.min(link) / TRICKLE,
+        _ => (limit / 16).min(link / 32),
     }
 }
 
@@ -173,7 +171,7 @@ pub(super) fn build(batch: &mut Batch<'_>, design: &Design<'_>, lane: u32) {
         batch.class(&whole.node(parent, ROOT, design.line));
         for grade in GRADES {
             let number = first(limit.number) + grade.in_group();
-            let terms = kinds::Class {
+            let mut terms = kinds::Class {
                 rate: own_rate(limit.class, grade, whole.rate, link_rate),
                 burst: match grade {
                     Grade::Long => batch.link.frame().into(),
@@ -181,6 +179,10 @@ pub(super) fn build(batch: &mut Batch<'_>, design: &Design<'_>, lane: u32) {
                 },
                 ..borrower(limit.class, grade, turn)
             };
+            if grade == Grade::Call && limit.class != Class::Background {
+                // They pass even a brief transfer, and so need a bound of their own.
+                (terms.priority, terms.ceiling) = (0, Some(link_rate * 3 / 4));
+            }
             batch.class(&terms.node(lane | number, parent, design.line));
             let leaf = Leaf {
                 handle: handle(number),

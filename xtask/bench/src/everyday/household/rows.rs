@@ -313,6 +313,10 @@ fn ruled() -> Vec<Row> {
         even(Up, Mix(Flood)).fifo_lanes().under(limit),
         voice.under(limit),
         voice.fifo_lanes().under(limit),
+        even(Up, Mix(Pages))
+            .beside_own(Tcp(4))
+            .megabits(20, 7)
+            .under(limit),
         voice.megabits(50, 50).round_trip(5).under(Rule::Limit(1)),
         even(Down, Irtt).beside_own(Tcp(4)).under(limit),
         even(Down, Transfers(&SIZES[2..7]))
