@@ -350,9 +350,15 @@ impl FromStr for Cgroup {
             | ref rest => rest,
         };
         let is_wrong = |it: &&str| {
-            [".", ".."].contains(it) || it.len() > LONGEST_NAME || it.contains(['\0', '\n', '*'])
+            [".", ".."].contains(it)
+                || it.trim() != *it
+                || it.len() > LONGEST_NAME
+                || it.contains(['\0', '\n', '*'])
         };
-        if text.is_empty() || names.iter().any(is_wrong) {
+        if text.is_empty()
+            || names.starts_with(&["sys", "fs", "cgroup"])
+            || names.iter().any(is_wrong)
+        {
             Err(Invalid(
                 "give a whole path as /proc/PID/cgroup shows it, such as /system.slice/backup.service",
             ))

@@ -205,7 +205,7 @@ fn parse_refusal(body: &[u8]) -> Option<Refusal> {
     let attributes = body.get(4 + HEADER..).unwrap_or_default();
     Some(Refusal {
         explanation: attribute(attributes, NLMSGERR_ATTR_MSG).map(string),
-        source: io::Error::from_raw_os_error(-code.cast_signed()),
+        source: io::Error::from_raw_os_error(code.cast_signed().wrapping_neg()),
     })
 }
 
