@@ -318,8 +318,8 @@ fn under_a_limit_or_in_the_background_a_flow_is_still_a_call_fresh_or_long() {
         let mut link = Link::new();
         link.terms.set_limit(0, u64::from(LINK * rate));
         let member = |it: Sender| Sender {
-            limited,
             dscp,
+            limited,
             ..it
         };
         let mut senders =
