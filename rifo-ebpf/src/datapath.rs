@@ -27,7 +27,7 @@ pub fn schedule(cx: &mut Context<'_>, table: &mut FlowTable, traced: bool) -> i3
     }
     let mut datagram = Datagram::default();
     let judged = judge(cx, table, &mut datagram, traced);
-    if cx.ruling != 0 {
+    if cx.shape != Shape::Bare && rules::exist() {
         cold_path();
         rules::rifo_tally(
             cx.skb.raw(),

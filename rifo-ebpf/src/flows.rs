@@ -91,24 +91,13 @@ pub fn track<'a>(
         }
     } else {
         let wanted = has_lanes || fixed.tells_owners == Switch::On || fixed.ifb.index != 0;
-        let due = flow.is_new() || silence != 0;
         if rules::exist() {
             cold_path();
             let second = distance(core::ptr::from_mut(flow) as usize, origin) != 0;
             let place = 2 * index + u32::from(second);
-            cx.ruling = rules::rifo_ruling(place, 0);
-            if due || cx.ruling == 0 {
-                let found = standing::refresh(
-                    cx.skb,
-                    (flow, cx.devices),
-                    datagram,
-                    silence,
-                    cx.ruling == 0,
-                );
-                cx.ruling = rules::rifo_ruling(place, found);
-            }
-        } else if wanted && due {
-            standing::refresh(cx.skb, (flow, cx.devices), datagram, silence, false);
+            cx.ruling = standing::ruling(cx.skb, (flow, cx.devices), datagram, silence, place);
+        } else if wanted && (flow.is_new() || silence != 0) {
+            standing::refresh(cx.skb, (flow, cx.devices), datagram, silence);
         }
         if fixed.ifb.index != 0
             && (flow.standing().is(Standing::QUIC) || cx.is_exempt() && !packet.tcp)

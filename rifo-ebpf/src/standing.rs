@@ -6,13 +6,14 @@ use rifo_common::flows::standing::Standing;
 use rifo_common::flows::table::Flow;
 use rifo_common::hint::Hint;
 use rifo_common::packet::{Datagram, quic};
+use rifo_common::ruling::Ruling;
 use rifo_common::settings::Source;
 use rifo_common::time::Tick;
 
 use crate::kernel::{Step, repeat};
-use crate::owner;
 use crate::settings::{fixed, live};
 use crate::skb::Skb;
+use crate::{owner, rules};
 
 /// Lets the other direction know whose a packet's connection is.
 #[inline(always)]
@@ -21,35 +22,48 @@ pub fn tell_owner(skb: Skb, dscp: u8) {
     let _ = unsafe { owner::find(skb, dscp.into()) };
 }
 
-/// Keeps a flow's [`Standing`] and its device's accounts up to date, and asks whose it is if that is due
-/// or `unknown`. Returns its ruling if it has asked, and otherwise 0.
+/// Keeps a flow's [`Standing`] and its device's accounts up to date.
 #[inline(always)]
 pub fn refresh(
     skb: Skb,
     (flow, devices): (&mut Flow, &mut Devices),
     datagram: &Datagram,
     silence: Tick,
-    unknown: bool,
-) -> u32 {
-    let facts = (u32::from(datagram.tcp) * TCP) | (u32::from(unknown) * UNKNOWN);
+) {
     // SAFETY: the pointers come from references.
-    unsafe {
-        rifo_stand(
-            skb.raw(),
-            flow,
-            devices,
-            u32::from(datagram.dscp) | facts,
-            silence,
-        )
-    }
+    unsafe { rifo_stand(skb.raw(), flow, devices, facts(datagram), silence) };
+}
+
+/// The same where there are rules. Returns the ruling of the flow at this place of the table.
+#[inline(always)]
+pub fn ruling(
+    skb: Skb,
+    (flow, devices): (&mut Flow, &mut Devices),
+    datagram: &Datagram,
+    silence: Tick,
+    place: u32,
+) -> u32 {
+    // No branch depends on the answer, or the verifier would follow the rest of the program for each.
+    let known = rules::rifo_ruling(place, 0);
+    let facts = facts(datagram) | u32::from(Ruling::from_word(known).action) << ACTION_SHIFT;
+    // SAFETY: the pointers come from references.
+    rules::rifo_ruling(place, unsafe {
+        rifo_stand(skb.raw(), flow, devices, facts, silence)
+    })
+}
+
+#[inline(always)]
+fn facts(datagram: &Datagram) -> u32 {
+    u32::from(datagram.dscp) | (u32::from(datagram.tcp) * TCP)
 }
 
 const TCP: u32 = 1 << 8;
-const UNKNOWN: u32 = 1 << 9;
+const ACTION_SHIFT: u32 = 16;
 
 // These are exported, so that the verifier checks each once. They may then be given null.
 
-/// `packet` is the code point, with [`TCP`] and [`UNKNOWN`] above it.
+/// `packet` is the code point, with [`TCP`] and the action of the flow's ruling above it. Returns its new
+/// ruling if it has asked for one, and otherwise 0.
 ///
 /// # Safety
 ///
@@ -68,7 +82,8 @@ unsafe extern "C" fn rifo_stand(
         return 0;
     };
     let (skb, fixed, now) = (Skb::from_raw(context), fixed(), flow.seen);
-    let (first, new, mut found) = (flow.age == 0 || packet & UNKNOWN != 0, flow.is_new(), 0);
+    let unknown = rules::exist() && packet >> ACTION_SHIFT == 0;
+    let (first, new, mut found) = (flow.age == 0 || unknown, flow.is_new(), 0);
     let standing: &mut Standing = flow.standing();
     // A download that was opened from outside has an owner only once that has answered.
     if first || devices::is_stale(now, silence) || new && silence != 0 && fixed.ifb.index != 0 {

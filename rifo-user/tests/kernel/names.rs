@@ -93,14 +93,18 @@ fn a_match_that_vanishes_during_apply_is_passed_over() {
     let mut apply =
         Running::start_program(&lab, "strace", &format!("-D {stop} {RIFO} apply {file}"));
     let process = format!("/proc/{}/fd", apply.0.id());
-    eventually("it has stopped", || {
+    let is_there = || {
         lab.sh(&format!("ls -l {process} || true"))
             .contains("vmlinux")
-    });
+    };
+    eventually("it has stopped", is_there);
     lab.sh("exec ip link del lab1");
-    eventually("it ends", || {
+    // It may not have stopped quite yet. But under a tracer, a later signal would upset the verifier.
+    eventually("it goes on", || {
         apply.signal(Signal::SIGCONT);
-        apply.0.try_wait().unwrap().is_some()
+        std::thread::sleep(std::time::Duration::from_millis(200));
+        let status = std::fs::read_to_string(process.replace("/fd", "/status")).unwrap();
+        !(is_there() && status.contains("stop)"))
     });
     assert_eq!(
         (apply.0.wait().unwrap().code(), rates(&lab)),
