@@ -37,6 +37,8 @@ fail() { echo "FAILED: $1"; cat /run/systemd.log; inside journalctl --no-pager -
 check() { eval "$2" > /run/said 2>&1 || { cat /run/said; fail "$1"; }; echo "ok: $1"; }
 soon() { for _ in $(seq 120); do eval "$1" && return; sleep 1; done; false; }
 rate_is() { inside rifo-user stats wan0 --json | grep -q "\"rate\":${1}000000,"; }
+# The rate is in force a moment before the downloads are.
+is_whole() { ! inside rifo-user stats wan0 --json | grep download_broken && [ "$(ip -o link show type ifb | wc -l)" = 1 ]; }
 scrape() { exec 9<> /dev/tcp/127.0.0.1/9743 && printf 'GET /metrics HTTP/1.0\r\n\r\n' >&9 && cat <&9; }
 online() { inside /lib/systemd/systemd-networkd-wait-online --timeout="$1"; }
 
@@ -56,7 +58,7 @@ check 'the exporter says so' "soon '(scrape) | grep \"^rifo_config_valid 0\"'"
 check 'the service has gone on' '[ "$(inside systemctl show rifo -p MainPID)" = "$process" ]'
 ip link del wan0
 ip link add wan0 type veth peer name far0
-check 'a new device is set up' "soon 'rate_is 30' && online 60"
+check 'a new device is set up, and the old ifb goes' "soon 'rate_is 30 && is_whole' && online 60"
 check 'restart fails on a bad file' '! inside systemctl restart rifo && rate_is 30'
 
 rm $root/usr/lib/systemd/network/00-rifo.network
