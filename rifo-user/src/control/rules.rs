@@ -1,6 +1,8 @@
 //! Adds and removes rules. Each change loads a program with the new tables, and swaps it in.
 
 use super::{Applied, Session, commit, set};
+use crate::kernel::netlink::link::Link;
+use crate::kernel::record::Record;
 use crate::kernel::{fitness, rules};
 use crate::settings::Rule;
 use crate::text::Plain;
@@ -9,17 +11,13 @@ use crate::{Error, Result};
 
 fn change(
     interface: &str,
-    edit: impl FnOnce(&Session, &mut Vec<Rule>) -> Result<Vec<Warning>>,
+    edit: impl FnOnce(&Link, &Record, &mut Vec<Rule>) -> Result<Vec<Warning>>,
 ) -> Result<Applied> {
     let session = Session::open(interface)?;
-    let mut all = session
-        .require_attached()?
-        .record
-        .plain_rules()
-        .cloned()
-        .collect();
-    let warnings = edit(&session, &mut all)?;
-    let mut plan = set::as_it_is(&session)?.with_rules(&session, &all)?;
+    let plan = set::as_it_is(&session)?;
+    let mut all = plan.record.plain_rules().cloned().collect();
+    let warnings = edit(&session.link, &plan.record, &mut all)?;
+    let mut plan = plan.with_rules(&session, &all)?;
     // The rest has been said when the interface was attached.
     plan.warnings.retain(|it| it.code == Code::RuleIdle);
     plan.warnings.extend(warnings);
@@ -34,9 +32,8 @@ fn change(
 /// interface is then as it was.
 pub fn add_rule(interface: &str, rule: &Rule) -> Result<Applied> {
     rule.check().map_err(|it| Error::Refused(it.to_string()))?;
-    change(interface, |session, all| {
-        let record = set::as_it_is(session)?.record;
-        if let Some(idle) = fitness::idle_rule(&session.link, &record, rule) {
+    change(interface, |link, record, all| {
+        if let Some(idle) = fitness::idle_rule(link, record, rule) {
             return Err(Error::Refused(idle.to_string()));
         }
         match all.iter_mut().find(|it| it.name == rule.name) {
@@ -68,9 +65,9 @@ pub fn add_rule(interface: &str, rule: &Rule) -> Result<Applied> {
 ///
 /// If RIFO is not attached, or there is no such rule.
 pub fn remove_rule(interface: &str, name: &str) -> Result<Applied> {
-    change(interface, |session, all| {
+    change(interface, |link, _, all| {
         let missing = || {
-            let link = session.link.shown();
+            let link = link.shown();
             Error::Refused(format!(
                 "{link} has no rule '{}'; `rifo-user rule list {link}` names them",
                 Plain(name)

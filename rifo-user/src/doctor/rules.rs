@@ -56,17 +56,17 @@ impl Host<'_> {
                     "give the device's IP address",
                 )
             }),
-            Device::Addresses(it) => (self.netlink.way_to(it.first) == Some(self.link.index)
-                && it.rest == 0)
-                .then(|| {
-                    (
-                        format!(
-                            "{it} is beyond {}, and so is the far end of its flows",
-                            self.link.shown()
-                        ),
-                        "give it as --peer",
-                    )
-                }),
+            Device::Addresses(it) => (it.rest == 0
+                && self.netlink.way_to(it.first) == Some(self.link.index))
+            .then(|| {
+                (
+                    format!(
+                        "{it} is beyond {}, and so is the far end of its flows",
+                        self.link.shown()
+                    ),
+                    "give it as --peer",
+                )
+            }),
         }
     }
 

@@ -118,17 +118,11 @@ pub fn drain(netlink: &Netlink, link: &Link) -> Result<()> {
     if queued(&tree) == 0 || bucket(&tree).is_none() {
         return Ok(());
     }
-    limits::release(
-        netlink,
-        link,
-        &Design::plain(Rate::from_bits(0), 0),
-        &tree,
-        Duration::ZERO,
-    )?;
     let design = Design {
         bypass: tree.bypass,
         ..Design::plain(Rate::from_bits(u64::MAX), u64::MAX)
     };
+    limits::release(netlink, link, &design, &tree, Duration::ZERO)?;
     let open = Bucket::plain(design.rate, link.frame()).qdisc(&design);
     netlink.send("empty the queue", [create(&open, link)])?;
     falls_to(netlink, link, 0, 4 * PATIENCE).map(drop)
