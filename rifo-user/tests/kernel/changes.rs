@@ -1,12 +1,11 @@
 //! The link changes under an attached program, with the service and without.
 
-use std::os::unix::net::UnixDatagram;
 use std::time::Duration;
 
 use nix::sys::signal::Signal;
 
 use crate::common::{RIFO, Scratch};
-use crate::support::{LANES, Lab, eventually, number};
+use crate::support::{LANES, Lab, eventually, number, systemd};
 use crate::tools::Running;
 use crate::wire::Upload;
 
@@ -94,19 +93,7 @@ fn a_new_speed_or_qdisc_is_noticed_and_the_service_follows_it() {
 fn the_service_puts_the_shaper_back_five_times_and_leaves_anothers_qdisc_alone() {
     for lanes in ["", "lanes = 1"] {
         let lab = Lab::new();
-        let socket = Scratch::new("");
-        std::fs::remove_file(&socket.0).unwrap();
-        let systemd = UnixDatagram::bind(&socket.0).unwrap();
-        systemd
-            .set_read_timeout(Some(Duration::from_mins(1)))
-            .unwrap();
-        let hears = |text: &str| {
-            let mut status = [0; 4096];
-            while !{
-                let length = systemd.recv(&mut status).expect(text);
-                String::from_utf8_lossy(&status[..length]).contains(text)
-            } {}
-        };
+        let (socket, hears) = systemd();
         let keys = format!("rate = '20mbit'\nrank = 'dscp'\n{lanes}");
         let file = Scratch::new(format!("version = 1\n[interfaces.lab0]\n{keys}"));
         let command = format!("NOTIFY_SOCKET={socket} {RIFO} apply --follow {file}");

@@ -3,9 +3,7 @@
 use std::fs::{self, File};
 use std::io::Write;
 use std::os::unix::fs::MetadataExt;
-use std::os::unix::net::UnixDatagram;
 use std::process::Command;
-use std::time::Duration;
 
 use nix::fcntl::{FcntlArg, OFlag, fcntl};
 use nix::sys::signal::{Signal, kill};
@@ -14,7 +12,7 @@ use nix::unistd::Pid;
 use crate::common::{RIFO, Scratch};
 use crate::export::{ask, scrape, serve};
 use crate::fleet::{add, rates};
-use crate::support::{Lab, eventually};
+use crate::support::{Lab, eventually, systemd};
 use crate::tools::Running;
 
 const QUICK: &str = "[defaults]; rank = 'mark'";
@@ -373,19 +371,7 @@ fn where_its_output_goes_changes_neither_the_work_nor_the_status() {
 
 #[test]
 fn systemd_hears_that_it_is_ready_only_when_it_is_and_a_hangup_puts_the_file_in_force() {
-    let (lab, socket, log) = (Lab::new(), Scratch::new(""), Scratch::new(""));
-    fs::remove_file(&socket.0).unwrap();
-    let systemd = UnixDatagram::bind(&socket.0).unwrap();
-    systemd
-        .set_read_timeout(Some(Duration::from_mins(1)))
-        .unwrap();
-    let hears = |text: &str| {
-        let mut message = [0; 4096];
-        while !{
-            let length = systemd.recv(&mut message).expect(text);
-            String::from_utf8_lossy(&message[..length]).contains(text)
-        } {}
-    };
+    let (lab, log, (socket, hears)) = (Lab::new(), Scratch::new(""), systemd());
     let file = Scratch::new(text("[interfaces.lab0]; rate = '5mbit'"));
     let mut command = Command::new(RIFO);
     command

@@ -2,6 +2,7 @@
 
 use std::io::Write;
 use std::net::{IpAddr, UdpSocket};
+use std::os::unix::net::UnixDatagram;
 use std::panic::AssertUnwindSafe;
 use std::process::Command;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -16,7 +17,7 @@ use rifo_user::lab::{Host, Pair};
 use serde_json::Value;
 use socket2::SockRef;
 
-use crate::common::{RIFO, Ran, run};
+use crate::common::{RIFO, Ran, Scratch, run};
 
 /// So slow that whatever follows the first full packet stays queued.
 pub const FROZEN: &str = "tbf rate 8bit burst 1600 limit 10mb";
@@ -338,4 +339,22 @@ pub fn in_bursts<T>(
         done.store(true, Relaxed);
         outcome.unwrap_or_else(|panic| std::panic::resume_unwind(panic))
     })
+}
+
+/// Stands in for systemd: the socket to give as `NOTIFY_SOCKET`, and a wait for a message with some text.
+pub fn systemd() -> (Scratch, impl Fn(&str)) {
+    let socket = Scratch::new("");
+    std::fs::remove_file(&socket.0).unwrap();
+    let systemd = UnixDatagram::bind(&socket.0).unwrap();
+    systemd
+        .set_read_timeout(Some(Duration::from_mins(1)))
+        .unwrap();
+    let hears = move |text: &str| {
+        let mut message = [0; 4096];
+        while !{
+            let length = systemd.recv(&mut message).expect(text);
+            String::from_utf8_lossy(&message[..length]).contains(text)
+        } {}
+    };
+    (socket, hears)
 }
