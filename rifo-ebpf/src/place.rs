@@ -144,11 +144,8 @@ fn sign(skb: Skb, mut sign: Sign, (packets, bytes): (u64, u64), counters: &mut C
     if oversize {
         sign = Sign::URGENT;
     }
-    counters.count(
-        lane::TALLIES[usize::from(!sign.is_urgent())],
-        packets,
-        bytes,
-    );
+    let [urgent, bulk] = lane::TALLIES;
+    counters.count(if sign.is_urgent() { urgent } else { bulk }, packets, bytes);
     if fixed().observe == Switch::On && !oversize {
         sign = Sign::bulk(bulk::FIRST_LONG, skb.hash() % bulk::BUCKETS);
     }
