@@ -63,6 +63,8 @@ pub mod spare;
 #[doc(hidden)]
 pub mod stfq;
 #[doc(hidden)]
+pub mod tap;
+#[doc(hidden)]
 pub mod time;
 
 pub use self::released::{config, flow};

@@ -181,6 +181,8 @@ pub struct Live {
     pub vital: Budget,
     /// The largest frame that a splitter takes, or 0 if the lanes have none.
     pub largest_split: u32,
+    /// The number of the map in which whoever follows the line reports, or 0. The program never reads it.
+    pub adapter: u64,
 }
 
 impl Live {

@@ -6,15 +6,15 @@
 )]
 
 use aya_ebpf::bindings::TC_ACT_UNSPEC;
-use aya_ebpf::macros::{classifier, raw_tracepoint};
-use aya_ebpf::programs::{RawTracePointContext, TcContext};
+use aya_ebpf::macros::{classifier, raw_tracepoint, socket_filter};
+use aya_ebpf::programs::{RawTracePointContext, SkBuffContext, TcContext};
 use rifo_common::queue::Queues;
 
 use crate::context::{Context, Shape};
 use crate::datapath::schedule;
 use crate::settings::fixed;
 use crate::skb::Skb;
-use crate::{census, filters, gate, maps};
+use crate::{census, filters, gate, maps, tap};
 
 // The three schedulers are one function. The verifier would remove what a queue does not need, but
 // not the registers that the compiler spilled for it, so the compiler is told the shape.
@@ -77,6 +77,12 @@ unsafe fn run(ctx: &TcContext, shape: Shape, traced: bool) -> i32 {
 fn drops_of_rifo(ctx: RawTracePointContext) -> i32 {
     census::note_drop(ctx.arg(0));
     0
+}
+
+/// Times round trips, while someone follows the line.
+#[socket_filter]
+fn tap_of_rifo(ctx: SkBuffContext) -> i64 {
+    (tap::watch(Skb::from_raw(ctx.skb.skb)) == Some(true)).into()
 }
 
 /// The filter on the lanes' qdisc.

@@ -65,6 +65,8 @@ mod standing;
 #[cfg(target_arch = "bpf")]
 mod sum;
 #[cfg(target_arch = "bpf")]
+mod tap;
+#[cfg(target_arch = "bpf")]
 mod trace;
 #[cfg(target_arch = "bpf")]
 mod vital;

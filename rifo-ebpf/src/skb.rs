@@ -76,6 +76,12 @@ impl Skb {
         field!(self, cb) as u32
     }
 
+    /// Whether it is for this host, for many, or on its way out.
+    #[inline(always)]
+    pub fn packet_type(self) -> u32 {
+        field!(self, pkt_type) as u32
+    }
+
     /// Zero if nothing has needed it yet.
     #[inline(always)]
     pub fn hash(self) -> u32 {

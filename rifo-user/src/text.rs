@@ -24,7 +24,8 @@ impl Display for Plain<'_> {
 
 /// Turns UTF-16 into UTF-8 and drops a byte-order mark. Other bytes pass as they are, so text in a
 /// legacy code page does no harm where nobody reads it.
-pub(crate) fn decode<'a>(mut input: impl Read + 'a) -> io::Result<Box<dyn Read + 'a>> {
+#[doc(hidden)]
+pub fn decode<'a>(mut input: impl Read + 'a) -> io::Result<Box<dyn Read + 'a>> {
     let mut start = Vec::new();
     input.by_ref().take(2).read_to_end(&mut start)?;
     // UTF-16 without a mark gives itself away by the zero half of its first character.

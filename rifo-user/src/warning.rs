@@ -122,6 +122,10 @@ codes! {
     RuleHidden "rule_hidden" false,
     /// Nothing on this host can match a rule.
     RuleUnmatched "rule_unmatched" false,
+    /// A rate is to be found, and no process does that.
+    NotAdapting "not_adapting" true,
+    /// The line carries less than its shaper lets through.
+    RateTooHigh "rate_too_high" false,
 }
 
 impl Serialize for Code {

@@ -19,6 +19,8 @@ enum Benchmark {
     /// Pages, calls and transfers, in a household and on a single link, against cake and others
     #[value(aliases = ["tcp", "peers"])]
     Everyday,
+    /// Lines whose rate changes, under adapt and beside a shaper that is told each rate
+    Adapt,
     /// Instructions a packet, in the virtual machine
     Instructions,
     /// Nanoseconds a packet
@@ -56,15 +58,21 @@ pub struct Options {
     /// Measure only the rows whose names contain this, or one of several texts between bars
     #[arg(long, value_name = "TEXT")]
     only: Option<String>,
-    /// For everyday: every row, and not the short set
+    /// For everyday and adapt: every row, and not the short set
     #[arg(long)]
     full: bool,
-    /// For everyday: measure only the contenders whose names contain this, such as RIFO
+    /// For everyday and adapt: measure only the contenders whose names contain this, such as RIFO
     #[arg(long, value_name = "TEXT")]
     contender: Option<String>,
-    /// For everyday: measure this rifo-user program, such as that of another release
+    /// For everyday and adapt: measure this rifo-user program, such as that of another release
     #[arg(long, value_name = "PATH")]
     rifo: Option<PathBuf>,
+    /// For adapt: also measure a line that follows this file in mahimahi's format; may be repeated
+    #[arg(long, value_name = "PATH")]
+    trace: Vec<PathBuf>,
+    /// For adapt: also measure cake under this program (see docs/performance.md)
+    #[arg(long, value_name = "PATH")]
+    rival: Option<PathBuf>,
     /// Skip the rows that need the virtual machine
     #[arg(long)]
     no_vm: bool,
@@ -87,17 +95,24 @@ fn build() -> Result<(PathBuf, PathBuf)> {
 }
 
 pub fn run(options: &Options) -> Result<()> {
-    let everyday = options.benchmark == Benchmark::Everyday;
+    let everyday = matches!(options.benchmark, Benchmark::Everyday | Benchmark::Adapt);
     ensure!(
         everyday || (options.contender.is_none() && options.rifo.is_none()),
-        "only everyday takes --contender and --rifo"
+        "only everyday and adapt take --contender and --rifo"
     );
+    ensure!(
+        options.benchmark == Benchmark::Adapt
+            || (options.trace.is_empty() && options.rival.is_none()),
+        "only adapt takes --trace and --rival"
+    );
+    let find = |path: &PathBuf| {
+        fs::canonicalize(path).with_context(|| format!("cannot find {}", path.display()))
+    };
     setup::toolchain()?;
     setup::programs("the tools that the benchmarks use", &[("tc", "iproute2")])?;
     let (mut rifo, bench) = build()?;
     if let Some(other) = &options.rifo {
-        rifo =
-            fs::canonicalize(other).with_context(|| format!("cannot find {}", other.display()))?;
+        rifo = find(other)?;
     }
     let name = options
         .benchmark
@@ -115,14 +130,16 @@ pub fn run(options: &Options) -> Result<()> {
     measure.extend((options.contender.as_ref()).map(|it| format!("--contender={it}")));
     measure.extend(options.full.then(|| "--full".into()));
 
+    let files = options.trace.iter().map(|it| ("trace", it));
+    for (flag, path) in files.chain(options.rival.iter().map(|it| ("rival", it))) {
+        measure.push(format!("--{flag}={}", find(path)?.display()));
+    }
+
     let mut samples = Vec::new();
     if options.benchmark != Benchmark::Instructions {
         samples = run::as_root(&bench).args(&measure).read()?.into_bytes();
     }
-    if matches!(
-        options.benchmark,
-        Benchmark::Everyday | Benchmark::Instructions | Benchmark::Top
-    ) {
+    if everyday || matches!(options.benchmark, Benchmark::Instructions | Benchmark::Top) {
         if options.no_vm {
             eprintln!("SKIPPED: the rows that need the virtual machine (--no-vm)");
         } else {

@@ -2,6 +2,8 @@
 //!
 //! Every loop has a small fixed bound and every read can fail, so any bytes at all are safe input.
 
+#[doc(hidden)]
+pub mod beat;
 mod datagram;
 pub(crate) mod ends;
 mod frame;

@@ -1,11 +1,13 @@
 //! The command line. Its modules parse and print; the library does the work.
 
+mod adapt;
 mod apply;
 mod change;
 mod demo;
 mod doctor;
 mod export;
 mod input;
+mod janitor;
 mod journal;
 mod manual;
 mod output;
@@ -25,7 +27,7 @@ use std::process::ExitCode;
 
 use clap::error::{ContextKind, ContextValue};
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand, ValueEnum};
-use rifo_user::settings::{Setting, Spelt, accept_shares};
+use rifo_user::settings::{Setting, Spelt, accept_auto, accept_shares};
 
 /// A rank-based packet scheduler: urgent traffic wins when the link is congested
 #[derive(Parser)]
@@ -39,6 +41,8 @@ pub struct Cli {
 enum Command {
     /// Put RIFO on an interface, where it stays until detach
     Attach(change::Attach),
+    /// Attach, and find and follow the line's rates until stopped
+    Adapt(adapt::Adapt),
     /// Change some settings, with no gap in traffic
     Set(change::Set),
     /// Show where RIFO is attached, how, and whether it is at work
@@ -77,6 +81,9 @@ enum Command {
     /// Write the manual pages into a folder
     #[command(hide = true)]
     Manual { folder: std::path::PathBuf },
+    /// Wait for the end of a process that follows a line, and clean up after it
+    #[command(hide = true)]
+    Janitor { parent: u32 },
 }
 
 /// For those who give a setting the value `default`.
@@ -111,7 +118,8 @@ impl Cli {
         let command = <Self as CommandFactory>::command();
         let command = command
             .mut_subcommand("attach", accept_shares)
-            .mut_subcommand("set", accept_shares);
+            .mut_subcommand("set", accept_shares)
+            .mut_subcommand("adapt", accept_auto);
         let matches = command
             .try_get_matches()
             .unwrap_or_else(|it| with_tip(it).exit());
@@ -122,9 +130,15 @@ impl Cli {
         output::warn(&spelt.doubts().collect::<Vec<_>>());
         let mut cli = Self::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
         if let Command::Attach(change::Attach { options, .. })
+        | Command::Adapt(adapt::Adapt { options, .. })
         | Command::Set(change::Set { options, .. }) = &mut cli.command
         {
             *options = spelt.note_in(*options);
+        }
+        if let Command::Adapt(command) = &mut cli.command
+            && let Err(why) = command.complete()
+        {
+            clap::Error::raw(clap::error::ErrorKind::ArgumentConflict, why + "\n").exit();
         }
         cli
     }
@@ -145,6 +159,8 @@ impl Cli {
     fn perform(self) -> anyhow::Result<ExitCode> {
         match self.command {
             Command::Attach(command) => command.run(),
+            Command::Adapt(command) => command.run(),
+            Command::Janitor { parent } => janitor::serve(parent),
             Command::Set(command) => command.run(),
             Command::Status(command) => command.run(),
             Command::Stats(command) => command.run(),

@@ -4,7 +4,7 @@ use std::io::{self, Write};
 
 use rifo_user::control::Applied;
 use rifo_user::settings::{Lanes, Settings};
-use rifo_user::snapshot::{Condition, Snapshot};
+use rifo_user::snapshot::{Adaptation, Condition, Snapshot};
 use rifo_user::text::Plain;
 use serde::Serialize;
 
@@ -37,6 +37,20 @@ pub fn state(snapshot: &Snapshot) -> String {
     let at_work = matches!(snapshot.state, Condition::Active | Condition::Observing);
     let caveat = (at_work && !snapshot.working).then_some(", but not working");
     format!("{}{}", snapshot.state.name(), caveat.unwrap_or_default())
+}
+
+/// Where the rate is found: what is known of the line, and why the rate last changed.
+pub fn line(snapshot: &Snapshot) -> Option<String> {
+    let adapt = snapshot.adapt.as_ref()?;
+    let Some((_, why)) = (Adaptation::REASONS.iter()).find(|it| Some(it.0) == adapt.reason) else {
+        return Some("nobody is adapting".into());
+    };
+    let by = if adapt.probing { " by probes" } else { "" };
+    let delay = (adapt.delay_seconds).map_or("no delay measured".into(), |it| {
+        format!("{:.1} ms beyond us{by}", 1e3 * it)
+    });
+    let ago = adapt.changed_seconds_ago.unwrap_or(0.0);
+    Some(format!("{delay}; set {ago:.0} s ago, as {why}"))
 }
 
 /// The interface, and for its second direction the word that tells the two apart.

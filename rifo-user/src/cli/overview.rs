@@ -14,6 +14,9 @@ pub fn print(out: &mut impl Write, snapshot: &Snapshot, incoming: bool) -> io::R
     writeln!(out, "{title}: {}", output::state(snapshot))?;
     let rate = Rate::from_bits(config.link_rate);
     writeln!(out, "  rate      {rate} ({})", config.link_rate_source)?;
+    if let Some(line) = output::line(snapshot) {
+        writeln!(out, "  adapting  {line}")?;
+    }
     if let Some(sharing) = sharing(snapshot) {
         writeln!(out, "  shared    {sharing}")?;
     }

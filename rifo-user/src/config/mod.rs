@@ -20,13 +20,13 @@ use toml::de::{DeTable, DeValue};
 use self::section::{Document, Item};
 use crate::control::{Request, Roster, Section, Wish};
 use crate::pattern::{self, Pattern};
-use crate::settings::{Options, Rank, Rule, Toggle, Tuning};
+use crate::settings::{Adapting, Options, Rank, Rule, Toggle, Tuning};
 use crate::text::{self, Plain};
 use crate::tofino::{Access, Layout, Remote, Switch, Target};
 use crate::warning::Warning;
 
 /// The newest version of the format. Version 1 has no patterns and no `[default_route]`. Version 3 has
-/// `hosts`, rules and rates that are shares, and there a rate needs a unit.
+/// `hosts`, rules and rates that are shares or `auto`, and there a rate needs a unit.
 pub const VERSION: u32 = 3;
 const LARGEST_FILE: u64 = 4 << 20;
 
@@ -62,6 +62,7 @@ pub struct Config {
     /// All but the named interfaces.
     others: Roster,
     access: Access,
+    adapts: bool,
 }
 
 #[derive(Args, Default)]
@@ -69,14 +70,17 @@ struct Defaults {
     #[command(flatten)]
     options: Options,
     #[command(flatten)]
+    adapting: Adapting,
+    #[command(flatten)]
     tuning: Tuning,
 }
 
 impl Defaults {
     fn read(document: &mut Document<'_>, item: Item<'_>) -> Option<Self> {
-        let (Self { options, tuning }, spelt) = document.section(item)?;
-        let options = spelt.note_in(options);
-        Some(Self { options, tuning })
+        let (mut read, spelt): (Self, _) = document.section(item)?;
+        let noted = read.adapting.note_in(spelt.note_in(read.options));
+        read.options = noted.map_err(|why| document.complain(item, why)).ok()?;
+        Some(read)
     }
 
     /// `common` are the rules for all interfaces.
@@ -106,6 +110,8 @@ struct Interface {
     request: Request,
     #[command(flatten)]
     options: Options,
+    #[command(flatten)]
+    adapting: Adapting,
 }
 
 #[derive(Args)]
@@ -138,6 +144,13 @@ impl Config {
     #[must_use]
     pub fn roster(&self) -> Roster {
         self.others.clone().with_names(self.named().collect())
+    }
+
+    /// Whether any rate is `auto`.
+    #[doc(hidden)]
+    #[must_use]
+    pub fn adapts(&self) -> bool {
+        self.adapts
     }
 
     /// The switch, if [`Self::switch`] has an address.
@@ -220,6 +233,9 @@ impl Config {
             }
         }
         let mut patterns = Vec::new();
+        let all = sections.iter().map(|it| &it.1).chain(&uplink);
+        config.adapts = (all.filter(|it| it.0.request.is_some()))
+            .any(|it| it.1.over(defaults.options).adapts());
         for (pattern, section) in sections {
             let (wish, options, rules) = defaults.fill(section, &common);
             if let Some(pattern) = pattern {
@@ -298,6 +314,7 @@ fn interface(
             enabled,
             request,
             options,
+            adapting,
         },
         spelt,
     ) = document.section_with(item, &[rules::RULES])?;
@@ -305,7 +322,9 @@ fn interface(
         interface: name.into(),
         request: (enabled != Some(Toggle::Off)).then_some(request),
     };
-    Some((wish, spelt.note_in(options), own.map(|it| it.1)))
+    let options = adapting.note_in(spelt.note_in(options));
+    let options = options.map_err(|why| document.complain(item, why)).ok()?;
+    Some((wish, options, own.map(|it| it.1)))
 }
 
 /// `None` for a plain name, and for a pattern that is wrong, which is noted.

@@ -10,7 +10,7 @@ use toml::Spanned;
 use toml::de::{DeString, DeTable, DeValue};
 
 use super::hosts::HOSTS;
-use crate::settings::{Rate, Spelt, accept_shares};
+use crate::settings::{Rate, Spelt, accept_auto};
 use crate::text::Plain;
 use crate::warning::Warning;
 
@@ -51,6 +51,11 @@ fn is_named(flag: &Arg, key: &str) -> bool {
         || flag
             .get_short()
             .is_some_and(|letter| key.chars().eq([letter]))
+}
+
+fn is_rate(flag: &Arg) -> bool {
+    let name = flag.get_id().as_str();
+    matches!(name.rsplit('_').next(), Some("rate" | "download"))
 }
 
 fn arguments(flag: &Arg, value: &DeValue<'_>) -> Result<Vec<String>, &'static str> {
@@ -187,7 +192,7 @@ impl<'a> Document<'a> {
         section: Item<'_>,
         further: &[&str],
     ) -> Option<(T, Spelt)> {
-        let mut parser = accept_shares(T::augment_args(
+        let mut parser = accept_auto(T::augment_args(
             Command::new("section")
                 .no_binary_name(true)
                 .disable_help_flag(true),
@@ -208,9 +213,10 @@ impl<'a> Document<'a> {
                 );
                 continue;
             };
-            let rate = text(value).filter(|_| matches!(flag.get_long(), Some("rate" | "download")));
+            let rate = text(value).filter(|_| is_rate(flag));
             let wrong = rate.as_ref().and_then(|it| match self.version {
                 ..3 if it.ends_with('%') => Some((it, "a share needs `version = 3`")),
+                ..3 if it.eq_ignore_ascii_case("auto") => Some((it, "it needs `version = 3`")),
                 3.. if it.parse::<f64>().is_ok_and(|it| it != 0.0) => {
                     Some((it, "a rate needs a unit, as in \"95mbit\""))
                 }

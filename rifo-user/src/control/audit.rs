@@ -7,7 +7,7 @@ use super::roster::{Claim, Idle};
 use super::{Request, Roster};
 use crate::Result;
 use crate::kernel::record::Choices;
-use crate::settings::{Download, Options, Spelling};
+use crate::settings::{Download, Options};
 use crate::snapshot::Survey;
 
 const DEFAULT_ROUTE: &str = "default_route";
@@ -24,7 +24,7 @@ pub struct Audit {
 fn essence(mut it: Choices) -> Choices {
     let options = &mut it.options;
     for spelling in [&mut options.rate_spelling, &mut options.download_spelling] {
-        *spelling = spelling.and_then(Spelling::share).map(Spelling::Share);
+        spelling.take_if(|it| !it.is_relative());
     }
     it.rate.take_if(|_| options.rate_spelling.is_some());
     let by_share = options.download_spelling.is_some();
@@ -35,7 +35,7 @@ fn essence(mut it: Choices) -> Choices {
 fn shortfall(
     wanted: Option<Request>,
     options: Options,
-    has: Option<Choices>,
+    has: Option<&Choices>,
 ) -> Option<&'static str> {
     let wanted = wanted.map(|it| Choices {
         rate: it.rate,
@@ -43,7 +43,7 @@ fn shortfall(
         tuning: it.tuning,
         options,
     });
-    match (wanted.map(essence), has.map(essence)) {
+    match (wanted.map(essence), has.copied().map(essence)) {
         (wanted, has) if wanted == has => None,
         (Some(_), Some(_)) => Some("differs"),
         (Some(_), None) => Some("not_attached"),
@@ -69,7 +69,7 @@ impl Audit {
                 Some((_, (wish, options, rules))) => {
                     let other_rules = (has.zip(rules.as_deref()))
                         .is_some_and(|(it, rules)| !it.rules.iter().map(|it| &it.rule).eq(rules));
-                    let reason = shortfall(wish.request, *options, has.map(|it| it.choices));
+                    let reason = shortfall(wish.request, *options, has.map(|it| &it.choices));
                     let reason = reason.or(other_rules.then_some("differs"));
                     (audit.unmet).extend(reason.map(|it| (wish.interface.clone(), link.name, it)));
                 }

@@ -194,7 +194,8 @@ fn remove_one_way(session: &Session) -> Result<Vec<Warning>> {
 
 /// Loads the program that a record describes, on the maps of the one attached.
 pub fn load(session: &Session, mut record: Record, build: Build) -> Result<(Program, Record)> {
-    let (mut fixed, live) = config::for_record(&record, &session.link)?;
+    let (mut fixed, mut live) = config::for_record(&record, &session.link)?;
+    live.adapter = session.attached.as_ref().map_or(0, Attached::board);
     let tables = rules::tables(&record);
     fixed.rules = tables.index;
 

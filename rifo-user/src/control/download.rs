@@ -12,7 +12,7 @@ use crate::kernel::netlink::Netlink;
 use crate::kernel::netlink::link::Link;
 use crate::kernel::record::Record;
 use crate::kernel::{fitness, gate, ifb, shaper};
-use crate::settings::{Options, Rate};
+use crate::settings::{Options, Rate, Spelling};
 use crate::warning::{Code, Warning};
 use crate::{Error, Result};
 
@@ -42,7 +42,8 @@ fn plan(downloads: &Session, record: &Record, rate: Rate) -> Result<Plan> {
         download: None,
         download_rank: None,
         order: None,
-        rate_spelling: None,
+        rate_spelling: record.options.spans()[1].map(Spelling::Auto),
+        probe: None,
         download_spelling: None,
         ..record.options
     };

@@ -5,6 +5,7 @@
 //! whose record says how to undo the qdisc. So `detach` can clean up after a loader killed anywhere.
 //! Downloads are set up after that record is there, and taken down before it goes.
 
+mod adapt;
 mod advice;
 mod audit;
 mod batch;
@@ -22,6 +23,8 @@ mod set;
 use std::sync::Arc;
 use std::time::Duration;
 
+#[doc(hidden)]
+pub use self::adapt::{Adapter, End, Note, open_abandoned};
 pub(crate) use self::audit::Audit;
 pub use self::batch::{Change, Effect, Mode, Wish, apply_with};
 pub use self::follow::Follower;

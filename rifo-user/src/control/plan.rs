@@ -186,21 +186,36 @@ impl Plan {
     }
 }
 
-/// Works out the rates that are shares of the link's speed.
+/// Works out the rates that are shares of the link's speed, or are found.
 fn at_links_speed(
     session: &Session,
     mut request: Request,
     mut options: Options,
 ) -> Result<(Request, Options)> {
     let rate = |flag, spelling: Option<Spelling>| {
-        let Some(share) = spelling.and_then(Spelling::share) else {
+        // An ifb is given the rate that its interface has worked out.
+        let Some(spelling) =
+            spelling.filter(|it| it.is_relative() && session.link.serves.is_none())
+        else {
             return Ok(None);
         };
-        let speed = session.netlink.speed(&session.link);
+        let (speed, old) = (
+            session.netlink.speed(&session.link),
+            session.attached.as_ref(),
+        );
+        let mut known = old.iter().flat_map(|it| it.record.spellings());
+        let before = known
+            .find(|it| (it.0, it.2) == (flag, spelling))
+            .map(|it| it.1);
+        if let Some(span) = spelling.span() {
+            let found = before.filter(|_| old.is_some_and(|it| it.adapter().is_some()));
+            return Ok(found.or(Some(span.bounds(speed)[1])));
+        }
         // A link without a carrier has no speed, and keeps the rate that it had.
-        let mut known = (session.attached.iter()).flat_map(|it| it.record.spellings());
-        let before = known.find(|it| (it.0, Some(it.2)) == (flag, spelling));
-        let rate = speed.map(|it| it.times(share)).or(before.map(|it| it.1));
+        let rate = speed
+            .zip(spelling.share())
+            .map(|it| it.0.times(it.1))
+            .or(before);
         rate.map(Some).ok_or_else(|| {
             Error::Refused(format!(
                 "{flag} is a share of the link's speed, and {} reports none; connect it, or give a \
@@ -294,7 +309,9 @@ fn choose_lanes(
             )));
         }
     }
-    Ok(kinds)
+    // A rate that is found must be free to move without other lanes.
+    let is_found = options.spans()[0].is_some();
+    Ok(kinds.map(|it| shaper::lanes::at_rate(it, request.rate.filter(|_| !is_found))))
 }
 
 /// From the standard library's keys, which the kernel seeds: a sender must not be able to aim at

@@ -45,13 +45,15 @@ impl<'a> Step<'a> {
         let plain =
             (attached.maps.get(maps::LEASE).is_none() || watched) && attached.strays.is_empty();
         let ours = record.is_ours() && attached.maps.array::<Live>(maps::LIVE).is_ok();
+        // Whoever follows the line cannot wait for the end of a trace.
+        let plain = plain || record.options.adapts();
         if !(plain && ours && link.frame() == record.link.frame) {
             return Ok(None);
         }
         if let Some(rate) = rate {
             let whole = match record.discipline.lanes() {
                 Some(kinds) => {
-                    kinds == shaper::lanes::at_rate(kinds, Some(rate))
+                    kinds == shaper::lanes::at_rate(kinds, (!record.is_adapted()).then_some(rate))
                         && record.has_its_lanes(netlink, link, tree)?
                 }
                 None => tree
@@ -67,8 +69,9 @@ impl<'a> Step<'a> {
             session,
             attached,
             revision,
-            shapes: rate
-                .is_some_and(|it| record.rate() != Some(it) || !record.is_shaped_by(tree, link)),
+            shapes: rate.is_some_and(|it| {
+                record.rate() != Some(it) || record.is_adapted() || !record.is_shaped_by(tree, link)
+            }),
         }))
     }
 
@@ -83,13 +86,14 @@ impl<'a> Step<'a> {
         let (_, live) = config::for_record(record, link)?;
         (self.attached.maps).set_live(Live {
             revision,
+            adapter: self.attached.board(),
             largest_split: shaper::largest_frame(link) * u32::from(design.split),
             ..live
         })?;
         if self.shapes {
             // The service must hear of what mends a shaper, or undoes a change that failed.
             let was = &self.attached.record;
-            let netlink = if was.is_shaped_by(tree, link) && record != was {
+            let netlink = if was.is_shaped_by(tree, link) && (record != was || was.is_adapted()) {
                 Netlink::routine()?
             } else {
                 Netlink::open()?

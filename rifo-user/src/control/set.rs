@@ -44,7 +44,7 @@ pub fn set_and_unset(
     };
     // A change in place leaves the record as it is, and with it the way that each rate was written.
     let is_alike = |given: Option<Rate>, now: Option<Spelling>, before| {
-        given.is_none() || now == before && now.and_then(Spelling::share).is_none()
+        given.is_none() || now == before && !now.is_some_and(Spelling::is_relative)
     };
     if (tuning, options, unset) == (&Tuning::default(), &rates, &[])
         && rate.or(download).is_some()

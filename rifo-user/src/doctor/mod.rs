@@ -3,6 +3,7 @@
 mod harm;
 mod host;
 mod interface;
+mod line;
 mod patient;
 mod rules;
 

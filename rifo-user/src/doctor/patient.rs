@@ -4,6 +4,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use super::harm::{Evidence, History};
+use super::line::Listener;
 use crate::kernel::netlink::Netlink;
 use crate::kernel::netlink::link::Link;
 use crate::settings::Handle;
@@ -28,6 +29,7 @@ pub struct Patient {
     /// The bits a second that the device has sent since then.
     pub bits: u128,
     census: Option<Census>,
+    listener: Option<Listener>,
     /// At the end of the last slice.
     latest: Option<Snapshot>,
     pub history: History,
@@ -40,6 +42,7 @@ fn keep_looking(netlink: &Netlink, patients: &mut [Patient], duration: Duration)
         let (now, qdiscs) = (Instant::now(), netlink.qdiscs(None)?);
         for it in &mut *patients {
             it.meter.look(&qdiscs, now);
+            it.listener.as_mut().map(Listener::listen).transpose()?;
         }
         let Some(left) = end.checked_duration_since(now) else {
             return patients.iter_mut().try_for_each(|it| it.weigh(netlink));
@@ -59,6 +62,12 @@ pub fn watch(
         return Ok(());
     }
     keep_looking(netlink, patients, GLANCE.min(duration))?;
+    for it in &mut *patients {
+        // It listens first, since the longer it hears, the shorter a round trip it may learn.
+        it.listener = it
+            .busy()
+            .and_then(|snapshot| Listener::start(snapshot, it.incoming));
+    }
     for it in &mut *patients {
         it.start_census();
     }
@@ -89,6 +98,11 @@ pub fn watch(
             it.harms = evidence.harms();
         }
         it.census = None;
+        it.harms.extend(
+            it.listener
+                .take()
+                .and_then(|listener| listener.verdict(&it.link.name)),
+        );
     }
     Ok(())
 }
@@ -106,6 +120,7 @@ impl Patient {
             since: Instant::now(),
             bits: 0,
             census: None,
+            listener: None,
             latest: None,
             history: History::default(),
             harms: Vec::new(),
@@ -135,12 +150,16 @@ impl Patient {
 
     /// If the program cannot be swapped, the other checks still have their say.
     fn start_census(&mut self) {
-        let snapshot = self
-            .snapshot
+        self.census = self
+            .busy()
+            .and_then(|it| Census::start(it, self.incoming).ok());
+    }
+
+    fn busy(&self) -> Option<&Snapshot> {
+        self.snapshot
             .as_ref()
             .ok()
-            .filter(|_| self.bits >= IDLE.into());
-        self.census = snapshot.and_then(|it| Census::start(it, self.incoming).ok());
+            .filter(|_| self.bits >= IDLE.into())
     }
 
     fn end_slice(&mut self) {
@@ -169,12 +188,7 @@ impl Patient {
 
     /// `None` for a link that is idle, and so comes to no harm.
     fn again(&self) -> Option<Snapshot> {
-        let busy = self
-            .snapshot
-            .as_ref()
-            .ok()
-            .filter(|_| self.bits >= IDLE.into());
-        let whole = busy?.retake().ok()?;
+        let whole = self.busy()?.retake().ok()?;
         let ours = whole.directions().find(|it| it.1 == self.incoming)?;
         Some(ours.0.clone())
     }

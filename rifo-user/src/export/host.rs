@@ -3,7 +3,7 @@
 use rifo_common::maps::{Outcome, Reason};
 
 use super::page::{Metric, Page, Samples, Value};
-use crate::snapshot::{Condition, Download, Lane, Seen, Snapshot, Survey};
+use crate::snapshot::{Adaptation, Condition, Download, Lane, Seen, Snapshot, Survey};
 
 #[rustfmt::skip]
 const METRICS: &[Metric<Snapshot>] = &[
@@ -32,6 +32,10 @@ const METRICS: &[Metric<Snapshot>] = &[
     ("rifo_guaranteed_ratio", "The setting k.", |it, out| out.add(&[], it.config.guaranteed)),
     ("rifo_link_rate_bytes_per_second", "The rate that the defaults follow.", |it, out| out.add(&[], it.config.link_rate / 8)),
     ("rifo_download_rate_bytes_per_second", "The setting --download.", |it, out| it.config.download.iter().for_each(|bits| out.add(&[], bits / 8))),
+    ("rifo_adapting", "Where the rate is found: 1 if a process follows the line.", |it, out| it.adapt.iter().for_each(|it| out.add(&[], it.running))),
+    ("rifo_line_rate_bytes_per_second", "What the line carried when it last had a queue.", |it, out| it.adapt.iter().filter_map(|it| it.line_rate).for_each(|bits| out.add(&[], bits / 8))),
+    ("rifo_line_delay_seconds", "The queue beyond this host, while the line is loaded.", |it, out| it.adapt.iter().filter_map(|it| it.delay_seconds).for_each(|it| out.add(&[], it))),
+    ("rifo_rate_reason", "1 for the reason why a rate that is found last changed.", rate_reason),
     ("rifo_info", "The other settings, as labels.", info),
     ("rifo_state", "1 for the state that RIFO is in.", state),
     ("rifo_warnings", "The number of warnings that `rifo-user status` shows.", |it, out| out.add(&[], it.warnings.len())),
@@ -73,6 +77,14 @@ fn lanes(snapshot: &Snapshot, out: &mut Samples<'_>, value: fn(&Lane) -> u64) {
 fn rules(snapshot: &Snapshot, out: &mut Samples<'_>, value: fn(Seen) -> u64) {
     for it in &snapshot.rules {
         out.add(&[("rule", &it.rule.name)], value(it.seen));
+    }
+}
+
+fn rate_reason(snapshot: &Snapshot, out: &mut Samples<'_>) {
+    if let Some(adapt) = &snapshot.adapt {
+        for (reason, _) in Adaptation::REASONS {
+            out.add(&[("reason", reason)], adapt.reason == Some(reason));
+        }
     }
 }
 

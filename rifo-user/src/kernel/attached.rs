@@ -3,9 +3,10 @@
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 
 use rifo_common::maps::TraceLease;
-use rifo_common::settings::Revision;
+use rifo_common::settings::{Live, Revision};
 
 use crate::error::During;
+use crate::kernel::board::{Board, Posting};
 use crate::kernel::bpf::maps::{self, Maps};
 use crate::kernel::bpf::{program, sys};
 use crate::kernel::hook::{self, Occupant, Place, Slot};
@@ -117,6 +118,32 @@ impl Attached {
         let map = self.maps.array::<TraceLease>(maps::LEASE)?;
         let expiry = map.get(&0, 0).during("read the trace's lease")?.0.expiry;
         Ok(u128::from(expiry) > process::now()?.as_nanos())
+    }
+
+    fn live(&self) -> Result<Live> {
+        let live = self.maps.array(maps::LIVE)?.get(&0, 0);
+        Ok(live.during("read the program's numbers")?.0)
+    }
+
+    /// The number of the board of whoever follows the line, and what it says.
+    pub fn adapter(&self) -> Option<(u32, [Posting; 2])> {
+        (self.record.options.adapts() && self.record.is_ours()).then_some(())?;
+        let id = self.live().ok()?.adapter.try_into().ok()?;
+        Some((id, Board::read(id)?))
+    }
+
+    /// The number of that board, or 0.
+    pub fn board(&self) -> u64 {
+        self.adapter().map_or(0, |it| it.0.into())
+    }
+
+    /// Names this board as that of whoever follows the line.
+    pub fn entrust(&self, board: &Board) -> Result<()> {
+        let adapter = board.id.into();
+        self.maps.set_live(Live {
+            adapter,
+            ..self.live()?
+        })
     }
 
     pub fn fd(&self) -> BorrowedFd<'_> {

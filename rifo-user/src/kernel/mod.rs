@@ -1,6 +1,7 @@
 //! The host's data plane: the program and its maps, the hook, and the qdiscs.
 
 pub mod attached;
+pub mod board;
 pub mod bpf;
 pub mod census;
 pub mod cgroup;
@@ -16,3 +17,4 @@ pub mod queue;
 pub mod record;
 pub mod rules;
 pub mod shaper;
+pub mod tap;

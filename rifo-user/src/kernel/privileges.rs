@@ -6,6 +6,7 @@ use crate::{Error, Result};
 pub(crate) type Capability = (&'static str, u32);
 
 pub(crate) const NET_ADMIN: Capability = ("CAP_NET_ADMIN", 12);
+pub(crate) const NET_RAW: Capability = ("CAP_NET_RAW", 13);
 /// The kernel lets a program be opened by its number only with this.
 pub(crate) const SYS_ADMIN: Capability = ("CAP_SYS_ADMIN", 21);
 const PERFMON: Capability = ("CAP_PERFMON", 38);

@@ -171,6 +171,11 @@ impl Record {
         self.shaper.as_ref()?.rate
     }
 
+    /// Whether that is found. It is then only near the shaper's, which changes all the time.
+    pub fn is_adapted(&self) -> bool {
+        self.options.spans()[0].is_some()
+    }
+
     /// `--download`.
     pub fn download(&self) -> Option<Rate> {
         self.options.download_rate()
@@ -264,7 +269,9 @@ impl Record {
         ];
         // The kernel keeps a rate in bytes.
         let [wanted, found] = rates.map(|rate| rate.map(|it| it.bits() / 8));
-        wanted == found && (wanted.is_none() || shaper::counts_as(tree, self.line(link)))
+        let is_near = self.is_adapted() && wanted.and(found).is_some();
+        (wanted == found || is_near)
+            && (wanted.is_none() || shaper::counts_as(tree, self.line(link)))
     }
 
     /// Whether this, on an ifb, has the choices of its interface's record.
@@ -277,6 +284,7 @@ impl Record {
             .is_none_or(|it| self.options.lanes == Some(it));
         self.tuning == owner.options.for_downloads(owner.tuning)
             && shared(self.options) == shared(owner.options)
+            && self.options.spans()[0] == owner.options.spans()[1]
             && lanes
             && self.rules == owner.rules
     }
@@ -289,6 +297,12 @@ impl Record {
         filters: Option<Sorters<'a>>,
     ) -> Design<'a> {
         let counting = self.line(link);
+        // A shaper that limits nothing yet must not spend a fast link's CPU on splitting.
+        let followed = if self.is_adapted() {
+            self.link.rate.bits() <= shaper::SPLIT_BITS
+        } else {
+            followed
+        };
         let bucket = (self.rate()).map(|it| Bucket::suiting(it, link, counting, followed));
         let lanes = self.discipline.lanes();
         // The programs of earlier formats would send jumbo frames to a splitter.

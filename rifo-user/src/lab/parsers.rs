@@ -6,6 +6,7 @@ use std::hint::black_box;
 use std::str::FromStr;
 
 use rifo_common::census::Ends;
+use rifo_common::packet::beat::Beat;
 use rifo_common::packet::{self, Framing, quic, vital};
 
 use crate::kernel::bpf::btf::Btf;
@@ -42,6 +43,7 @@ fn frame(bytes: &[u8]) {
             quic::is_handshake(bytes, framing),
         ));
         black_box(Ends::default().read(bytes, framing));
+        black_box([true, false].map(|it| Beat::default().read(bytes, framing, it)));
     }
 }
 

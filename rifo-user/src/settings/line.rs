@@ -108,10 +108,27 @@ impl LinkLayer {
         })
     }
 
+    /// The other way round: what each bit inside the framing takes of the line.
+    pub(crate) fn stretch(self) -> f64 {
+        match self {
+            Self::Ethernet => 1.0,
+            Self::Atm => 53.0 / 48.0,
+            Self::Ptm => 65.0 / 64.0,
+        }
+    }
+
     /// The rate to give a qdisc, which knows of cells but not of PTM.
     pub(crate) fn for_qdisc(self, rate: Rate) -> Rate {
         match self {
             Self::Ptm => self.payload(rate),
+            _ => rate,
+        }
+    }
+
+    /// The rate of the line whose qdisc was given this one.
+    pub(crate) fn of_qdisc(self, rate: Rate) -> Rate {
+        match self {
+            Self::Ptm => Rate::from_bits(rate.bits() * 65 / 64),
             _ => rate,
         }
     }

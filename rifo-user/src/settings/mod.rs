@@ -19,6 +19,7 @@ macro_rules! stored_as_text {
     )*};
 }
 
+mod adapting;
 mod choices;
 mod defaults;
 mod line;
@@ -31,6 +32,9 @@ mod unset;
 
 use std::num::NonZeroU32;
 
+#[doc(hidden)]
+pub use adapting::{Adapting, Probes};
+pub(crate) use adapting::{OPEN_BITS, Span};
 pub use choices::{Arithmetic, Hook, Rank, Read, Toggle};
 pub use defaults::{LinkFacts, Settings};
 pub(crate) use line::Line;
@@ -41,7 +45,7 @@ pub use rule::{Class, MOST_LIMITS, MOST_RULES, Rule};
 use serde::{Deserialize, Serialize};
 pub(crate) use spelling::{ASSUMED_BITS, Spelling};
 #[doc(hidden)]
-pub use spelling::{Spelt, accept_shares};
+pub use spelling::{Spelt, accept_auto, accept_shares};
 pub use units::{Buffer, Handle, Rate, Share};
 pub use unset::Setting;
 

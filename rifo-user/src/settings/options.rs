@@ -5,7 +5,10 @@ use std::fmt::{self, Display};
 use clap::ValueEnum;
 use serde::{Deserialize, Serialize};
 
-use super::{Download, Line, LinkFacts, LinkLayer, Rank, Rate, Settings, Spelling, Tuning, line};
+use super::{
+    Download, Line, LinkFacts, LinkLayer, Probes, Rank, Rate, Settings, Span, Spelling, Tuning,
+    line,
+};
 
 /// What can be chosen besides [`super::Tuning`]. Start from [`Options::default`].
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, clap::Args)]
@@ -67,6 +70,10 @@ pub struct Options {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) download_spelling: Option<Spelling>,
 
+    #[arg(skip)]
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) probe: Option<Probes>,
+
     /// Whether `set` gave `B` or `k` to lanes that were there. Every other default then stands.
     #[arg(skip)]
     #[serde(skip_serializing_if = "std::ops::Not::not")]
@@ -115,6 +122,7 @@ impl Options {
             link_layer: self.link_layer.or(older.link_layer),
             rate_spelling: self.rate_spelling.or(older.rate_spelling),
             download_spelling: (self.download).map_or(older, |_| self).download_spelling,
+            probe: self.probe.or(older.probe),
             resized: self.resized || older.resized,
         }
     }
@@ -142,6 +150,16 @@ impl Options {
             Download::To(rate) => Some(rate),
             Download::Off => None,
         }
+    }
+
+    /// The bounds of each direction whose rate is found.
+    pub(crate) fn spans(self) -> [Option<Span>; 2] {
+        [self.rate_spelling, self.download_spelling].map(|it| it?.span())
+    }
+
+    /// Whether there is such a direction.
+    pub(crate) fn adapts(self) -> bool {
+        self.spans() != [None, None]
     }
 
     pub(crate) fn describes_a_line(self) -> bool {

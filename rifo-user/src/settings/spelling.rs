@@ -4,11 +4,13 @@ use std::str::FromStr;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Download, Invalid, Options, Rate, Share};
+use super::{Download, Invalid, OPEN_BITS, Options, Rate, Share, Span};
 use crate::warning::{Code, Warning};
 
 /// For a driver that reports no speed, as virtual ones often do not.
 pub const ASSUMED_BITS: u64 = 1_000_000_000;
+
+const AUTO: &str = "auto";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -19,11 +21,16 @@ pub enum Spelling {
     Bytes,
     /// A share of the link's speed. The rate is known only once the link is.
     Share(Share),
+    /// `auto`. The rate is the ceiling until someone follows the line.
+    Auto(Span),
 }
 
 impl Spelling {
     pub fn of(text: &str) -> Option<Self> {
         let text = text.trim().to_ascii_lowercase();
+        if text == AUTO {
+            return Some(Self::Auto(Span::default()));
+        }
         if text.ends_with('%') {
             return text.parse().ok().map(Self::Share);
         }
@@ -43,7 +50,7 @@ impl Spelling {
                 rate.bits().saturating_mul(1000),
             ),
             Self::Bytes => ("bps means bytes a second", rate.bits() / 8),
-            Self::Share(_) => return None,
+            Self::Share(_) | Self::Auto(_) => return None,
         };
         let other = Rate::from_bits(other);
         Some(Code::AmbiguousRate.because(
@@ -57,6 +64,18 @@ impl Spelling {
             Self::Share(share) => Some(share),
             _ => None,
         }
+    }
+
+    pub fn span(self) -> Option<Span> {
+        match self {
+            Self::Auto(span) => Some(span),
+            _ => None,
+        }
+    }
+
+    /// Whether the rate is not the one that was written, and follows from the link.
+    pub fn is_relative(self) -> bool {
+        matches!(self, Self::Share(_) | Self::Auto(_))
     }
 }
 
@@ -75,6 +94,11 @@ impl Rate {
 
 /// A share is taken of the assumed speed for now.
 fn or_share<T: FromStr<Err = Invalid>>(text: &str) -> Result<T, Invalid> {
+    if text.trim().eq_ignore_ascii_case(AUTO) {
+        return Err(Invalid(
+            "it takes a running process to follow the line; run `rifo-user adapt IFACE`",
+        ));
+    }
     if !text.trim_end().ends_with('%') {
         return text.parse();
     }
@@ -83,6 +107,13 @@ fn or_share<T: FromStr<Err = Invalid>>(text: &str) -> Result<T, Invalid> {
         "a share of the link's speed is from 0.01% to 100%, such as 95%",
     ))?;
     (Rate::from_bits(ASSUMED_BITS).times(share).to_string()).parse()
+}
+
+fn or_auto<T: FromStr<Err = Invalid>>(text: &str) -> Result<T, Invalid> {
+    if text.trim().eq_ignore_ascii_case(AUTO) {
+        return Rate::from_bits(OPEN_BITS).to_string().parse();
+    }
+    or_share(text)
 }
 
 /// `--rate` and `--download` as they were written.
@@ -117,6 +148,17 @@ pub fn accept_shares(command: clap::Command) -> clap::Command {
     command.mut_args(|flag| match flag.get_id().as_str() {
         "rate" => flag.value_parser(or_share::<Rate>),
         "download" => flag.value_parser(or_share::<Download>),
+        _ => flag,
+    })
+}
+
+/// As [`accept_shares`], and lets them be `auto` too.
+#[doc(hidden)]
+#[must_use]
+pub fn accept_auto(command: clap::Command) -> clap::Command {
+    command.mut_args(|flag| match flag.get_id().as_str() {
+        "rate" => flag.value_parser(or_auto::<Rate>),
+        "download" => flag.value_parser(or_auto::<Download>),
         _ => flag,
     })
 }

@@ -62,7 +62,9 @@ pub(super) fn read(
     let Some(rate) = record.download() else {
         return Ok((None, Vec::new()));
     };
-    let mend = format!("run `rifo-user set {} --download {rate}`", link.shown());
+    // To name the rate would fix it.
+    let flag = record.options.spans()[1].map_or(format!(" --download {rate}"), |_| String::new());
+    let mend = format!("run `rifo-user set {}{flag}`", link.shown());
     let broken = |cause: &str| {
         Code::DownloadBroken.because(format!("downloads are not scheduled: {cause}"), &mend)
     };
@@ -86,7 +88,9 @@ pub(super) fn read(
         Some(gate) => bypass(link, gate),
         None => Some(broken("the ingress filters are gone")),
     });
-    if !attached.record.mirrors(record) || attached.record.rate() != Some(rate) {
+    // A rate that is found changes between our looks at the two.
+    let agrees = attached.record.rate() == Some(rate) || record.options.spans()[1].is_some();
+    if !attached.record.mirrors(record) || !agrees {
         let cause = "a command was interrupted, and downloads have the settings from before it";
         notices.push(Code::DownloadStale.because(cause, &mend));
     }

@@ -135,7 +135,9 @@ impl Case<'_> {
 
     fn shaper(&self) -> Option<Warning> {
         let rate = self.attached.record.rate()?;
-        let mend = self.set(format_args!(" --rate {rate}"));
+        // To name a rate that is found would fix it.
+        let flag = (!self.attached.record.is_adapted()).then(|| format!(" --rate {rate}"));
+        let mend = self.set(flag.unwrap_or_default());
         let Some(bucket) = shaper::bucket(self.tree) else {
             return Some(Code::ShaperMissing.because(
                 format!(

@@ -2,6 +2,7 @@
 //!
 //! Tables and JSON are renderings of [`Snapshot`]. Its field names are the JSON keys, which stay.
 
+mod adaptation;
 mod download;
 mod health;
 mod lanes;
@@ -15,6 +16,7 @@ use rifo_common::maps::{CONTENDED, Counters, IMPOSSIBLE, Outcome, Reason, Tally}
 use rifo_common::queue::Backlog;
 use serde::Serialize;
 
+pub use self::adaptation::Adaptation;
 pub use self::download::{Download, Unscheduled};
 pub use self::health::Condition;
 pub(crate) use self::health::unranked;
@@ -79,6 +81,9 @@ pub struct Snapshot {
     pub impossible_lengths: u64,
     /// The operator's rules, in their order.
     pub rules: Vec<RuleCount>,
+    /// How the rate is found, if it is.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub adapt: Option<Adaptation>,
     /// What comes in, if that is scheduled too. Every other figure is of what goes out.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub download: Option<Box<Download>>,
@@ -158,7 +163,11 @@ pub struct Config {
 }
 
 impl Config {
-    fn of(record: &Record) -> Self {
+    fn of(record: &Record, tree: &Tree) -> Self {
+        let layer = record.options.link_layer.unwrap_or_default();
+        let found = shaper::rate(tree)
+            .filter(|_| record.is_adapted())
+            .map(|it| layer.of_qdisc(it));
         let (settings, rule) = (record.settings, record.settings.rule());
         let divided = record.discipline.lanes().and_then(|it| it.divided);
         Self {
@@ -180,13 +189,13 @@ impl Config {
             download_rank: (record.download())
                 .map(|_| record.options.download_rank.unwrap_or(settings.rank)),
             order: record.options.order.unwrap_or_default(),
-            rate: record.rate().map(Rate::bits),
+            rate: found.or(record.rate()).map(Rate::bits),
             download: record.download().map(Rate::bits),
             overhead: record.options.overhead,
             mpu: record.options.mpu.unwrap_or(0),
             link_layer: record.options.link_layer.unwrap_or_default(),
             qdisc: record.qdisc,
-            link_rate: record.link.rate.bits(),
+            link_rate: found.unwrap_or(record.link.rate).bits(),
             link_rate_source: record.rate_source.name(),
         }
     }
@@ -382,6 +391,7 @@ impl Snapshot {
                 let (download, notices) = download::read(netlink, link, &attached.record)?;
                 snapshot.download = download.map(Box::new);
                 snapshot.add_notices(notices);
+                adaptation::add(&mut snapshot, netlink, link, &attached)?;
                 Ok(Some(snapshot))
             }
             None if shaper::is_installed(tree) => {
@@ -438,7 +448,7 @@ impl Snapshot {
             working: !notices.iter().any(|it| it.code.stops_work()),
             warnings: texts(&notices),
             notices,
-            config: Config::of(record),
+            config: Config::of(record, tree),
             program: Program {
                 id: attached.id,
                 release: record.release.clone(),
@@ -477,6 +487,7 @@ impl Snapshot {
             contended: tally(CONTENDED).packets,
             impossible_lengths: tally(IMPOSSIBLE).packets,
             rules: RuleCount::all(attached, tree)?,
+            adapt: None,
             download: None,
             settings,
             choices: record.choices(),

@@ -4,7 +4,7 @@ use serde::Serialize;
 
 use super::meter::Load;
 use super::{Device, Flow, Group};
-use crate::snapshot::{Rates, SCHEMA, Snapshot};
+use crate::snapshot::{Adaptation, Rates, SCHEMA, Snapshot};
 
 /// One direction of an interface over a second or so.
 #[derive(Clone, Debug, Serialize)]
@@ -20,6 +20,9 @@ pub struct Report {
     pub seconds: f64,
     /// Whether the link is full.
     pub link: Usage,
+    /// How its rate is found, if it is.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub adapt: Option<Adaptation>,
     /// The urgent and the bulk lane, or one that is named `all`.
     pub lanes: Vec<LaneReport>,
     /// The near ends of all the flows that were seen, the heaviest first.
@@ -129,6 +132,7 @@ impl Report {
         let waits = load.waits(now.config.lanes).into_iter();
         Self {
             schema: SCHEMA,
+            adapt: now.adapt.clone(),
             interface: now.interface.clone(),
             direction: if incoming { "in" } else { "out" },
             seconds: load.seconds,

@@ -2,6 +2,7 @@
 //! fail without it. Plain `cargo test` leaves them out; `cargo xtask test` runs them, here and on
 //! Debian's kernels.
 
+mod adapt;
 mod apply;
 mod causes;
 mod cgroups;

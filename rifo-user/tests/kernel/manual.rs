@@ -34,7 +34,12 @@ fn runnable(line: &str) -> Option<String> {
     if ELSEWHERE.iter().any(|it| command.contains(it)) {
         return None;
     }
-    let endless = ["rifo-user top", "--watch", "rifo-user trace"];
+    let endless = [
+        "rifo-user adapt",
+        "rifo-user top",
+        "--watch",
+        "rifo-user trace",
+    ];
     Some(if endless.iter().any(|it| command.contains(it)) {
         format!(
             "TERM=xterm script -qec 'timeout --foreground 2 {command}' /dev/null || [ $? = 124 ]"

@@ -19,7 +19,9 @@ const QUICK: &str = "[defaults]; rank = 'mark'";
 
 /// Lines are parted by semicolons.
 pub fn text(sections: &str) -> String {
-    let is_new = ["%", "hosts"].iter().any(|it| sections.contains(it));
+    let is_new = ["%", "hosts", "auto"]
+        .iter()
+        .any(|it| sections.contains(it));
     format!(
         "version = {}\n{}",
         2 + u8::from(is_new),

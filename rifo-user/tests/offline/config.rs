@@ -69,6 +69,43 @@ fn version_3_opens_whole_and_refuses_a_rate_without_a_unit() {
 }
 
 #[test]
+fn a_mistake_about_a_rate_that_is_found_names_its_remedy() {
+    for (version, keys, complaint) in [
+        (2, "rate = 'auto'", "version = 3"),
+        (3, "rate = '5mbit'; min_rate = '1mbit'", "that is \"auto\""),
+        (
+            3,
+            "rate = 'auto'; max_download = '1mbit'",
+            "that is \"auto\"",
+        ),
+        (
+            3,
+            "rate = 'auto'; min_rate = '2mbit'; max_rate = '1mbit'",
+            "is above the most",
+        ),
+        (3, "rate = 'auto'; min_rate = 20000", "needs a unit"),
+        (
+            3,
+            "rate = 'auto'; probe = 'example.com'",
+            "the address of one host",
+        ),
+        (
+            3,
+            "rate = 'auto'; probe = '224.0.0.1'",
+            "the address of one host",
+        ),
+    ] {
+        let file = format!(
+            "version = {version}\n[interfaces.eth0]\n{}",
+            keys.replace("; ", "\n")
+        );
+        rifo("apply - --dry-run", file.as_bytes()).fails(1, &[complaint]);
+    }
+    rifo("attach eth0 --rate auto", b"").fails(2, &["rifo-user adapt"]);
+    rifo("adapt eth0 --rate 1mbit --min-rate 2mbit", b"").fails(2, &["is above the most"]);
+}
+
+#[test]
 fn the_switch_takes_the_defaults_that_mean_the_same_there() {
     let file = "version = 1\n[switch]\n[defaults]\nT = 7\nB = 9\nobserve = true\necn = true\nrank = 'header:53'";
     let script = rifo("tofino tune --config -", file.as_bytes()).ok().out;

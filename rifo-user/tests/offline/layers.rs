@@ -8,7 +8,7 @@ use crate::common::repository;
 const ORDER: [&[&str]; 10] = [
     &["pattern", "text", "warning"],
     &["error", "settings"],
-    &["kernel", "tofino"],
+    &["adapt", "kernel", "tofino"],
     &["lab", "snapshot"],
     &["control", "replay"],
     &["config", "trace", "watch"],

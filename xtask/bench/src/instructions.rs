@@ -9,8 +9,9 @@ use std::time::Instant;
 
 use anyhow::{Result, ensure};
 use rifo_user::config::Config;
-use rifo_user::control::Mode;
+use rifo_user::control::{Adapter, Mode, Request};
 use rifo_user::lab::Pair;
+use rifo_user::settings::{Adapting, Download, Options};
 use rifo_user::snapshot::Snapshot;
 use rifo_user::watch::Watch;
 use socket2::SockRef;
@@ -27,12 +28,13 @@ const HTB: &str = "htb and fq_codel";
 const BEST_CAKE: &str = "cake with diffserv4 nat dual-srchost";
 const BULK: &str = "RIFO, bulk lane";
 const WATCHED: &str = "RIFO under top";
+const ADAPTING: &str = "RIFO under adapt";
 const ONE_RULE: &str = "RIFO, one rule";
 const MANY_RULES: &str = "RIFO, 1000 rules";
 /// The contender that one is held against, and the ratio that it must keep.
 type Target = Option<(&'static str, f64)>;
 #[rustfmt::skip]
-const CONTENDERS: [(&str, Queue<'static>, Target); 14] = [
+const CONTENDERS: [(&str, Queue<'static>, Target); 15] = [
     (FIFO, Queue::Fifo, None),
     ("tbf and fq_codel", Queue::Base(Base::FqCodel), None),
     (HTB, Queue::Base(Base::HtbOverFqCodel), None),
@@ -40,6 +42,7 @@ const CONTENDERS: [(&str, Queue<'static>, Target); 14] = [
     (BEST_CAKE, Queue::Base(Base::Cake), None),
     ("RIFO", Queue::Rifo(""), Some((HTB, 1.2))),
     (WATCHED, Queue::Rifo(""), None),
+    (ADAPTING, Queue::Rifo(""), None),
     ("RIFO at 1 Gbit/s", Queue::Rifo("--rate 1gbit"), Some((HTB, 1.2))),
     ("RIFO at 1 Gbit/s, with downloads", Queue::Rifo("--rate 1gbit --download 1gbit"), Some((HTB, 1.2))),
     // At this rate the sender takes more than a light flow may, and still never waits.
@@ -110,6 +113,20 @@ fn count(contender: &str, queue: Queue<'_>) -> Result<f64> {
     };
     let watch = (contender == WATCHED)
         .then(|| sender.run(watch))
+        .transpose()?;
+    // It is not run either, and its tap does all its work on packets.
+    let adapt = || {
+        let (mut request, mut options) = (Request::default(), Options::default());
+        options.download = Some(Download::Off);
+        let options = Adapting::default().everywhere(&mut request.rate, options);
+        anyhow::Ok(Adapter::attach(
+            link,
+            &request,
+            &options.map_err(anyhow::Error::msg)?,
+        )?)
+    };
+    let _adapter = (contender == ADAPTING)
+        .then(|| sender.run(adapt))
         .transpose()?;
     send()?;
     let start = Instant::now();

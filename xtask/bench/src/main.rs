@@ -34,6 +34,7 @@ use clap::{Parser, ValueEnum};
 #[derive(Clone, Copy, ValueEnum)]
 enum Benchmark {
     Everyday,
+    Adapt,
     Instructions,
     Cost,
     Rate,
@@ -55,6 +56,11 @@ struct Plan {
     /// Where the packages of the household's clients and servers are unpacked
     #[arg(long)]
     packages: Option<PathBuf>,
+    /// A program that sets the rates of `cake`
+    #[arg(long)]
+    rival: Option<PathBuf>,
+    #[arg(long)]
+    trace: Vec<PathBuf>,
     #[arg(long)]
     runs: Option<u32>,
     #[arg(long, default_value = "")]
@@ -127,6 +133,7 @@ fn main() -> Result<()> {
     match Step::parse() {
         Step::Measure { benchmark, plan } => match benchmark {
             Benchmark::Everyday => everyday::measure(&plan),
+            Benchmark::Adapt => everyday::changing::measure(&plan),
             Benchmark::Instructions => instructions::measure(&plan),
             Benchmark::Cost => cost::measure(&plan),
             Benchmark::Rate => rate::measure(&plan),
@@ -149,6 +156,7 @@ fn main() -> Result<()> {
             let samples = sample::Samples::read(&samples)?;
             let report = match benchmark {
                 Benchmark::Everyday => everyday::report(&samples),
+                Benchmark::Adapt => everyday::changing::report(&samples),
                 Benchmark::Instructions => instructions::report(&samples),
                 Benchmark::Cost => cost::report(&samples),
                 Benchmark::Rate => rate::report(&samples),

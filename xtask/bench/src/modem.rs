@@ -8,6 +8,7 @@
 //! The router translates the devices' IPv4 addresses and routes their IPv6. Every link keeps its
 //! offloads, so large segments reach the router whole. The modem cuts them into frames.
 
+use std::fs::File;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use anyhow::Result;
@@ -35,6 +36,16 @@ const HOPS: [Subnet; 3] = [
 ];
 /// Its IPv4 and IPv6 addresses.
 pub const SERVER: [IpAddr; 2] = HOPS[2].host(2);
+
+/// How many addresses [`Home::add_servers`] gives the server.
+pub const SERVERS: u8 = 6;
+/// The shapers' rates, in percent of the line's.
+pub const SHAPED: Rates = Rates { up: 95, down: 90 };
+
+/// The first of those, the second, and so on.
+pub const fn server(index: u8) -> IpAddr {
+    HOPS[2].host(2 + index)[0]
+}
 
 /// The addresses of the first device, the second, and so on.
 pub const fn device(index: u8) -> [IpAddr; 2] {
@@ -87,6 +98,15 @@ pub struct Rates {
     pub down: u64,
 }
 
+impl Rates {
+    pub fn percent(self, shares: Self) -> Self {
+        Self {
+            up: self.up * shares.up / 100,
+            down: self.down * shares.down / 100,
+        }
+    }
+}
+
 #[derive(Clone, Copy)]
 pub struct Line {
     pub carries: Rates,
@@ -137,7 +157,7 @@ pub struct Home {
     pub devices: Vec<Host>,
     pub router: Host,
     modem: Host,
-    net: Host,
+    pub net: Host,
     pub server: Host,
     line: Line,
 }
@@ -181,6 +201,47 @@ impl Home {
         let queues = [(FAR, rates.up), (NEAR, rates.down)];
         let commands = queues.map(|(link, rate)| self.line.modem(link, rate));
         tc(&self.modem, &commands.join("\n"))
+    }
+
+    pub fn add_servers(&self) -> Result<()> {
+        self.server
+            .configure(Pair::LINK, &(1..SERVERS).map(server).collect::<Vec<_>>())?;
+        // A buffer that was lost or queued whole would count for one packet.
+        [(&self.server, Pair::LINK), (&self.net, FAR)]
+            .into_iter()
+            .try_for_each(|(host, link)| ip(host, [format!("link set {link} gso_max_segs 1")]))
+    }
+
+    /// Gives each server's packets a `netem` with these words, in the direction that is not measured.
+    pub fn lay_ways_back(&self, ways: impl Iterator<Item = String>) -> Result<()> {
+        match self.line.measured {
+            Direction::Up => lay(&self.net, NEAR, "src", ways),
+            Direction::Down => lay(&self.net, FAR, "dst", ways),
+        }
+    }
+
+    /// The same in the other, next to the server.
+    pub fn lay_ways_forth(&self, ways: impl Iterator<Item = String>) -> Result<()> {
+        match self.line.measured {
+            Direction::Up => lay(&self.net, FAR, "dst", ways),
+            Direction::Down => lay(&self.server, Pair::LINK, "src", ways),
+        }
+    }
+
+    /// Has the modem send the measured direction to a tun device, and pass on what comes back from that.
+    pub fn divert(&self) -> Result<File> {
+        let tun = self.modem.run(|| rifo_lab::vpn::tun("radio0"))?;
+        let from = if self.line.measured == Direction::Up {
+            NEAR
+        } else {
+            FAR
+        };
+        let commands = [
+            "link set radio0 up txqueuelen 10000".into(),
+            "route add default dev radio0 table 7".into(),
+            format!("rule add iif {from} lookup 7"),
+        ];
+        ip(&self.modem, commands).map(|()| tun)
     }
 
     /// The router and the server as a sender and a receiver, and the receiver's address.
@@ -230,6 +291,21 @@ impl Home {
         ))?;
         Ok(())
     }
+}
+
+/// Laid a second time, the ways change under their packets.
+fn lay(host: &Host, link: &str, end: &str, ways: impl Iterator<Item = String>) -> Result<()> {
+    let mut commands = vec![format!(
+        "qdisc replace dev {link} root handle 2: prio bands {SERVERS}"
+    )];
+    for (way, band) in ways.zip(1..) {
+        commands.push(format!(
+            "qdisc replace dev {link} parent 2:{band} handle 1{band}: netem {way}\n\
+             filter add dev {link} parent 2: protocol ip prio 1 u32 match ip {end} {} flowid 2:{band}",
+            server(band - 1)
+        ));
+    }
+    tc(host, &commands.join("\n"))
 }
 
 fn host() -> Result<Host> {

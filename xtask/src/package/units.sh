@@ -60,6 +60,9 @@ ip link del wan0
 ip link add wan0 type veth peer name far0
 check 'a new device is set up, and the old ifb goes' "soon 'rate_is 30 && is_whole' && online 60"
 check 'restart fails on a bad file' '! inside systemctl restart rifo && rate_is 30'
+settings 'rate = "auto"'
+check 'it may follow a line' \
+    "inside systemctl restart rifo && soon 'inside rifo-user stats wan0 --json | grep running.:true'"
 
 rm $root/usr/lib/systemd/network/00-rifo.network
 inside systemctl restart systemd-networkd

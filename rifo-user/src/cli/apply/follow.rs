@@ -8,6 +8,7 @@ use super::switch::Keeper;
 use super::systemd::{self, Status};
 use super::worker::{Order, Worker};
 use super::{Apply, comment};
+use crate::cli::janitor::Janitor;
 use crate::cli::watched::Watched;
 use crate::cli::{export, journal, output, signals};
 
@@ -27,6 +28,15 @@ fn order(config: &anyhow::Result<Config>, afresh: bool) -> Order {
     }
 }
 
+/// Starts the janitor with the first file that needs one.
+fn provide(janitor: &mut Option<Janitor>, config: &anyhow::Result<Config>) {
+    if janitor.is_none() && config.as_ref().is_ok_and(Config::adapts) {
+        *janitor = Janitor::start()
+            .inspect_err(|it| output::warn(&[format!("{it:#}")]))
+            .ok();
+    }
+}
+
 pub async fn run(command: &Apply, mut stop: signals::Stop) -> anyhow::Result<()> {
     journal::decouple();
     let had_terminal = signals::has_terminal();
@@ -34,6 +44,9 @@ pub async fn run(command: &Apply, mut stop: signals::Stop) -> anyhow::Result<()>
     let (mut file, config) = Watched::start(&command.file, command.reload, &feeds.file)?;
     // With --reload there is a mended file to wait for.
     let config = if command.reload { config } else { Ok(config?) };
+
+    let mut janitor = None;
+    provide(&mut janitor, &config);
 
     let (obstacles, notes) = (
         watch::Sender::new(vec!["starting".into()]),
@@ -55,7 +68,10 @@ pub async fn run(command: &Apply, mut stop: signals::Stop) -> anyhow::Result<()>
             signal = stop.requested() => {
                 // A terminal that is closed sends that signal too.
                 if signal != HANGUP || had_terminal && !signals::has_terminal() {
-                    worker.stop().await;
+                    if !worker.stop().await {
+                        // It does what the worker has had no time for.
+                        std::mem::forget(janitor);
+                    }
                     return Ok(());
                 }
                 file.read_again();
@@ -65,6 +81,7 @@ pub async fn run(command: &Apply, mut stop: signals::Stop) -> anyhow::Result<()>
             () = Keeper::news(&mut keeper) => {}
             (config, asked_for) = file.changed() => {
                 output::tell(if asked_for { "reading the file again" } else { "the file has changed" });
+                provide(&mut janitor, &config);
                 worker.order(order(&config, asked_for));
                 if let Ok(remote) = config.map(|it| it.remote())
                     && (asked_for || remote.as_ref() != keeper.as_ref().map(|it| &it.remote))

@@ -83,6 +83,11 @@ impl Apply {
             // The service is checked with this, and so it must not wait for a switch.
             return worker::rehearse(&config);
         }
+        if config.adapts() {
+            output::warn(&[
+                "a rate that is \"auto\" is followed only under --follow, as by the service",
+            ]);
+        }
         // The hosts first, so that a switch that is down does not delay them.
         let selection = config.roster().select()?;
         selection.idle.iter().for_each(output::tell);

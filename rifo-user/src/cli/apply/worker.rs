@@ -129,8 +129,9 @@ impl Worker {
         Ok(self.status.borrow_and_update().clone())
     }
 
-    pub async fn stop(self) {
+    /// Returns whether it has ended in time.
+    pub async fn stop(self) -> bool {
         drop(self.orders);
-        let _ = tokio::time::timeout(PATIENCE, self.task).await;
+        tokio::time::timeout(PATIENCE, self.task).await.is_ok()
     }
 }

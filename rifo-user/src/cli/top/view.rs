@@ -147,6 +147,7 @@ impl View<'_> {
         ];
         lines
             .into_iter()
+            .chain(output::line(snapshot).map(|it| format!("adapting: {it}").into()))
             .chain(sibling.map(glance).map(Line::from))
             .collect()
     }

@@ -31,6 +31,8 @@ pub struct Job {
     pub name: String,
     pub step: Step,
     pub may_mend: bool,
+    /// Whether the file leaves a rate to be found.
+    pub adapts: bool,
 }
 
 /// What became of a [`Job`].
@@ -190,6 +192,7 @@ impl Ledger {
             name: entry.goal.name(&entry.port).into(),
             step: entry.step(),
             may_mend: entry.repairs.len() < REPAIRS.0,
+            adapts: matches!(&entry.goal, Goal::Section(_, it) if it.1.adapts()),
         })
     }
 

@@ -17,13 +17,14 @@ mod step;
 mod tests;
 mod work;
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use self::agenda::Time;
 use self::ledger::{GRACE, Ledger, PERIOD};
+use super::adapt::Running;
 use super::roster::Port;
 use super::{Change, Mode, Roster, Wish};
 use crate::Result;
@@ -53,6 +54,8 @@ pub struct Follower {
     due: [Option<Time>; 2],
     /// Why the last such reading failed.
     failure: Option<String>,
+    /// By their interfaces' numbers. Each ends by itself when its rates are no longer to be found.
+    adapters: HashMap<u32, Running>,
 }
 
 impl Follower {
@@ -81,6 +84,7 @@ impl Follower {
             routes: None,
             due: [Some(Time::ZERO), None],
             failure: None,
+            adapters: HashMap::new(),
         };
         let sections = wishes.into_iter().map(|it| (it.0, it.1, None));
         follower.follow(Roster::default().with_names(sections.collect()))?;
@@ -153,7 +157,7 @@ impl Follower {
         let is_crowded = self.ledger.agenda.has_due(CROWD, now);
         if let Some(job) = self.ledger.begin(now) {
             let (index, netlink) = (job.index, self.netlink_for(job.index, is_crowded));
-            let outcome = work::perform(&netlink, job, mode)?;
+            let outcome = work::perform(&netlink, job, mode, &mut self.adapters)?;
             self.ledger.finish(index, outcome, self.start.elapsed());
         }
         let next = (self.due.into_iter().chain([self.ledger.agenda.earliest()]))
@@ -182,7 +186,10 @@ impl Follower {
         }
         let (index, port) = match event {
             Event::Link(link) => (link.index, Some(Some(Port::of(&link)))),
-            Event::Gone(index) => (index, Some(None)),
+            Event::Gone(index) => {
+                self.adapters.remove(&index);
+                (index, Some(None))
+            }
             Event::Queues(index) => (index, None),
             Event::Overflow => return (self.due[0], self.listing) = (Some(now), None),
             _ => return,

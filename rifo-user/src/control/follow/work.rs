@@ -1,10 +1,12 @@
 //! Takes one step on one interface. It never waits for another command.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
 use super::ledger::{Job, Outcome, REPAIRS};
 use super::step::Step;
+use crate::control::adapt::{Adapter, Running};
 use crate::control::batch::{self, Target};
 use crate::control::roster::Port;
 use crate::control::{Change, Effect, Mode, Session, set};
@@ -37,10 +39,20 @@ fn is_hopeless(error: &Error) -> bool {
 }
 
 /// `netlink` may have a listing. Fails only for what no waiting will cure.
-pub fn perform(netlink: &Arc<Netlink>, job: Job, mode: Mode) -> Result<Outcome> {
+pub fn perform(
+    netlink: &Arc<Netlink>,
+    job: Job,
+    mode: Mode,
+    adapters: &mut HashMap<u32, Running>,
+) -> Result<Outcome> {
     let (index, mut touched) = (job.index, false);
     let attempt = || match netlink.numbered(index)? {
-        Some(link) if Port::of(&link) == job.port => take(netlink, link, job, mode, &mut touched),
+        Some(link) if Port::of(&link) == job.port => {
+            if job.adapts && job.step == Step::Inspect && mode == Mode::Change {
+                adapt(&link, adapters)?;
+            }
+            take(netlink, link, job, mode, &mut touched)
+        }
         link => Ok(Outcome::Overtaken(link.as_ref().map(Port::of))),
     };
     let error = match attempt() {
@@ -58,6 +70,17 @@ pub fn perform(netlink: &Arc<Netlink>, job: Job, mode: Mode) -> Result<Outcome> 
     } else {
         Outcome::Failed(why)
     })
+}
+
+/// Has someone follow the line, unless someone does.
+fn adapt(link: &Link, adapters: &mut HashMap<u32, Running>) -> Result<()> {
+    let runs = adapters.get_mut(&link.index).map(Running::check);
+    if runs.transpose()? != Some(true)
+        && let Some(adapter) = Adapter::resume(link)?
+    {
+        adapters.insert(link.index, Running::start(adapter)?);
+    }
+    Ok(())
 }
 
 fn take(

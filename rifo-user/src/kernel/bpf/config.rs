@@ -207,6 +207,7 @@ fn live(settings: &Settings, link: &LinkFacts) -> Live {
         },
         vital: Budget::new(link.rate.bits() / 8),
         largest_split: 0,
+        adapter: 0,
     }
 }
 

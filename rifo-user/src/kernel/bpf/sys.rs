@@ -158,12 +158,17 @@ unsafe fn first_element(command: bpf_cmd, map: BorrowedFd<'_>, value: *mut u8) -
     unsafe { bpf(command, &mut element) }.map(drop)
 }
 
-/// Makes a frozen array whose one value is `bytes`. aya's arrays have a size fixed at compile time.
-pub fn create_blob(name: &str, bytes: &[u8]) -> io::Result<MapData> {
-    let size = bytes.len().try_into().map_err(io::Error::other)?;
+/// Makes an array of one value with so many bytes.
+pub fn create_array(name: &str, size: usize) -> io::Result<MapData> {
+    let size = size.try_into().map_err(io::Error::other)?;
     let kind = aya_obj::generated::bpf_map_type::BPF_MAP_TYPE_ARRAY as u32;
     let definition = aya_obj::Map::new_from_params(kind, 4, size, 1, 0);
-    let map = MapData::create(definition, name, None).map_err(io::Error::other)?;
+    MapData::create(definition, name, None).map_err(io::Error::other)
+}
+
+/// Makes a frozen array whose one value is `bytes`. aya's arrays have a size fixed at compile time.
+pub fn create_blob(name: &str, bytes: &[u8]) -> io::Result<MapData> {
+    let map = create_array(name, bytes.len())?;
     let fd = map.fd().as_fd();
     // SAFETY: the array was made with this value size, and an update only reads the value.
     unsafe { first_element(bpf_cmd::BPF_MAP_UPDATE_ELEM, fd, bytes.as_ptr().cast_mut()) }?;

@@ -22,7 +22,7 @@ const LEEWAY: u32 = 256;
 
 /// Up to this rate the buffers of downloads are split, so that a queue's limit and a drop are of
 /// packets. Beyond it a buffer takes under a millisecond, and splitting takes much of a CPU.
-const SPLIT_BITS: u64 = 1_000_000_000;
+pub const SPLIT_BITS: u64 = 1_000_000_000;
 
 /// `tbf` splits an offloaded buffer that is larger than one of its two buckets, and drops any other
 /// packet that is. So a second bucket, with a peak rate that limits nothing, sets that size apart

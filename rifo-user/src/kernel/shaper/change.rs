@@ -112,6 +112,27 @@ pub fn install(netlink: &Netlink, link: &Link, design: &Design<'_>) -> Result<()
     }
 }
 
+/// Whether the bucket holds nothing larger than a frame, so that [`nudge`] may give it any size.
+pub fn is_nimble(tree: &Tree, link: &Link) -> bool {
+    bucket(tree).is_some_and(|it| it.split == Split::At(bucket::largest_frame(link)))
+}
+
+/// Changes the rate of the token bucket, and nothing under it. It fails if that is not there any more.
+pub fn nudge(netlink: &Netlink, link: &Link, design: &Design<'_>, rate: Rate) -> Result<()> {
+    let bucket = Bucket::suiting(rate, link, design.line, true);
+    let rate = design.line.layer.for_qdisc(rate);
+    let (change, _) = create(
+        &bucket.qdisc(&Design {
+            rate,
+            ..design.clone()
+        }),
+        link,
+    );
+    netlink
+        .send("change the shaper's rate", [(change, 0)])
+        .map(drop)
+}
+
 /// Lets out all that a shaper holds, before it goes.
 pub fn drain(netlink: &Netlink, link: &Link) -> Result<()> {
     let tree = Tree::read_qdiscs(netlink, link)?;

@@ -42,7 +42,7 @@ fn handle(queue: u32, which: u32) -> u32 {
     (FIRST_MAJOR + 4 * queue + which) << 16
 }
 
-/// The best that this kernel has for these ranks, if it has anything.
+/// The best that this kernel has for these ranks, if it has anything. [`at_rate`] completes it.
 ///
 /// `prio` costs least and lets an urgent packet pass even the one that waits for the shaper, but
 /// it would let the urgent lane starve the other. Only `las` limits that lane by itself.
@@ -74,13 +74,12 @@ pub fn available(
         },
         graded: rank == Rank::Las,
     });
-    let kinds = LaneKinds {
+    Ok(Some(LaneKinds {
         strict,
         fair,
         lean: false,
         divided,
-    };
-    Ok(Some(at_rate(kinds, shaped)))
+    }))
 }
 
 /// The kinds that the same kernel would have at this rate.

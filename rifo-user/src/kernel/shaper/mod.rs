@@ -16,8 +16,8 @@ use netlink_packet_route::RouteNetlinkMessage::{
     DelQueueDiscipline, NewQueueDiscipline, NewTrafficClass, NewTrafficFilter,
 };
 
-pub use self::bucket::{Bucket, largest_frame};
-pub use self::change::{drain, install};
+pub use self::bucket::{Bucket, SPLIT_BITS, largest_frame};
+pub use self::change::{drain, install, is_nimble, nudge};
 pub use self::filters::Filter;
 pub use self::restore::{obstacle, remove, restoring};
 use crate::Result;

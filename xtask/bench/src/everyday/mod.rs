@@ -3,6 +3,7 @@
 //! The rows of [`household`] have real programs on several devices behind a modem. Those of
 //! [`link`] have one sender, and cover more kinds of queue and of traffic.
 
+pub mod changing;
 mod household;
 mod link;
 mod server;

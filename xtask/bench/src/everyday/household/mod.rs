@@ -18,15 +18,17 @@ mod web;
 mod webrtc;
 
 use std::sync::LazyLock;
-use std::time::Instant;
 
 use anyhow::{Context, Result, anyhow, ensure};
 
 pub use self::chart::chart;
-use self::programs::Programs;
-use self::rows::{Row, STEP};
-use self::scene::{Scene, WARM_UP};
+pub use self::programs::Programs;
+use self::rows::Row;
+use self::scene::Scene;
+pub use self::scene::{Route, WARM_UP};
 pub use self::targets::targets;
+pub use self::tcp::Connection;
+pub use self::web::quic_without_end;
 use super::{CAKE, Figures, UNFINISHED, attempt};
 use crate::Plan;
 use crate::modem::Home;
@@ -35,10 +37,6 @@ use crate::program::Program;
 
 /// The modem alone, and no load.
 const IDLE: &str = "idle line";
-/// The modem alone.
-const UNSHAPED: &str = "no shaper";
-/// It is given each new rate of a line that changes, which is the best that adapting could do.
-const TOLD: &str = "RIFO, told each rate";
 /// It has no rule, and shapes the whole line to the row's limit.
 const AS_A_LINE: &str = "a line of that rate";
 /// All the hosts share one CPU. Beyond this percentage, a run would measure it and not the line.
@@ -50,7 +48,7 @@ fn run(plan: &Plan, programs: &Programs, row: &Row, contender: &str, seed: u32) 
         fifo_lanes: row.fifo_lanes,
     };
     let queue = match contender {
-        IDLE | UNSHAPED => Queue::Fifo,
+        IDLE => Queue::Fifo,
         CAKE => Queue::Base(Base::Cake),
         _ => Queue::Rifo(row.flags),
     };
@@ -70,23 +68,7 @@ fn run(plan: &Plan, programs: &Programs, row: &Row, contender: &str, seed: u32) 
         .enable_all()
         .build()?;
     let scene = runtime.block_on(Scene::new(row, &home, programs, seed))?;
-    let start = scene.start;
-    let before = clocks()?;
-    let mut figures = std::thread::scope(|scope| {
-        let told = (contender == TOLD).then_some(rifo);
-        let home = &home;
-        let changes = scope.spawn(move || change(row, home, told, start));
-        let figures = runtime.block_on(scene.play(contender != IDLE));
-        changes.join().map_err(|_| anyhow!("a thread panicked"))??;
-        figures
-    })?;
-    let after = clocks()?;
-    let busy = 100.0 - 100.0 * (after[1] - before[1]) / (after[0] - before[0]);
-    ensure!(
-        busy < MOST_BUSY,
-        "the CPU was busy for {busy:.0}% of the time"
-    );
-    figures.push(("busy_percent".into(), busy));
+    let figures = unless_busy(|| runtime.block_on(scene.play(contender != IDLE)))?;
     let whole = (figures.iter()).all(|(name, count)| name != UNFINISHED || *count == 0.0);
     ensure!(
         whole || contender != IDLE,
@@ -95,24 +77,25 @@ fn run(plan: &Plan, programs: &Programs, row: &Row, contender: &str, seed: u32) 
     Ok(figures)
 }
 
+/// Makes a run, and fails if it has measured the CPU.
+pub fn unless_busy(run: impl FnOnce() -> Result<Figures>) -> Result<Figures> {
+    let before = clocks()?;
+    let mut figures = run()?;
+    let after = clocks()?;
+    let busy = 100.0 - 100.0 * (after[1] - before[1]) / (after[0] - before[0]);
+    ensure!(
+        busy < MOST_BUSY,
+        "the CPU was busy for {busy:.0}% of the time"
+    );
+    figures.push(("busy_percent".into(), busy));
+    Ok(figures)
+}
+
 /// The seconds since the machine started, and those of them in which it was idle.
 fn clocks() -> Result<[f64; 2]> {
     let clocks = std::fs::read_to_string("/proc/uptime")?;
     let (all, idle) = (clocks.trim().split_once(' ')).context("cannot read the uptime")?;
     Ok([all.parse()?, idle.parse()?])
-}
-
-/// Takes the line through the row's later rates, if it has any.
-fn change(row: &Row, home: &Home, told: Option<Program<'_>>, start: Instant) -> Result<()> {
-    for (line, step) in row.later_lines().zip(1_u32..) {
-        let due = WARM_UP + STEP * step;
-        std::thread::sleep(due.saturating_sub(start.elapsed()));
-        home.carry(line.carries)?;
-        if let Some(rifo) = told {
-            rifo.set(&home.router, &format!("--rate {}", line.shaped.up))?;
-        }
-    }
-    Ok(())
 }
 
 pub fn measure(plan: &Plan) -> Result<()> {

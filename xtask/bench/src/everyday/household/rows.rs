@@ -11,12 +11,8 @@ use super::watched::Watched::{
 use super::web::Protocol::{Http2, Http3};
 use crate::everyday::link::Traffic::{BurstVideo, Flood, PacedVideo, Pages, Voice};
 use crate::modem::Direction::{self, Down, Up};
-use crate::modem::{Line, Rates};
+use crate::modem::{Line, Rates, SHAPED};
 
-/// The shapers' rates, in percent of the line's.
-const SHAPED: Rates = Rates { up: 95, down: 90 };
-/// How long a line that changes keeps each rate.
-pub const STEP: Duration = Duration::from_secs(10);
 const SIZES: &[u64] = &[
     1_000, 3_000, 10_000, 50_000, 100_000, 300_000, 1_000_000, 3_000_000,
 ];
@@ -45,8 +41,6 @@ pub struct Row {
     pub rule: Option<Rule>,
     /// What the line carries down and up, in Mbit/s.
     megabits: [u64; 2],
-    /// What it carries up after each [`STEP`] of the measurement.
-    later: &'static [u64],
     round_trip_ms: u32,
 }
 
@@ -62,7 +56,6 @@ fn row(direction: Direction, watched: Watched) -> Row {
         fifo_lanes: false,
         rule: None,
         megabits: [20, 5],
-        later: &[],
         round_trip_ms: 30,
     }
 }
@@ -86,11 +79,6 @@ impl Row {
 
     fn megabits(mut self, down: u64, up: u64) -> Self {
         self.megabits = [down, up];
-        self
-    }
-
-    fn then(mut self, later: &'static [u64]) -> Self {
-        self.later = later;
         self
     }
 
@@ -130,25 +118,14 @@ impl Row {
         let [down, up] = self.megabits.map(|it| it * 1_000_000);
         Line {
             carries: Rates { up, down },
-            shaped: Rates {
-                up: up * SHAPED.up / 100,
-                down: down * SHAPED.down / 100,
-            },
+            shaped: Rates { up, down }.percent(SHAPED),
             round_trip_ms: self.round_trip_ms,
             measured: self.direction,
             atm: false,
         }
     }
 
-    pub fn later_lines(&self) -> impl Iterator<Item = Line> {
-        (self.later.iter()).map(|up| self.megabits(self.megabits[0], *up).line())
-    }
-
-    pub fn changes(&self) -> bool {
-        !self.later.is_empty()
-    }
-
-    /// The bits a second that the line carries in the row's direction, at first.
+    /// The bits a second that the line carries in the row's direction.
     pub fn rate(&self) -> u64 {
         let Rates { up, down } = self.line().carries;
         if self.direction == Up { up } else { down }
@@ -165,11 +142,7 @@ impl Row {
 
     /// For how long traffic that has no end of its own is measured.
     pub fn window(&self) -> Duration {
-        if self.changes() {
-            STEP * (1 + self.later.len() as u32)
-        } else {
-            Duration::from_secs(7) + self.round_trip_time() * 33
-        }
+        Duration::from_secs(7) + self.round_trip_time() * 33
     }
 
     /// The load in words, as in `4 uploads of another device`.
@@ -186,7 +159,6 @@ impl Display for Row {
             write!(f, ", {company}")?;
         }
         write!(f, ", {}/{}", self.megabits[0], self.megabits[1])?;
-        self.later.iter().try_for_each(|it| write!(f, "-{it}"))?;
         write!(f, "M, {} ms", self.round_trip_ms)?;
         let extras = [
             (self.family == Family::Ipv6).then_some("IPv6"),
@@ -245,10 +217,6 @@ fn rest() -> Vec<Row> {
         row(Up, Irtt).beside(Tcp(16)),
         row(Down, Irtt).beside(Tcp(16)),
         row(Down, Irtt).beside(Tcp(16)).flags("--rank dscp"),
-        row(Up, Mix(Pages))
-            .beside_own(Tcp(2))
-            .megabits(80, 20)
-            .then(&[8, 14, 30]),
     ]);
     for (protocol, load) in [(Http2, Tcp(16)), (Http3, Tcp(16)), (Http3, Quic(4))] {
         let page = row(Down, Page(protocol));

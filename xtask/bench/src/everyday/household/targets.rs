@@ -6,7 +6,7 @@ use super::load::Load;
 use super::rows::{self, Row};
 use super::rule::Rule;
 use super::watched::Watched;
-use super::{AS_A_LINE, IDLE, TOLD, UNSHAPED, transfers};
+use super::{AS_A_LINE, IDLE, transfers};
 use crate::everyday::link::Traffic;
 use crate::everyday::verdicts::{Bound, Columns, Targets};
 use crate::everyday::{CAKE, GOODPUT, RIFO, UNFINISHED};
@@ -87,20 +87,11 @@ fn bounds(row: &Row) -> Vec<(String, Bound)> {
             ("call_mbit", Bound::ShareOfIdle(0.8)),
             ("frame_p99_ms", Bound::None),
         ]),
-        // A shaper that is not told the rate is not the bottleneck, and can promise no times.
-        Watched::Mix(_) if row.changes() => {
-            named(&["short_ms", "voice_ms", "voice_p99_ms"].map(|it| (it, Bound::None)))
-        }
         Watched::Mix(Traffic::Pages) => named(&[("short_ms", Bound::Third), ("voice_loss", LOSS)]),
         Watched::Mix(_) => named(&[("video_loss", LOSS), ("video_p99_ms", Bound::None)]),
     };
-    let unfinished = if row.changes() {
-        Bound::None
-    } else {
-        Bound::Never
-    };
     bounds.extend([
-        (UNFINISHED.into(), unfinished),
+        (UNFINISHED.into(), Bound::Never),
         (GOODPUT.into(), Bound::Share(0.97)),
     ]);
     bounds
@@ -117,16 +108,11 @@ fn columns(row: &Row) -> Columns {
             ours: &[RIFO],
         };
     }
-    let (idle, shown, ours): (_, &[_], &[_]) = if row.changes() {
-        (None, &[UNSHAPED], &[RIFO, TOLD])
-    } else {
-        (Some(IDLE), &[], &[RIFO])
-    };
     Columns {
-        idle,
-        shown,
+        idle: Some(IDLE),
+        shown: &[],
         rivals: &[CAKE],
-        ours,
+        ours: &[RIFO],
     }
 }
 

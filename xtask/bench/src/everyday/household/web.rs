@@ -182,6 +182,21 @@ pub async fn quic(scene: &Scene<'_>, route: Route<'_>, folder: &str) -> Result<(
         .await
 }
 
+/// Carries a file in the route's direction, and keeps none of it.
+pub async fn quic_without_end(programs: &Programs, route: Route<'_>, port: u16) -> Result<()> {
+    let at = SocketAddr::new(route.address, port);
+    let _server = programs.serve(route.server, &http3_server(at), at).await?;
+    let (flags, path) = match route.direction {
+        Direction::Up => ("--http-method=POST --data=/site/large", "object0"),
+        Direction::Down => ("", "large"),
+    };
+    let command = format!(
+        "gtlsclient --quiet {CIPHER} {flags} {} {port} https://{at}/{path}",
+        at.ip()
+    );
+    programs.start(route.device, &command, None)?.wait().await
+}
+
 /// As [`quic`]. It writes what arrives at once, so that the folder shows its progress.
 pub async fn aria2(scene: &Scene<'_>, route: Route<'_>, folder: &str) -> Result<()> {
     let (_server, at) = serve(scene, route, http1_server).await?;
