@@ -19,7 +19,7 @@ mod tests;
 
 use std::net::{IpAddr, Ipv6Addr};
 
-use rifo_common::tap::{Counts, Sample};
+use rifo_common::tap::{Counts, Kind, Sample};
 
 use self::gauge::{Gauge, Reading};
 use self::pace::{Input, Pace};
@@ -34,6 +34,13 @@ const LINGER: f64 = 0.3;
 pub fn peer_of(sample: &Sample) -> IpAddr {
     let [high, low] = sample.peer.map(u128::from);
     Ipv6Addr::from(high << 64 | low).to_canonical()
+}
+
+fn is_private(address: IpAddr) -> bool {
+    match address {
+        IpAddr::V4(it) => it.is_private() || it.is_link_local() || it.is_multicast(),
+        IpAddr::V6(it) => it.is_unique_local() || it.is_unicast_link_local() || it.is_multicast(),
+    }
 }
 
 impl Input {
@@ -69,6 +76,8 @@ pub struct Finder {
     pub bits_a_byte: f64,
     counts: Counts,
     loaded_until: f64,
+    /// Until when there is traffic with a public address.
+    public_until: f64,
 }
 
 impl Finder {
@@ -85,12 +94,22 @@ impl Finder {
             bits_a_byte: 8.0,
             counts,
             loaded_until: now,
+            public_until: now,
         }
     }
 
     /// Takes in what the tap has seen since the last step, and returns a probe if one is due.
     pub fn step(&mut self, now: f64, samples: &[Sample], counts: Counts) -> Option<Probe> {
         for sample in samples {
+            // A neighbour shares no queue with the line, and would deny that there is one.
+            let time = sample.times[1] as f64 / 1e9;
+            if sample.kind != Kind::Ping as u32 {
+                if !is_private(peer_of(sample)) {
+                    self.public_until = time + LINGER;
+                } else if time < self.public_until {
+                    continue;
+                }
+            }
             self.prober.hear(sample);
             self.gauge.add(sample, self.bits_a_byte);
         }

@@ -154,7 +154,9 @@ impl Queue {
     fn is_deaf(&self, noise: f64) -> bool {
         let (_, delay, spared) = self.measured;
         // A sender that paces itself has up to a round trip more in flight before it slows down.
-        self.spared().1 - spared > 1.5 * delay + self.latest.round_trip + noise
+        let shown = self.spared().1 - self.latest.round_trip - noise;
+        // Jitter may make it seem to move all the time.
+        shown - spared > 1.5 * delay || shown > 3.0 * self.peak
     }
 }
 

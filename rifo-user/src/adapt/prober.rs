@@ -54,6 +54,7 @@ struct Target {
     /// Until when each form counts as answered.
     answered: [f64; FORMS.len()],
     unanswered: u16,
+    has_answered: bool,
     rests_until: f64,
 }
 
@@ -87,6 +88,7 @@ impl Prober {
                 let form = first.and_then(|it| sample.connection.checked_sub(it));
                 if let Some(until) = form.and_then(|it| target.answered.get_mut(it as usize)) {
                     (*until, target.unanswered) = (now + RECENT, 0);
+                    (target.has_answered, target.rests_until) = (true, 0.0);
                 }
             }
         } else if sample.kind == Kind::Sighting as u32
@@ -111,7 +113,18 @@ impl Prober {
             return None;
         }
         let is_fit = |it: &Target| now >= it.rests_until && (is_named || now < it.sighted + RECENT);
-        let mut fit: Vec<_> = self.targets.iter_mut().filter(|it| is_fit(it.1)).collect();
+        // A stray packet, such as a query or a reset, makes nobody a peer.
+        let weights = self
+            .targets
+            .values()
+            .filter(|it| now < it.sighted + RECENT)
+            .map(|it| it.weight);
+        let least = weights.fold(0.0, f64::max) / 2.0;
+        let mut fit: Vec<_> = self
+            .targets
+            .iter_mut()
+            .filter(|it| is_fit(it.1) && it.1.weight >= least)
+            .collect();
         // One that answers is kept, since its shortest time is known.
         let merit = |it: &Target| it.weight * if it.form(now).is_some() { 2.0 } else { 1.0 };
         fit.sort_by(|a, b| merit(b.1).total_cmp(&merit(a.1)));
@@ -126,7 +139,13 @@ impl Prober {
         let form = form.max(to.is_ipv6().into());
         target.unanswered += u16::from(target.form(now).is_none());
         if target.unanswered >= PATIENCE.0 {
-            (target.unanswered, target.rests_until) = (0, now + PATIENCE.1);
+            // If it has answered before, the line may only have paused.
+            let rest = if is_named || target.has_answered {
+                RECENT
+            } else {
+                PATIENCE.1
+            };
+            (target.unanswered, target.rests_until) = (0, now + rest);
         }
         let first = target.identifier.get_or_insert_with(|| {
             self.identifier = self.identifier.wrapping_add(8) & !7;

@@ -1,4 +1,4 @@
-//! A second process, which takes a rate that was low for a moment away again if the first is killed.
+//! A second process, which takes a rate that was low for a moment away again if the first could not.
 
 use std::io;
 use std::os::unix::process::{CommandExt, parent_id};
@@ -9,8 +9,10 @@ use anyhow::Context;
 use nix::sys::signal::SigSet;
 use rifo_user::control;
 
-/// When this is dropped, it is dismissed with nothing done.
-pub struct Janitor(Child);
+/// It looks for work once this process has ended, however that was.
+pub struct Janitor {
+    _child: Child,
+}
 
 impl Janitor {
     pub fn start() -> anyhow::Result<Self> {
@@ -24,18 +26,9 @@ impl Janitor {
             .stdout(Stdio::null())
             .stderr(Stdio::null())
             .spawn();
-        Ok(Self(child.context(
-            "cannot start the process that cleans up after a kill",
-        )?))
-    }
-}
-
-impl Drop for Janitor {
-    fn drop(&mut self) {
-        // After a panic there may be work for it.
-        if !std::thread::panicking() {
-            let _ = self.0.kill().and_then(|()| self.0.wait());
-        }
+        Ok(Self {
+            _child: child.context("cannot start the process that cleans up after a kill")?,
+        })
     }
 }
 

@@ -207,7 +207,10 @@ fn at_links_speed(
         let before = known
             .find(|it| (it.0, it.2) == (flag, spelling))
             .map(|it| it.1);
-        if let Some(span) = spelling.span() {
+        if let Some(span) = spelling
+            .span()
+            .filter(|it| speed.is_some() || !it.needs_speed())
+        {
             let found = before.filter(|_| old.is_some_and(|it| it.adapter().is_some()));
             return Ok(found.or(Some(span.bounds(speed)[1])));
         }

@@ -82,6 +82,10 @@ pub struct Span {
 }
 
 impl Span {
+    pub fn needs_speed(self) -> bool {
+        self.share.is_some()
+    }
+
     /// The floor and the ceiling on a link that reports this speed.
     pub fn bounds(self, speed: Option<Rate>) -> [Rate; 2] {
         let share = speed.zip(self.share).map(|it| it.0.times(it.1));

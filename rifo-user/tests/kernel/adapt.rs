@@ -71,10 +71,10 @@ fn rates(lab: &Lab) -> [Option<u64>; 2] {
 /// The requests that have reached the server.
 fn probes(lab: &Lab) -> u64 {
     let counters = lab.0.receiver.sh("cat /proc/net/snmp").unwrap();
-    let messages = counters
+    let mut messages = counters
         .lines()
         .filter_map(|it| it.strip_prefix("Icmp: ")?.split(' ').next()?.parse().ok());
-    messages.last().unwrap()
+    messages.next_back().unwrap()
 }
 
 #[test]
@@ -115,7 +115,7 @@ fn traffic_that_cannot_be_timed_is_probed_unless_that_is_off() {
     let (mut process, flood) = (adapt(&lab, "--download off --probe off"), [(6, 1200)]);
     let sent = || number(&lab.stats()["packets"]["admitted"]);
     under_load(&lab.0.sender, server, &flood, || {
-        eventually("it sends", || sent() > 300)
+        eventually("it sends", || sent() > 300);
     });
     assert_eq!((probes(&lab), rates(&lab)), (0, [Some(OPEN), None]));
     assert_eq!(process.stop(Signal::SIGTERM), Some(0));

@@ -2,13 +2,15 @@
 
 mod world;
 
-use rifo_common::tap::{Kind, Sample};
+use std::net::IpAddr;
+
+use rifo_common::tap::{Counts, Kind, Sample};
 
 use self::world::{CEILING, DOWN, FLOOR, History, UP, World};
-use super::TICK;
 use super::gauge::{Gauge, Point, Reading};
 use super::pace::{Input, Pace};
 use super::prober::Form;
+use super::{Finder, TICK};
 use crate::settings::Probes;
 
 /// So much of the line was used, with a mean wait in the modem of at most so many milliseconds.
@@ -160,6 +162,71 @@ fn a_longer_route_costs_a_moment() {
         .run();
         assert!(history.during(7.5, 15.0).iter().all(|it| it.rate > 12e6));
         assert_serves(&history, [10.0, 15.0], 0.9, 15.0);
+    }
+}
+
+#[test]
+fn jitter_does_not_hide_that_a_longer_route_is_no_queue() {
+    for way in [UP, DOWN] {
+        let detour =
+            |_, now: f64| 0.008 * (1.0 + (40.0 * now).sin()) + if now > 6.0 { 0.06 } else { 0.0 };
+        let history = World {
+            peers: &[0.03],
+            detour: &detour,
+            seconds: 20.0,
+            ..World::new(way)
+        }
+        .run();
+        assert!(history.during(6.5, 8.0).iter().any(|it| it.rate > 15e6));
+        assert_serves(&history, [11.0, 20.0], 0.65, 30.0);
+    }
+}
+
+#[test]
+fn probes_go_on_after_an_outage() {
+    let line = |now| if (5.0..9.0).contains(&now) { 0.0 } else { 20e6 };
+    let world = World {
+        line: &line,
+        peers: &[0.03],
+        is_tcp: false,
+        seconds: 22.0,
+        ..World::new(UP)
+    };
+    assert_serves(&world.run(), [16.0, 22.0], 0.9, 15.0);
+}
+
+#[test]
+fn neither_a_stray_packet_nor_a_neighbour_is_probed_or_heard() {
+    let mut finder = Finder::new(0.0, Counts::default(), Probes::Peers, 1);
+    finder.paces[UP] = Some(Pace::new(FLOOR, CEILING));
+    let (server, stranger, neighbour) = (0xc000_0201, 0xc000_0209, 0xc0a8_0101);
+    for step in 1..200_u32 {
+        let sample = |peer: u64, kind: Kind| Sample {
+            peer: [0, 0xffff << 32 | peer],
+            times: [u64::from(step) * 25_000_000; 2],
+            kind: kind as u32,
+            ..Sample::default()
+        };
+        let mut samples = vec![
+            sample(server, Kind::Sighting),
+            sample(neighbour, Kind::Sighting),
+            sample(neighbour, Kind::Tcp),
+        ];
+        samples.extend((step % 20 == 10).then(|| sample(stranger, Kind::Sighting)));
+        let bytes = [u64::from(step) * 50_000, 0];
+        let probe = finder.step(
+            f64::from(step) * TICK,
+            &samples,
+            Counts {
+                bytes,
+                large: bytes,
+            },
+        );
+        assert!(
+            probe.is_none_or(|it| it.to == IpAddr::from([192, 0, 2, 1]))
+                && finder.reading(UP).is_none()
+        );
+        assert!(step != 1 || probe.is_some());
     }
 }
 

@@ -169,14 +169,11 @@ impl World<'_> {
         state.counts.bytes[UP] += if is_data { FRAME } else { 33 };
         state.counts.large[UP] += FRAME * u64::from(is_data);
         packet.mark = (now, state.counts.bytes[UP]);
-        if packet.probe.is_none()
-            && (state.samples.iter()).all(|it| it.kind != Kind::Sighting as u32)
-        {
+        let sighting = Self::sample(&packet, Kind::Sighting);
+        let is_new = |it: &Sample| (it.kind, it.peer) != (sighting.kind, sighting.peer);
+        if packet.probe.is_none() && state.samples.iter().all(is_new) {
             let times = [nanoseconds(now); 2];
-            state.samples.push(Sample {
-                times,
-                ..Self::sample(&packet, Kind::Sighting)
-            });
+            state.samples.push(Sample { times, ..sighting });
         }
         if self.way == UP {
             self.join_modem(state, packet, now);

@@ -68,10 +68,7 @@ pub async fn run(command: &Apply, mut stop: signals::Stop) -> anyhow::Result<()>
             signal = stop.requested() => {
                 // A terminal that is closed sends that signal too.
                 if signal != HANGUP || had_terminal && !signals::has_terminal() {
-                    if !worker.stop().await {
-                        // It does what the worker has had no time for.
-                        std::mem::forget(janitor);
-                    }
+                    worker.stop().await;
                     return Ok(());
                 }
                 file.read_again();

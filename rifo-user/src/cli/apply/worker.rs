@@ -129,9 +129,8 @@ impl Worker {
         Ok(self.status.borrow_and_update().clone())
     }
 
-    /// Returns whether it has ended in time.
-    pub async fn stop(self) -> bool {
+    pub async fn stop(self) {
         drop(self.orders);
-        tokio::time::timeout(PATIENCE, self.task).await.is_ok()
+        let _ = tokio::time::timeout(PATIENCE, self.task).await;
     }
 }

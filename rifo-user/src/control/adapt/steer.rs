@@ -29,6 +29,7 @@ use crate::{Error, Result};
 const NEAR: (f64, [f64; 2]) = (200_000.0, [0.015, 0.05]);
 /// All else is changed when it is off by one of these factors and has stood for so many seconds.
 const FAR: [(f64, f64); 3] = [(4.0, 0.0), (1.5, 0.5), (1.15, 5.0)];
+const ATTEMPTS: u32 = 3;
 /// For a command that has the interface when we end.
 const PATIENCE: Duration = Duration::from_millis(500);
 
@@ -66,6 +67,8 @@ pub struct Steering {
     /// Whether someone else may have changed something, or we have a change still to make.
     is_stale: bool,
     is_waiting: bool,
+    /// In a row.
+    failures: u32,
 }
 
 fn factor(a: f64, b: f64) -> f64 {
@@ -118,7 +121,8 @@ fn retune(session: &Session, [rate, download]: [Option<Rate>; 2]) -> Result<bool
 /// Puts the rates that are found back to their ceilings.
 pub fn open(session: &Session) -> Result<()> {
     let ceilings = bounds(session)?.map(|it| it.map(|it| it[1]));
-    if retune(session, ceilings)? {
+    let retuned = retune(session, ceilings);
+    if matches!(retuned, Ok(true)) {
         return Ok(());
     }
     // What is left of ours must not stay low.
@@ -127,7 +131,7 @@ pub fn open(session: &Session) -> Result<()> {
             shaper::nudge(&session.netlink, &side.link, &side.design, ceiling)?;
         }
     }
-    Ok(())
+    retuned.map(drop)
 }
 
 impl Side {
@@ -168,6 +172,7 @@ impl Steering {
             retuned: [f64::MIN; 2],
             is_stale: true,
             is_waiting: false,
+            failures: 0,
         })
     }
 
@@ -228,7 +233,10 @@ impl Steering {
         wishes: [Option<[f64; 2]>; 2],
     ) -> Result<Result<[bool; 2], End>> {
         let error = match self.try_to_steer(now, wishes) {
-            Ok(moved) => return Ok(moved.ok_or(End::Relieved)),
+            Ok(moved) => {
+                self.failures = 0;
+                return Ok(moved.ok_or(End::Relieved));
+            }
             Err(Error::Busy(_)) => return Ok(Ok([false; 2])),
             Err(error) => error,
         };
@@ -236,9 +244,8 @@ impl Steering {
             return Ok(Err(End::Gone));
         }
         // `tc` takes no lock of ours, and may have changed the qdiscs under our hands.
-        self.is_stale = false;
-        self.listen();
-        if self.is_stale {
+        (self.is_stale, self.failures) = (true, self.failures + 1);
+        if self.failures < ATTEMPTS {
             Ok(Ok([false; 2]))
         } else {
             Err(error)

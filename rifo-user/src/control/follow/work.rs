@@ -48,10 +48,17 @@ pub fn perform(
     let (index, mut touched) = (job.index, false);
     let attempt = || match netlink.numbered(index)? {
         Some(link) if Port::of(&link) == job.port => {
-            if job.adapts && job.step == Step::Inspect && mode == Mode::Change {
-                adapt(&link, adapters)?;
+            let follows = job.adapts && job.step == Step::Inspect && mode == Mode::Change;
+            let followed = if follows {
+                adapt(&link, adapters)
+            } else {
+                Ok(())
+            };
+            // What is broken is mended even if the line cannot be followed.
+            match take(netlink, link, job, mode, &mut touched)? {
+                Outcome::Well => followed.map(|()| Outcome::Well),
+                outcome => Ok(outcome),
             }
-            take(netlink, link, job, mode, &mut touched)
         }
         link => Ok(Outcome::Overtaken(link.as_ref().map(Port::of))),
     };
