@@ -365,3 +365,14 @@ fn switch(document: &mut Document<'_>, item: Item<'_>, defaults: Tuning) -> Opti
         tuning,
     })
 }
+
+#[test]
+fn the_rates_that_are_found_in_version_3_open_whole() {
+    let config = Config::parse(include_str!("../../tests/configs/version-3-auto.toml")).unwrap();
+    let options = config.wishes()[0].1;
+    let bounds = options
+        .spans()
+        .map(|it| it.unwrap().bounds(None).map(|it| it.bits() / 1_000_000));
+    assert_eq!(bounds, [[1, 50], [2, 300]]);
+    assert!(config.adapts() && options.probe == "192.0.2.1".parse().ok());
+}

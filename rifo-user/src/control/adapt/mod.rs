@@ -5,6 +5,7 @@ mod steer;
 
 use std::io::{self, PipeWriter};
 use std::os::fd::{AsFd, BorrowedFd};
+use std::panic::AssertUnwindSafe;
 use std::thread::JoinHandle;
 use std::time::Duration;
 
@@ -252,20 +253,21 @@ pub fn open_abandoned() -> Result<()> {
 }
 
 /// An adapter on a thread of its own, which stops when this is dropped.
-pub struct Running(Option<(PipeWriter, JoinHandle<Result<End>>)>);
+// The handle is only ever joined, and must not cost `Follower` the traits that it was released with.
+pub struct Running(Option<(PipeWriter, AssertUnwindSafe<JoinHandle<Result<End>>>)>);
 
 impl Running {
     pub fn start(adapter: Adapter) -> Result<Self> {
         const ACTION: &str = "start to follow the line";
         let (stopped, stop) = io::pipe().during(ACTION)?;
         let thread = std::thread::Builder::new().spawn(move || adapter.run(stopped.as_fd(), drop));
-        Ok(Self(Some((stop, thread.during(ACTION)?))))
+        Ok(Self(Some((stop, AssertUnwindSafe(thread.during(ACTION)?)))))
     }
 
     /// Whether it still runs. It fails once if that has failed.
     pub fn check(&mut self) -> Result<bool> {
         let ended = self.0.take_if(|it| it.1.is_finished());
-        ended.and_then(|it| it.1.join().ok()).transpose()?;
+        ended.and_then(|it| it.1.0.join().ok()).transpose()?;
         Ok(self.0.is_some())
     }
 }
@@ -275,7 +277,7 @@ impl Drop for Running {
         if let Some((stop, thread)) = self.0.take() {
             drop(stop);
             // If it could not put the rates back, `status` says so.
-            let _ = thread.join();
+            let _ = thread.0.join();
         }
     }
 }
