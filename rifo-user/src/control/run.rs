@@ -108,9 +108,10 @@ fn clean_up(hierarchy: &Hierarchy, path: &Path, mut joined: io::PipeReader) -> i
     joined.read_to_end(&mut Vec::new())?;
     let mut events = File::open(hierarchy.folder(path).join("cgroup.events"))?;
     while io::read_to_string(&mut events)?.contains("populated 1") {
+        // The kernel sends no news if someone else removes the cgroup just as it empties.
         let _ = poll(
             &mut [PollFd::new(events.as_fd(), PollFlags::POLLPRI)],
-            PollTimeout::NONE,
+            PollTimeout::from(5000_u16),
         );
         events.rewind()?;
     }
