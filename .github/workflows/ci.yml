@@ -22,4 +22,9 @@ jobs:
         with:
           # The tests build the earlier releases from the history.
           fetch-depth: 0
+      # The tests of the pods take a real API server from conda-forge.
+      - uses: mamba-org/setup-micromamba@v2
+        with:
+          init-shell: none
+          micromamba-binary-path: /usr/local/bin/micromamba
       - run: cargo xtask test

@@ -6,7 +6,7 @@ use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::sync::Once;
-use std::{env, io};
+use std::{env, fs, io};
 
 use anyhow::{Context, Result, bail, ensure};
 
@@ -17,6 +17,7 @@ use crate::toolchain::{Compiler, find_program, line};
 /// The LLVM of the linker must be no older than that of the compiler.
 const LLVM: &str = "22";
 const BPF_LINKER: &str = "^0.13";
+const KUBERNETES: &str = "1.34";
 
 /// What other distributions call the packages that we ask for: Debian's name, Fedora's and Arch's.
 /// The rest have one name everywhere.
@@ -167,6 +168,34 @@ pub fn promtool() -> Result<PathBuf> {
         debian::unpack(Command::new("apt-get"), &[package], &folder, |_| Ok(()))?;
     }
     Ok(folder.join("usr/bin/promtool"))
+}
+
+/// The folder that has etcd, kubectl and the servers of Kubernetes. Debian has no API server.
+pub fn kubernetes() -> Result<PathBuf> {
+    programs("what makes a cluster's keys", &[("openssl", "openssl")])?;
+    let tools = run::scratch("tools")?;
+    let folder = tools.join(format!("kubernetes-{KUBERNETES}"));
+    if !folder.exists() {
+        let micromamba = find_program("micromamba").context(
+            "the tests of a cluster take Kubernetes and etcd from conda-forge; install \
+             micromamba, put it on PATH, and run this again",
+        )?;
+        eprintln!("Installing Kubernetes and etcd into {}", folder.display());
+        // The folder appears only when whole. These programs do not mind being moved.
+        let partial = run::emptied(&folder.with_added_extension("partial"))?;
+        Command::new(micromamba)
+            .args(["create", "--yes", "--quiet", "--override-channels"])
+            .args(["--channel", "conda-forge", "--prefix"])
+            .arg(partial.join("all"))
+            .arg("--root-prefix")
+            .arg(partial.join("cache"))
+            .args(["server", "client"].map(|it| format!("kubernetes-{it}={KUBERNETES}")))
+            .arg("etcd")
+            .read()?;
+        fs::rename(partial.join("all"), &folder)?;
+        fs::remove_dir_all(partial)?;
+    }
+    Ok(folder.join("bin"))
 }
 
 /// The clients and servers of `bench everyday`, with the libraries that this machine lacks for
