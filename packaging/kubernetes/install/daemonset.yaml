@@ -26,7 +26,8 @@ spec:
         prometheus.io/port: "9743"
     spec:
       hostNetwork: true
-      automountServiceAccountToken: false
+      serviceAccountName: rifo
+      priorityClassName: rifo
       enableServiceLinks: false
       nodeSelector:
         kubernetes.io/os: linux
@@ -39,9 +40,21 @@ spec:
               valueFrom:
                 fieldRef:
                   fieldPath: status.hostIP
+            - name: NODE_NAME
+              valueFrom:
+                fieldRef:
+                  fieldPath: spec.nodeName
           ports:
             - name: metrics
               containerPort: 9743
+          # Not /readyz: a pod that waits for a mended file or a missing interface needs no restart.
+          startupProbe:
+            httpGet:
+              path: /healthz
+              port: metrics
+            periodSeconds: 2
+            timeoutSeconds: 2
+            failureThreshold: 150
           readinessProbe:
             httpGet:
               path: /readyz
@@ -69,10 +82,11 @@ spec:
               type: spc_t
             seccompProfile:
               type: RuntimeDefault
-            # The kernel lets an attached program be found again only with SYS_ADMIN.
+            # The kernel lets an attached program be found again only with SYS_ADMIN. A rate of
+            # "auto" sends its pings with NET_RAW.
             capabilities:
               drop: ["ALL"]
-              add: ["NET_ADMIN", "SYS_ADMIN"]
+              add: ["NET_ADMIN", "NET_RAW", "SYS_ADMIN"]
           volumeMounts:
             - name: settings
               mountPath: /etc/rifo

@@ -1,6 +1,6 @@
 apiVersion: kustomize.config.k8s.io/v1beta1
 kind: Kustomization
-resources: [namespace.yaml, configmap.yaml, daemonset.yaml]
+resources: [namespace.yaml, rbac.yaml, priorityclass.yaml, configmap.yaml, daemonset.yaml]
 images:
   # Set newName to where you have pushed the image.
   - name: rifo
