@@ -1,6 +1,7 @@
 //! `cargo xtask`: everything that is done to the project and not by it.
 
 mod bench;
+mod cluster;
 mod compat;
 mod cross;
 mod debian;
@@ -44,6 +45,8 @@ enum Task {
     Fuzz(fuzz::Options),
     /// Run the package's services under systemd and systemd-networkd, in a virtual machine
     Units,
+    /// Follow docs/kubernetes.md on a real node, in a virtual machine
+    Cluster(cluster::Options),
     /// Simulate a data-centre fabric; `cargo xtask sim --help` lists the flags
     #[command(disable_help_flag = true)]
     Sim {
@@ -62,6 +65,9 @@ enum Task {
         /// The guest's architecture; for another than this machine's it has a root of its own
         #[arg(long, default_value_t = Arch::HERE)]
         arch: Arch,
+        /// Give the guest a network card that leads to this tap device
+        #[arg(long, value_name = "NAME")]
+        tap: Option<String>,
         kernel: vm::Kernel,
         #[arg(required = true, trailing_var_arg = true, allow_hyphen_values = true)]
         command: Vec<String>,
@@ -89,6 +95,7 @@ fn perform(task: Task) -> Result<()> {
             test::tools()?;
             package::deb::run_units(&run::build("rifo-user")?)
         }
+        Task::Cluster(options) => cluster::run(&options),
         Task::Package(options) => package::run(&options),
         Task::Sim { arguments } => {
             setup::toolchain()?;
@@ -104,6 +111,7 @@ fn perform(task: Task) -> Result<()> {
             kernel,
             counted,
             arch,
+            tap,
             command,
         } => {
             let clock = if counted {
@@ -111,7 +119,11 @@ fn perform(task: Task) -> Result<()> {
             } else {
                 vm::Clock::Real(2)
             };
-            vm::Machine::prepare(kernel, arch, clock)?.run(&command)
+            let mut machine = vm::Machine::prepare(kernel, arch, clock)?;
+            if let Some(tap) = tap {
+                machine.plug_into(&tap);
+            }
+            machine.run(&command)
         }
     }
 }

@@ -32,24 +32,13 @@ fn store_json(layout: &Path, kind: &str, document: &Value) -> Result<Value> {
 
 /// Returns the archive's path.
 pub fn build(program: &[u8], arch: Arch) -> Result<PathBuf> {
-    let work = run::emptied(&run::scratch("package/image")?)?;
-    let (root, layout) = (work.join("root"), work.join("layout"));
+    let root = run::emptied(&run::scratch("package/image")?)?.join("root");
     tree::write(&root.join("usr/bin/rifo-user"), program)?;
     tree::copy(&tree::LICENCES, &root.join("usr"))?;
-    for folder in [
-        root.join("run/rifo"),
-        root.join("etc/rifo"),
-        layout.join("blobs/sha256"),
-    ] {
-        fs::create_dir_all(folder)?;
+    for folder in ["run/rifo", "etc/rifo"] {
+        fs::create_dir_all(root.join(folder))?;
     }
-    tree::archive(&root, &["etc", "run", "usr"], &layout.join("next"))?;
-    let layer = store(&layout, "layer.v1.tar")?;
-
-    let platform = json!({"architecture": arch.to_string(), "os": "linux"});
-    let mut config = platform.clone();
-    config["rootfs"] = json!({"type": "layers", "diff_ids": [layer["digest"]]});
-    config["config"] = json!({
+    let settings = json!({
         "Entrypoint": ["/usr/bin/rifo-user"],
         "Env": ["PATH=/usr/bin"],
         "Labels": {
@@ -57,6 +46,23 @@ pub fn build(program: &[u8], arch: Arch) -> Result<PathBuf> {
             "org.opencontainers.image.version": VERSION,
         },
     });
+    let name = format!("localhost/rifo:{VERSION}");
+    let archive = run::scratch("package")?.join(format!("rifo-{VERSION}-{arch}.oci.tar"));
+    pack(&root, &name, settings, arch, &archive)?;
+    Ok(archive)
+}
+
+/// Makes an image of the folder `root`, and works beside it.
+pub fn pack(root: &Path, name: &str, settings: Value, arch: Arch, archive: &Path) -> Result<()> {
+    let layout = root.with_file_name("layout");
+    fs::create_dir_all(layout.join("blobs/sha256"))?;
+    tree::archive(root, &["."], &layout.join("next"))?;
+    let layer = store(&layout, "layer.v1.tar")?;
+
+    let platform = json!({"architecture": arch.to_string(), "os": "linux"});
+    let mut config = platform.clone();
+    config["rootfs"] = json!({"type": "layers", "diff_ids": [layer["digest"]]});
+    config["config"] = settings;
     let manifest = json!({
         "schemaVersion": 2,
         "mediaType": format!("{KIND}.manifest.v1+json"),
@@ -64,7 +70,6 @@ pub fn build(program: &[u8], arch: Arch) -> Result<PathBuf> {
         "layers": [layer],
     });
     let mut entry = store_json(&layout, "manifest", &manifest)?;
-    let name = format!("localhost/rifo:{VERSION}");
     entry["platform"] = platform;
     entry["annotations"] = json!({"org.opencontainers.image.ref.name": name});
     let index = json!({"schemaVersion": 2, "manifests": [entry]});
@@ -73,8 +78,5 @@ pub fn build(program: &[u8], arch: Arch) -> Result<PathBuf> {
         layout.join("oci-layout"),
         r#"{"imageLayoutVersion":"1.0.0"}"#,
     )?;
-
-    let archive = run::scratch("package")?.join(format!("rifo-{VERSION}-{arch}.oci.tar"));
-    tree::archive(&layout, &["oci-layout", "index.json", "blobs"], &archive)?;
-    Ok(archive)
+    tree::archive(&layout, &["oci-layout", "index.json", "blobs"], archive)
 }

@@ -3,7 +3,7 @@
 
 mod check;
 pub mod deb;
-mod image;
+pub mod image;
 mod tree;
 
 use std::fs;
@@ -30,7 +30,7 @@ pub struct Options {
 }
 
 /// Only the last step differs from the usual build, so the two share everything else.
-fn link_statically(arch: Arch) -> Result<Vec<u8>> {
+pub fn link_statically(arch: Arch) -> Result<Vec<u8>> {
     let mut cargo = arch.cargo("rustc")?;
     cargo.args(["--bin", "rifo-user", run::AS_JSON]);
     cargo.args(["--", "-Ctarget-feature=+crt-static", "-Cstrip=symbols"]);

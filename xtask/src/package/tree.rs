@@ -74,7 +74,7 @@ pub fn units(folder: &Path, bin: &str) -> Result<()> {
 
 /// Sets the modes whatever the umask was, and returns the size in KiB.
 pub fn finish(path: &Path) -> Result<u64> {
-    let runs = ["bin/rifo-user", "postinst", "prerm"]
+    let runs = ["bin/rifo-user", "bin/busybox", "postinst", "prerm"]
         .iter()
         .any(|it| path.ends_with(it));
     fs::set_permissions(

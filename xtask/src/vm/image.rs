@@ -57,16 +57,19 @@ fn userland(arch: Arch, folder: &Path) -> Result<PathBuf> {
     let root = folder.join(format!("root-{arch}"));
     if !root.is_dir() {
         let archive = Archive::open(debian::here().unwrap_or(DEBIAN_12), arch)?;
-        archive.unpack(&archive.closure(&USERLAND)?, &root, |root| {
-            for name in ["dev", "proc", "run", "sys"] {
-                fs::create_dir_all(root.join(name))?;
-            }
-            ["bin", "sbin", "lib", "lib64"]
-                .into_iter()
-                .try_for_each(|it| link_to_usr(root, it))
-        })?;
+        archive.unpack(&archive.closure(&USERLAND)?, &root, make_root)?;
     }
     Ok(root)
+}
+
+/// Adds what unpacked packages lack for being a guest's root.
+pub fn make_root(root: &Path) -> Result<()> {
+    for name in ["dev", "proc", "run", "sys"] {
+        fs::create_dir_all(root.join(name))?;
+    }
+    ["bin", "sbin", "lib", "lib64"]
+        .into_iter()
+        .try_for_each(|it| link_to_usr(root, it))
 }
 
 /// Debian 13 keeps everything under `/usr`.
@@ -127,8 +130,7 @@ impl Image {
 
     /// Builds, in `work`, an initramfs that mounts the host's files and runs `command` on them.
     pub fn initramfs(&self, command: &[String], port: &str, work: &Path) -> Result<PathBuf> {
-        let tree = work.join("tree");
-        fs::create_dir_all(&tree)?;
+        let tree = run::emptied(&work.join("tree"))?;
         fs::copy(self.root.join("bin/busybox"), tree.join("busybox"))?;
 
         let mut insert = String::new();

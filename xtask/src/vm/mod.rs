@@ -15,6 +15,7 @@ use anyhow::{Context, Result, bail, ensure};
 use clap::ValueEnum;
 
 use self::image::Image;
+pub use self::image::make_root;
 use crate::cross::Arch;
 use crate::{debian, run};
 
@@ -70,6 +71,13 @@ impl Machine {
             board: qemu::board(kernel, arch),
             folder,
         })
+    }
+
+    /// Gives the guest a network card, whose other end is this tap device.
+    pub fn plug_into(&mut self, tap: &str) {
+        let link = format!("tap,id=link,ifname={tap},script=no,downscript=no");
+        let card = "virtio-net-pci,netdev=link,romfile=";
+        self.qemu.args(["-netdev", &link, "-device", card]);
     }
 
     /// Passes on the command's two output streams, and fails if it does.
