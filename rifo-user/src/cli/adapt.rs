@@ -69,7 +69,9 @@ impl Adapt {
             let ((stopped, running), mut told, name) = (io::pipe()?, [None; 2], name.clone());
             let tell = move |note: Note| {
                 announce(&name, &note, &mut told[usize::from(note.incoming)]);
-                if let Some((file, line)) = record.as_mut().zip(serde_json::to_string(&note).ok()) {
+                if let Some(file) = &mut record
+                    && let Ok(line) = serde_json::to_string(&note)
+                {
                     // A full disk must not stop the work.
                     let _ = writeln!(file, "{line}");
                 }

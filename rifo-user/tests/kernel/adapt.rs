@@ -122,8 +122,8 @@ fn traffic_that_cannot_be_timed_is_probed_unless_that_is_off() {
 
     let mut process = adapt(&lab, "--download off");
     lab.sh("exec ip link set lab0 mtu 1400");
+    eventually("it takes up the new MTU at once", || lab.codes().is_empty());
     under_load(&lab.0.sender, server, &flood, || {
-        eventually("it takes up the new MTU", || lab.codes().is_empty());
         assert_finds(&lab, "", LINE[0]);
         assert_eq!(process.stop(Signal::SIGINT), Some(0));
         assert_eq!(rates(&lab), [Some(OPEN), None]);

@@ -49,6 +49,9 @@ struct Side {
     link: Link,
     design: Design<'static>,
     is_nimble: bool,
+    /// Whether the MTU has changed. To mend that takes seconds on a slow machine, so it must not wait for
+    /// the next change of rate: a queue would fill meanwhile, and could then be taken for the path.
+    is_outgrown: bool,
     rate: f64,
     /// The rate that all else is set for.
     nominal: f64,
@@ -148,6 +151,7 @@ impl Side {
         Some(Self {
             link: session.link.clone(),
             is_nimble: shaper::is_nimble(&session.tree, &session.link),
+            is_outgrown: session.link.frame() != record.link.frame,
             rate: design
                 .line
                 .layer
@@ -258,7 +262,7 @@ impl Steering {
             return (false, false);
         };
         let (off, age) = (factor(nominal, side.nominal), now - self.retuned[way]);
-        let is_far = FAR.iter().any(|it| off > it.0 && age >= it.1);
+        let is_far = side.is_outgrown || FAR.iter().any(|it| off > it.0 && age >= it.1);
         let moves = factor(rate, side.rate) > 1.0 + (NEAR.0 / rate).clamp(NEAR.1[0], NEAR.1[1]);
         (
             is_far || moves && !side.is_nimble && age >= FAR[1].1 / 2.0,
@@ -302,7 +306,7 @@ impl Steering {
                 self.look()?;
                 if let Some(side) = self.sides[way].as_mut().filter(|_| !moved[way]) {
                     // There is nothing more to try until the qdiscs change again.
-                    side.nominal = nominal;
+                    (side.nominal, side.is_outgrown) = (nominal, false);
                     self.sides[way].take_if(|it| !it.is_nimble);
                 }
             }
