@@ -28,6 +28,8 @@ mod kernel;
 #[cfg_attr(not(compatibility_check), doc(hidden))]
 pub mod lab;
 mod pattern;
+#[doc(hidden)]
+pub mod pods;
 pub mod replay;
 pub mod settings;
 pub mod snapshot;

@@ -126,6 +126,8 @@ codes! {
     NotAdapting "not_adapting" true,
     /// The line carries less than its shaper lets through.
     RateTooHigh "rate_too_high" false,
+    /// A pod or a namespace asks for something that it does not get.
+    PodRefused "pod_refused" false,
 }
 
 impl Serialize for Code {

@@ -20,13 +20,14 @@ use toml::de::{DeTable, DeValue};
 use self::section::{Document, Item};
 use crate::control::{Request, Roster, Section, Wish};
 use crate::pattern::{self, Pattern};
+use crate::pods::Policy;
 use crate::settings::{Adapting, Options, Rank, Rule, Toggle, Tuning};
 use crate::text::{self, Plain};
 use crate::tofino::{Access, Layout, Remote, Switch, Target};
 use crate::warning::Warning;
 
 /// The newest version of the format. Version 1 has no patterns and no `[default_route]`. Version 3 has
-/// `hosts`, rules and rates that are shares or `auto`, and there a rate needs a unit.
+/// `hosts`, rules, `[pods]` and rates that are shares or `auto`, and there a rate needs a unit.
 pub const VERSION: u32 = 3;
 const LARGEST_FILE: u64 = 4 << 20;
 
@@ -63,6 +64,7 @@ pub struct Config {
     others: Roster,
     access: Access,
     adapts: bool,
+    pods: Option<Policy>,
 }
 
 #[derive(Args, Default)]
@@ -153,6 +155,13 @@ impl Config {
         self.adapts
     }
 
+    /// The section `[pods]`.
+    #[doc(hidden)]
+    #[must_use]
+    pub fn pods(&self) -> Option<&Policy> {
+        self.pods.as_ref()
+    }
+
     /// The switch, if [`Self::switch`] has an address.
     #[must_use]
     pub fn remote(&self) -> Option<Remote> {
@@ -218,6 +227,11 @@ impl Config {
                     uplink = hosts::choose(&mut document, item, host, interface);
                 }
                 "default_route" => document.complain(item, "[default_route] needs `version = 2`"),
+                "pods" if document.version >= 3 => {
+                    let read = |document: &mut Document<'_>, it| Some(document.section(it)?.0);
+                    config.pods = hosts::choose(&mut document, item, host, read);
+                }
+                "pods" => document.complain(item, "[pods] needs `version = 3`"),
                 "switch" => for_switch = Some(item),
                 _ => document.unknown(
                     item,
@@ -227,6 +241,7 @@ impl Config {
                         "interfaces",
                         "default_route",
                         "rules",
+                        "pods",
                         "switch",
                     ],
                 ),
@@ -375,4 +390,20 @@ fn the_rates_that_are_found_in_version_3_open_whole() {
         .map(|it| it.unwrap().bounds(None).map(|it| it.bits() / 1_000_000));
     assert_eq!(bounds, [[1, 50], [2, 300]]);
     assert!(config.adapts() && options.probe == "192.0.2.1".parse().ok());
+}
+
+#[test]
+fn the_pods_of_version_3_open_whole() {
+    let config = Config::parse(include_str!("../../tests/configs/version-3-pods.toml")).unwrap();
+    let allowed = ["kube-system", "voice-eu", "web"].map(|it| config.pods().unwrap().allows(it));
+    assert_eq!(allowed, [true, true, false]);
+    for (text, problem) in [
+        ("version = 2\n[pods]", "needs `version = 3`"),
+        ("version = 3\npods.urgent = 'a, b'", "a list of namespaces"),
+        ("version = 3\npods.urgent = ['a[']", "for one of a set"),
+        ("version = 3\npods.urgnet = []", "did you mean 'urgent'?"),
+    ] {
+        let error = Config::parse(text).unwrap_err().to_string();
+        assert!(error.contains(problem), "{error}");
+    }
 }

@@ -67,8 +67,10 @@ impl Audit {
                 None => audit.unmanaged.extend(has.map(|_| link.name)),
                 Some((Claim::Dormant, _)) => {}
                 Some((_, (wish, options, rules))) => {
-                    let other_rules = (has.zip(rules.as_deref()))
-                        .is_some_and(|(it, rules)| !it.rules.iter().map(|it| &it.rule).eq(rules));
+                    let other_rules = has.zip(rules.as_deref()).is_some_and(|(it, wanted)| {
+                        let all = it.rules.iter().map(|it| &it.rule);
+                        !all.filter(|it| it.pods.is_none()).eq(wanted)
+                    });
                     let reason = shortfall(wish.request, *options, has.map(|it| &it.choices));
                     let reason = reason.or(other_rules.then_some("differs"));
                     (audit.unmet).extend(reason.map(|it| (wish.interface.clone(), link.name, it)));

@@ -7,7 +7,7 @@ use super::{Applied, Request, Session, commit, download};
 use crate::kernel::netlink::Netlink;
 use crate::kernel::netlink::link::Link;
 use crate::kernel::{ifb, lock, process, rules};
-use crate::settings::{Options, Rule};
+use crate::settings::{Options, Rule, pods};
 use crate::text::Plain;
 use crate::warning::{Code, Warning, texts};
 use crate::{Error, Result};
@@ -120,7 +120,10 @@ impl Step {
         let plan = wish.request.map(|it| {
             let plan = Plan::new(&session, &it, options)?.given(options)?;
             match &target.rules {
-                Some(rules) => plan.with_rules(&session, rules),
+                Some(own) => {
+                    let all = pods::join(&**own, plan.record.plain_rules());
+                    plan.with_rules(&session, &all)
+                }
                 None => Ok(plan),
             }
         });

@@ -1,10 +1,10 @@
 //! Adds and removes rules. Each change loads a program with the new tables, and swaps it in.
 
-use super::{Applied, Session, commit, set};
+use super::{Applied, Change, Effect, Session, commit, set};
 use crate::kernel::netlink::link::Link;
 use crate::kernel::record::Record;
 use crate::kernel::{fitness, rules};
-use crate::settings::Rule;
+use crate::settings::{Rule, pods};
 use crate::text::Plain;
 use crate::warning::{Code, Warning};
 use crate::{Error, Result};
@@ -17,7 +17,7 @@ fn change(
     let plan = set::as_it_is(&session)?;
     let mut all = plan.record.plain_rules().cloned().collect();
     let warnings = edit(&session.link, &plan.record, &mut all)?;
-    let mut plan = plan.with_rules(&session, &all)?;
+    let mut plan = plan.with_rules(&session, &pods::join(&all, &all))?;
     // The rest has been said when the interface was attached.
     plan.warnings.retain(|it| it.code == Code::RuleIdle);
     plan.warnings.extend(warnings);
@@ -38,7 +38,7 @@ pub fn add_rule(interface: &str, rule: &Rule) -> Result<Applied> {
         }
         match all.iter_mut().find(|it| it.name == rule.name) {
             Some(place) => place.clone_from(rule),
-            None => all.push(rule.clone()),
+            None => all.insert(all.partition_point(|it| it.pods.is_none()), rule.clone()),
         }
         let hidden = rules::hidden(all.iter()).into_iter();
         let concerned = hidden.filter(|it| it.0 == rule || it.1 == rule);
@@ -80,4 +80,23 @@ pub fn remove_rule(interface: &str, name: &str) -> Result<Applied> {
         );
         Ok(Vec::new())
     })
+}
+
+/// Makes the pods' rules these, and keeps all else that the interface has.
+pub(super) fn set_pods(session: &Session, name: &str, wanted: &[Rule]) -> Result<Change> {
+    let before = &session.require_attached()?.record;
+    let all = pods::join(before.plain_rules(), wanted);
+    let plan = set::as_it_is(session)?.with_rules(session, &all)?;
+    // The rest has been said before.
+    let concerns = |it: &Record| {
+        let idle = fitness::idle_rules(&session.link, it);
+        idle.into_iter()
+            .chain(rules::refusal(it.plain_rules()))
+            .collect::<Vec<_>>()
+    };
+    let (mut news, known) = (concerns(&plan.record), concerns(before));
+    news.retain(|it| !known.contains(it));
+    let mut change = Change::new(name, Effect::Changed, None, &news);
+    change.rules = rules::differences(&before.rules, &plan.record.rules);
+    commit::apply(session, plan).map(|_| change)
 }

@@ -75,7 +75,7 @@ fn lanes(snapshot: &Snapshot, out: &mut Samples<'_>, value: fn(&Lane) -> u64) {
 }
 
 fn rules(snapshot: &Snapshot, out: &mut Samples<'_>, value: fn(Seen) -> u64) {
-    for it in &snapshot.rules {
+    for it in snapshot.rules.iter().filter(|it| it.rule.pods.is_none()) {
         out.add(&[("rule", &it.rule.name)], value(it.seen));
     }
 }

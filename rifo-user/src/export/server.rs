@@ -18,9 +18,11 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::{Mutex, watch};
 use tokio::task::JoinHandle;
 
+use super::pods::{self, Totals};
 use super::waits::Waits;
 use super::{FileFeed, SwitchFeed};
 use crate::error::During;
+use crate::pods::Contact;
 use crate::snapshot::Snapshot;
 
 /// One more pushes the oldest out.
@@ -51,6 +53,9 @@ pub struct Feeds {
     pub notes: Option<watch::Receiver<Vec<String>>>,
     /// The state of the configuration file.
     pub file: FileFeed,
+    /// That of the watcher of pods, if the file asks for one.
+    #[doc(hidden)]
+    pub pods: Option<watch::Receiver<Option<Contact>>>,
 }
 
 impl Feeds {
@@ -74,6 +79,7 @@ struct Latest {
     page: Arc<Mutex<Option<Made>>>,
     feeds: Feeds,
     waits: Arc<Waits>,
+    totals: Totals,
 }
 
 impl Latest {
@@ -86,7 +92,10 @@ impl Latest {
         }
         let make = move || {
             let survey = Snapshot::survey()?;
-            let mut page = super::page(&survey, &self.feeds.switch, &self.waits);
+            let mut page = super::page(&survey, &self.feeds.switch, &self.waits, &self.totals);
+            if let Some(contact) = (self.feeds.pods.as_ref()).and_then(|it| it.borrow().clone()) {
+                pods::add_contact(&mut page, &contact);
+            }
             self.feeds.file.add_to(&mut page, &survey)?;
             let mut text = page.text();
             text.shrink_to_fit();
@@ -158,6 +167,7 @@ pub async fn serve_with(listener: TcpListener, feeds: Feeds) -> Infallible {
         page: Arc::default(),
         feeds,
         waits: Arc::default(),
+        totals: Totals::default(),
     });
     tokio::select! {
         never = accept(listener, &latest) => never,

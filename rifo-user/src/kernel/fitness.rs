@@ -202,7 +202,9 @@ pub fn idle_rule(link: &Link, record: &Record, rule: &Rule) -> Option<Warning> {
 pub fn idle_rules(link: &Link, record: &Record) -> Option<Warning> {
     let mut rules = record
         .plain_rules()
-        .filter(|_| record.downloads_of.is_none());
+        .filter(|_| record.downloads_of.is_none())
+        // Pods that ask for nothing miss nothing.
+        .filter(|it| it.pods.is_none() || !it.effects().is_empty());
     rules.find_map(|it| idle_rule(link, record, it))
 }
 

@@ -1,4 +1,4 @@
-//! Fills in what nobody chose. `docs/tuning.md` has the measurements behind each number.
+//! Fills in what nobody chose. `docs/tuning.md` has the reason for each number.
 
 use std::num::NonZeroU32;
 

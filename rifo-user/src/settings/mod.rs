@@ -25,6 +25,7 @@ mod defaults;
 mod line;
 pub mod matches;
 mod options;
+pub(crate) mod pods;
 mod rule;
 mod spelling;
 mod units;
@@ -41,6 +42,7 @@ pub(crate) use line::Line;
 pub use line::{Download, LinkLayer};
 pub use options::{Between, Lanes, Options, Order};
 pub(crate) use options::{Discipline, Divided, LaneKinds};
+pub(crate) use rule::parse_limit;
 pub use rule::{Class, MOST_LIMITS, MOST_RULES, Rule};
 use serde::{Deserialize, Serialize};
 pub(crate) use spelling::{ASSUMED_BITS, Spelling};
@@ -64,7 +66,7 @@ pub struct Tuning {
     #[arg(value_parser = parse_tracking_range)]
     pub tracking_range: Option<NonZeroU32>,
 
-    /// B: the longest queue, in packets (100) or in bytes (150kb)
+    /// B: the length at which the rule calls the queue full, in packets (100) or in bytes (150kb)
     #[arg(short = 'B', long, value_name = "N", allow_negative_numbers = true)]
     pub buffer: Option<Buffer>,
 

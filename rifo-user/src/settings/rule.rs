@@ -6,6 +6,7 @@ use clap::ValueEnum;
 use serde::{Deserialize, Serialize};
 
 use super::matches::{Cgroup, CodePoint, Device, Mark, Ports, Prefix, Protocol, Service};
+use super::pods::{self, Pods};
 use super::{Invalid, Rate};
 use crate::text::Plain;
 
@@ -97,10 +98,15 @@ pub struct Rule {
     /// They never cross the line, as on a computer's own LAN, so let them past the shapers
     #[arg(long, help_heading = "Effects")]
     pub exempt: bool,
+
+    /// It is for these, and has no other match.
+    #[arg(skip)]
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) pods: Option<Pods>,
 }
 
 /// A limit has no history of other spellings, so one with two readings is refused.
-fn parse_limit(text: &str) -> Result<Rate, Invalid> {
+pub(crate) fn parse_limit(text: &str) -> Result<Rate, Invalid> {
     match (text.parse(), Rate::doubt(text)) {
         (Ok(rate), None) => Ok(rate),
         _ => Err(Invalid(
@@ -126,7 +132,8 @@ impl Rule {
             flag("service", self.service.as_ref()),
             flag("cgroup", self.cgroup.as_ref()),
         ];
-        all.into_iter().flatten().collect()
+        let pods = (self.pods.as_ref()).map(|it| format!("{} address(es)", it.members.len()));
+        all.into_iter().flatten().chain(pods).collect()
     }
 
     /// The same for what it does.
@@ -156,6 +163,8 @@ impl Rule {
         Err(Invalid(
             if self.name.trim().is_empty() || self.name.len() > LONGEST_NAME {
                 "a rule needs a name of 1 to 128 bytes, such as backup"
+            } else if self.name.starts_with(pods::PREFIX) {
+                "a name that begins with pods: is for a cluster's rules; choose another"
             } else if self.matches().is_empty() {
                 "a rule needs a match: device, peer, port, protocol, dscp, mark, service or cgroup"
             } else if both.is_some_and(|it| it.0.first.is_ipv4() != it.1.first.is_ipv4()) {

@@ -19,6 +19,7 @@ use crate::kernel::bpf::maps::CENSUS;
 use crate::kernel::bpf::program::Build;
 use crate::kernel::census::{self, DropCounter, Table};
 use crate::kernel::netlink::link::Link;
+use crate::settings::pods::Pods;
 use crate::snapshot::Snapshot;
 use crate::{Result, control};
 
@@ -47,6 +48,8 @@ pub struct Flow {
     pub rule: Option<String>,
     /// The service or the container of this host that it belongs to, if that is known.
     pub service: Option<String>,
+    /// The pod of this node that it belongs to, as `NAMESPACE/NAME`.
+    pub pod: Option<String>,
     /// What got through.
     pub bits_per_second: f64,
     /// What was sent, drops included.
@@ -109,6 +112,7 @@ impl Flow {
             device_port: port(entry.owner.port.into()),
             rule: None,
             service: None,
+            pod: None,
             aside: exempt || ruling.limit != 0,
             identity,
             incoming,
@@ -166,6 +170,7 @@ pub struct Census {
     /// The names of the rules, by their slots.
     rules: HashMap<u16, String>,
     services: Services,
+    pods: HashMap<IpAddr, String>,
     /// `None` on a kernel without the tracepoint.
     drops: Option<DropCounter>,
     taken: Instant,
@@ -184,6 +189,9 @@ impl Census {
                 .map(|it| (it.slot, it.rule.name.clone()))
                 .collect(),
             services: Services::default(),
+            pods: (attached.record.plain_rules().flat_map(|it| &it.pods))
+                .flat_map(Pods::names)
+                .collect(),
             interface,
             incoming,
             lanes: snapshot.config.lanes,
@@ -218,6 +226,7 @@ impl Census {
             Flow {
                 rule: self.rules.get(&entry.owner.ruling.slot).cloned(),
                 service: self.services.name(entry.cgroup, flow.device_address),
+                pod: (flow.device_address).and_then(|it| self.pods.get(&it).cloned()),
                 ..flow
             }
         };

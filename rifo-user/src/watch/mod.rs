@@ -70,6 +70,7 @@ impl Subject {
             self.report.devices = Device::all(&self.report.flows);
             self.report.rules = Group::all(&self.report.flows, |it| it.rule.as_deref());
             self.report.services = Group::all(&self.report.flows, |it| it.service.as_deref());
+            self.report.pods = Group::all(&self.report.flows, |it| it.pod.as_deref());
             self.report.flow_count = self.report.flows.len();
             self.report.flow_note = (!census.sees_every_drop()).then(|| ONLY_OURS.into());
         }

@@ -31,6 +31,8 @@ pub struct Report {
     pub rules: Vec<Group>,
     /// Their services and containers, likewise.
     pub services: Vec<Group>,
+    /// Their pods, likewise.
+    pub pods: Vec<Group>,
     /// The heaviest flows first.
     pub flows: Vec<Flow>,
     /// How many flows were seen.
@@ -141,6 +143,7 @@ impl Report {
             devices: Vec::new(),
             rules: Vec::new(),
             services: Vec::new(),
+            pods: Vec::new(),
             flows: Vec::new(),
             flow_count: 0,
             flow_note: None,

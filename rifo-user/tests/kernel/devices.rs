@@ -148,7 +148,7 @@ impl Connection {
 }
 
 /// What `top` says of one direction while these connections send.
-fn report(top: &mut Running, connections: &[Connection], direction: &str) -> Value {
+pub fn report(top: &mut Running, connections: &[Connection], direction: &str) -> Value {
     let mut report = Value::Null;
     eventually("top sees every connection", || {
         for connection in connections {

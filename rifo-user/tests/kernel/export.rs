@@ -197,19 +197,9 @@ fn promtool_accepts_the_metrics_the_alerts_and_the_dashboard() {
     let page = scrape(&lab);
     assert!(page.contains(r#"{interface="a\"\\b}"}"#));
 
-    let promtool = std::env::var_os("RIFO_PROMTOOL").unwrap_or_else(|| "promtool".into());
-    let check = |arguments: &str, input: &str| {
-        let mut command = Command::new(&promtool);
-        command
-            .args(arguments.split(' '))
-            .current_dir(repository("packaging/monitoring"));
-        run(&mut command, input.as_bytes()).ok();
-    };
-    check("check metrics", &page);
+    assert_documented(&page, |it| !is_of_pods(it));
     check("test rules alerts.test.yml", "");
 
-    let read =
-        |name| std::fs::read_to_string(repository("packaging/monitoring").join(name)).unwrap();
     let dashboard: Value = serde_json::from_str(&read("dashboard.json")).unwrap();
     let targets = dashboard["panels"]
         .as_array()
@@ -226,7 +216,29 @@ fn promtool_accepts_the_metrics_the_alerts_and_the_dashboard() {
     let rules: Vec<_> = targets.enumerate().map(rule).collect();
     let rules = Scratch::new(json!({"groups": [{"name": "panels", "rules": rules}]}).to_string());
     check(&format!("check rules {rules}"), "");
+}
 
+fn read(name: &str) -> String {
+    std::fs::read_to_string(repository("packaging/monitoring").join(name)).unwrap()
+}
+
+fn check(arguments: &str, input: &str) {
+    let promtool = std::env::var_os("RIFO_PROMTOOL").unwrap_or_else(|| "promtool".into());
+    let mut command = Command::new(promtool);
+    command
+        .args(arguments.split(' '))
+        .current_dir(repository("packaging/monitoring"));
+    run(&mut command, input.as_bytes()).ok();
+}
+
+/// Only a node of a cluster has these.
+pub fn is_of_pods(name: &str) -> bool {
+    name.starts_with("rifo_pod") || name.contains("_namespace_")
+}
+
+/// The page is valid, the manual has all its metrics, and it has the `due` ones of all that we name.
+pub fn assert_documented(page: &str, due: fn(&str) -> bool) {
+    check("check metrics", page);
     let manual = std::fs::read_to_string(repository("docs/monitoring.md")).unwrap();
     let names = |text: &str| -> Vec<String> {
         let words = text.split(|it: char| !it.is_ascii_lowercase() && it != '_');
@@ -236,7 +248,10 @@ fn promtool_accepts_the_metrics_the_alerts_and_the_dashboard() {
             .collect()
     };
     for name in names(&(read("dashboard.json") + &read("alerts.yml") + &manual)) {
-        assert!(names(&page).contains(&name), "{name} is not exported");
+        assert!(
+            !due(&name) || names(page).contains(&name),
+            "{name} is not exported"
+        );
     }
     for line in page.lines().filter(|line| line.starts_with("# TYPE")) {
         let name = &names(line)[0];

@@ -31,6 +31,7 @@ mod many;
 mod names;
 mod neighbours;
 mod order;
+mod pods;
 mod privileges;
 mod queues;
 mod random;

@@ -36,7 +36,7 @@ pub fn packets(lab: &Lab, name: &str) -> [u64; 2] {
 
 /// The rule that counts what a connection sends now, if that is the same in both directions.
 #[track_caller]
-fn rule_of(lab: &Lab, connection: &Connection) -> Option<String> {
+pub fn rule_of(lab: &Lab, connection: &Connection) -> Option<String> {
     const COUNT: usize = 5;
     let before = list(lab);
     connection.send_both_ways(COUNT);

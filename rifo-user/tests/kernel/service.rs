@@ -19,7 +19,7 @@ const QUICK: &str = "[defaults]; rank = 'mark'";
 
 /// Lines are parted by semicolons.
 pub fn text(sections: &str) -> String {
-    let is_new = ["%", "hosts", "auto"]
+    let is_new = ["%", "hosts", "auto", "[pods]", "[[rules]]"]
         .iter()
         .any(|it| sections.contains(it));
     format!(
@@ -39,8 +39,11 @@ pub struct Service<'a> {
 
 impl<'a> Service<'a> {
     pub fn start(lab: &'a Lab, sections: &str, flags: &str) -> Self {
+        Self::start_as(lab, Command::new(RIFO), sections, flags)
+    }
+
+    pub fn start_as(lab: &'a Lab, mut command: Command, sections: &str, flags: &str) -> Self {
         let (file, log) = (Scratch::new(text(sections)), Scratch::new(""));
-        let mut command = Command::new(RIFO);
         let arguments = format!("apply --follow --listen 9743 {flags} {file}");
         command
             .args(arguments.split_whitespace())

@@ -9,7 +9,7 @@ const ORDER: [&[&str]; 10] = [
     &["pattern", "text", "warning"],
     &["error", "settings"],
     &["adapt", "kernel", "tofino"],
-    &["lab", "snapshot"],
+    &["lab", "pods", "snapshot"],
     &["control", "replay"],
     &["config", "trace", "watch"],
     &["doctor", "export"],

@@ -4,6 +4,7 @@ use rifo_user::config::Config;
 use rifo_user::export::{Feeds, serve_with};
 use tokio::sync::watch;
 
+use super::pods::Relay;
 use super::switch::Keeper;
 use super::systemd::{self, Status};
 use super::worker::{Order, Worker};
@@ -53,12 +54,15 @@ pub async fn run(command: &Apply, mut stop: signals::Stop) -> anyhow::Result<()>
         watch::Sender::default(),
     );
     (feeds.obstacles, feeds.notes) = (Some(obstacles.subscribe()), Some(notes.subscribe()));
+    let mut pods = Relay::default();
+    feeds.pods = Some(pods.contact.subscribe());
     if let Some(address) = command.listen {
         tokio::spawn(serve_with(export::listen(address).await?, feeds.clone()));
     }
     let keep = |remote| Keeper::start(remote, command.listen.map(|_| feeds.switch.clone()));
     let mut keeper = config.as_ref().ok().and_then(Config::remote).map(keep);
     let (mut worker, systemd) = (Worker::start(order(&config, false)), systemd::notifier());
+    pods.obey(&config, &worker);
     let mut status = Status {
         obstacles: obstacles.borrow().clone(),
         ..Status::default()
@@ -76,10 +80,12 @@ pub async fn run(command: &Apply, mut stop: signals::Stop) -> anyhow::Result<()>
             }
             latest = worker.changed() => status = latest?,
             () = Keeper::news(&mut keeper) => {}
+            () = pods.node.news() => pods.pass_on(&worker),
             (config, asked_for) = file.changed() => {
                 output::tell(if asked_for { "reading the file again" } else { "the file has changed" });
                 provide(&mut janitor, &config);
                 worker.order(order(&config, asked_for));
+                pods.obey(&config, &worker);
                 if let Ok(remote) = config.map(|it| it.remote())
                     && (asked_for || remote.as_ref() != keeper.as_ref().map(|it| &it.remote))
                 {
@@ -90,7 +96,7 @@ pub async fn run(command: &Apply, mut stop: signals::Stop) -> anyhow::Result<()>
             }
         }
         obstacles.send_replace(status.obstacles.clone());
-        notes.send_replace(status.notes.clone());
+        notes.send_replace(status.notes.iter().cloned().chain(pods.remark()).collect());
         // A switch that is down keeps no pod from being ready.
         let mut whole = status.clone();
         (whole.obstacles).extend(keeper.as_ref().and_then(|it| it.obstacle.borrow().clone()));

@@ -1,6 +1,7 @@
 //! `apply`.
 
 mod follow;
+mod pods;
 mod switch;
 mod systemd;
 mod worker;
@@ -88,6 +89,9 @@ impl Apply {
                 "a rate that is \"auto\" is followed only under --follow, as by the service",
             ]);
         }
+        if config.pods().is_some() {
+            output::warn(&["pods are watched only under --follow, as by the service"]);
+        }
         // The hosts first, so that a switch that is down does not delay them.
         let selection = config.roster().select()?;
         selection.idle.iter().for_each(output::tell);
@@ -125,10 +129,13 @@ fn report(change: &Change, mode: Mode) {
         .applied
         .as_ref()
         .map(|it| format!(": {}", output::applied(it)));
-    output::say(format_args!(
-        "{name}: {verb}{}",
-        settings.unwrap_or_default()
-    ));
+    // Only the pods' rules have changed, and the lines below say so.
+    if settings.is_some() || change.rules.is_empty() {
+        output::say(format_args!(
+            "{name}: {verb}{}",
+            settings.unwrap_or_default()
+        ));
+    }
     let tense = if mode == Mode::DryRun {
         "would be "
     } else {

@@ -1,10 +1,12 @@
 //! The thread that works on the interfaces, so that probes and signals wait for none of them.
 
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::Context;
 use rifo_user::config::Config;
 use rifo_user::control::{Change, Follower, Mode, Roster};
+use rifo_user::settings::Rule;
 use tokio::sync::{mpsc, watch};
 use tokio::task::JoinHandle;
 
@@ -22,6 +24,8 @@ pub enum Order {
     Follow(Box<Roster>, bool),
     /// The file is bad, for this reason.
     Refused(String),
+    /// As for [`Follower::follow_pods`].
+    Pods(Option<Arc<[Rule]>>),
 }
 
 pub struct Worker {
@@ -73,6 +77,7 @@ async fn work(
                     }
                     (refusal, has_file) = (None, true);
                 }
+                Some(Order::Pods(rules)) => follower.follow_pods(rules),
                 Some(Order::Refused(why)) => refusal = Some(why),
                 None => {
                     pass_on(follower.take_news(), Mode::Change);

@@ -109,8 +109,8 @@ impl View<'_> {
         lines
     }
 
-    /// The rules, the devices and the services, in at most so many lines. A host that is the only device
-    /// needs none.
+    /// The pods, the rules, the devices and the services, in at most so many lines. A host that has no
+    /// device but itself and its pods needs no table of those.
     pub fn groups(report: &Report, most: usize) -> Vec<Line<'static>> {
         let of_groups = |all: &[Group]| {
             let sum = |it: &Group| {
@@ -121,7 +121,8 @@ impl View<'_> {
             };
             all.iter().map(sum).collect::<Vec<_>>()
         };
-        let has_others = report.devices.iter().any(|it| it.name != "host");
+        let has_others = (report.flows.iter())
+            .any(|it| it.pod.is_none() && it.device.as_ref().is_some_and(|it| it != "host"));
         let devices = report.devices.iter().filter(|_| has_others);
         let devices = devices.map(|it| {
             (
@@ -130,6 +131,7 @@ impl View<'_> {
             )
         });
         let mut tables = vec![
+            ("Pods", of_groups(&report.pods)),
             ("Rules", of_groups(&report.rules)),
             ("Devices", devices.collect()),
             ("Services", of_groups(&report.services)),

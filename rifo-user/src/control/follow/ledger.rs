@@ -2,12 +2,14 @@
 //! reads no clock, and news of one interface costs the same however many there are.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap, VecDeque};
+use std::sync::Arc;
 use std::time::Duration;
 
 use super::agenda::{Agenda, Line, Time};
 use super::step::{Goal, Step};
 use crate::control::roster::{Claim, Coverage, Idle, Port};
 use crate::control::{Change, Effect, Roster};
+use crate::settings::Rule;
 use crate::text::Plain;
 
 /// Someone who deletes a qdisc may be about to add their own.
@@ -33,6 +35,8 @@ pub struct Job {
     pub may_mend: bool,
     /// Whether the file leaves a rate to be found.
     pub adapts: bool,
+    /// The rules of the node's pods, if they are known.
+    pub pods: Option<Arc<[Rule]>>,
 }
 
 /// What became of a [`Job`].
@@ -82,6 +86,7 @@ type Remark = (String, bool);
 #[derive(Debug, Default)]
 pub struct Ledger {
     roster: Roster,
+    pods: Option<Arc<[Rule]>>,
     coverage: Coverage,
     /// While there is no default route, as in the renewal of a lease, those of the last one.
     uplinks: BTreeSet<u32>,
@@ -110,6 +115,17 @@ impl Ledger {
         (self.roster, self.recount) = (roster, true);
         for index in self.indices() {
             self.reconsider(index, Line::Round, now);
+        }
+    }
+
+    /// Takes up the rules of the node's pods. They are no part of a wish, so what an operator has set stands.
+    /// Like the kernel's news they come in bursts, and each of those takes one step.
+    pub fn want_pods(&mut self, pods: Option<Arc<[Rule]>>, now: Time) {
+        self.pods = pods;
+        for index in self.indices() {
+            if self.entries[&index].step() == Step::Inspect {
+                self.stir(index, now);
+            }
         }
     }
 
@@ -193,6 +209,7 @@ impl Ledger {
             step: entry.step(),
             may_mend: entry.repairs.len() < REPAIRS.0,
             adapts: matches!(&entry.goal, Goal::Section(_, it) if it.1.adapts()),
+            pods: self.pods.clone(),
         })
     }
 
@@ -207,7 +224,7 @@ impl Ledger {
         let changed = matches!(outcome, Outcome::Granted(_) | Outcome::Mended(_));
         if matches!(outcome, Outcome::Mended(_)) {
             entry.repairs.push_back(now);
-        } else if changed {
+        } else if changed && matches!(entry.step(), Step::Grant(_)) {
             entry.reached = Some(entry.port.carrier);
         }
         (entry.busy, entry.failures) = (0, 0);

@@ -31,7 +31,7 @@ use crate::Result;
 use crate::kernel::netlink::Netlink;
 use crate::kernel::netlink::events::{Event, Events};
 use crate::kernel::netlink::route::Routes;
-use crate::settings::Options;
+use crate::settings::{Options, Rule};
 
 /// So many interfaces that are due share one listing of all qdiscs.
 const CROWD: usize = 8;
@@ -106,6 +106,12 @@ impl Follower {
         }
         self.ledger.want(roster, self.start.elapsed());
         Ok(())
+    }
+
+    /// Has these follow the rules of every interface that has a wish. `None` keeps those that it has.
+    #[doc(hidden)]
+    pub fn follow_pods(&mut self, rules: Option<Arc<[Rule]>>) {
+        self.ledger.want_pods(rules, self.start.elapsed());
     }
 
     /// Has every wish granted anew, also where an operator has changed the settings since.

@@ -9,7 +9,7 @@ use super::step::Step;
 use crate::control::adapt::{Adapter, Running};
 use crate::control::batch::{self, Target};
 use crate::control::roster::Port;
-use crate::control::{Change, Effect, Mode, Session, set};
+use crate::control::{Change, Effect, Mode, Session, rules, set};
 use crate::kernel::attached::Attached;
 use crate::kernel::bpf::layout::Kernel;
 use crate::kernel::netlink::Netlink;
@@ -17,6 +17,7 @@ use crate::kernel::netlink::link::Link;
 use crate::kernel::privileges::{self, NET_ADMIN, SYS_ADMIN};
 use crate::kernel::queue::Tree;
 use crate::kernel::{ifb, shaper};
+use crate::settings::{Rule, pods};
 use crate::snapshot::Snapshot;
 use crate::warning::{Code, Warning};
 use crate::{Error, Result};
@@ -131,14 +132,20 @@ fn take(
 
 fn inspect(netlink: &Netlink, link: &Link, job: &Job, touched: &mut bool) -> Result<Outcome> {
     let left_alone = |warning| Ok(Outcome::Hindered(format!("left alone, although {warning}")));
-    match trouble(netlink, link)? {
-        None => return Ok(Outcome::Well),
+    let (mut has, pods) = (Vec::new(), job.pods.as_deref());
+    match trouble(netlink, link, &mut has)? {
+        None if pods.is_none_or(|it| has == pods::join(&has, it)) => return Ok(Outcome::Well),
         Some((warning, _)) if LASTING.contains(&warning.code) => return left_alone(warning),
-        Some(_) => {}
+        _ => {}
     }
     // Under the lock, no command is half done.
     let session = Session::hold(link, Duration::ZERO)?;
-    match trouble(&session.netlink, &session.link)? {
+    match trouble(&session.netlink, &session.link, &mut has)? {
+        // Only here, since qdiscs that someone has changed on purpose must not be made anew for a pod.
+        None if let Some(pods) = pods.filter(|it| has != pods::join(&has, *it)) => {
+            *touched = true;
+            rules::set_pods(&session, &job.name, pods).map(Outcome::Granted)
+        }
         None => Ok(Outcome::Well),
         Some((warning, false)) => left_alone(warning),
         Some((warning, true)) if !job.may_mend => Ok(Outcome::Hindered(format!(
@@ -155,14 +162,15 @@ fn inspect(netlink: &Netlink, link: &Link, job: &Job, touched: &mut bool) -> Res
     }
 }
 
-/// The first thing that is wrong with an attachment, and whether it is ours to mend.
-fn trouble(netlink: &Netlink, link: &Link) -> Result<Option<(Warning, bool)>> {
+/// The first thing that is wrong with an attachment, and whether it is ours to mend. It notes its rules in `has`.
+fn trouble(netlink: &Netlink, link: &Link, has: &mut Vec<Rule>) -> Result<Option<(Warning, bool)>> {
     let tree = Tree::read_qdiscs(netlink, link)?;
-    let Some(Snapshot { notices, .. }) = Snapshot::read(netlink, link, &tree)? else {
+    let Some(Snapshot { notices, rules, .. }) = Snapshot::read(netlink, link, &tree)? else {
         let remedy = "attach it, or reload the service";
         let warning = Code::NotAttached.because("it has been detached", remedy);
         return Ok(Some((warning, false)));
     };
+    *has = rules.into_iter().map(|it| it.rule).collect();
     let find = |codes: &[Code]| notices.iter().find(|it| codes.contains(&it.code)).cloned();
     // Mending our own qdiscs must not undo what someone has done to them on purpose.
     let as_built = find(&[Code::ShaperChanged]).is_none();

@@ -19,13 +19,17 @@ fn each<T: Into<u128>>(values: impl IntoIterator<Item = T>) -> Vec<RangeInclusiv
     values.into_iter().map(T::into).map(|it| it..=it).collect()
 }
 
+fn bits(address: IpAddr) -> u128 {
+    match address {
+        IpAddr::V4(it) => it.to_ipv6_mapped().to_bits(),
+        IpAddr::V6(it) => it.to_bits(),
+    }
+}
+
 fn addresses(Prefix { first, rest }: Prefix) -> Vec<RangeInclusive<u128>> {
     let [four, last_four] =
         [Ipv4Addr::UNSPECIFIED, Ipv4Addr::BROADCAST].map(|it| it.to_ipv6_mapped().to_bits());
-    let start = match first {
-        IpAddr::V4(it) => it.to_ipv6_mapped().to_bits(),
-        IpAddr::V6(it) => it.to_bits(),
-    };
+    let start = bits(first);
     if first.is_ipv6() && (start..=start | rest).contains(&four) {
         let mut parts = vec![start..=four - 1, last_four + 1..=start | rest];
         parts.retain(|it| !it.is_empty());
@@ -40,6 +44,11 @@ fn allowed(rule: &Rule, field: Field) -> Allowed {
         (mask != 0).then(|| each((0..=u8::MAX).filter(|it| it & mask == value)))
     };
     Some(match (field, rule.device) {
+        (Field::Address, _) if let Some(pods) = &rule.pods => {
+            let mut all: Vec<_> = pods.members.keys().copied().map(bits).collect();
+            all.sort_unstable();
+            each(all)
+        }
         (Field::Address, Some(Device::Addresses(it))) => addresses(it),
         (Field::Hardware, Some(Device::Hardware(it))) => each([Identity::of_hardware(it).0]),
         (Field::Address | Field::Hardware | Field::Known, _) => return None,
@@ -165,6 +174,7 @@ fn covers(field: Field, rules: [&Rule; 2], allowed: [&Allowed; 2]) -> bool {
 /// Each rule that can match nothing, with the earlier one that takes all its flows.
 pub fn hidden<'a>(rules: impl Iterator<Item = &'a Rule>) -> Vec<(&'a Rule, &'a Rule)> {
     let all: Vec<_> = rules
+        .filter(|it| it.pods.as_ref().is_none_or(|it| !it.members.is_empty()))
         .map(|rule| (rule, Field::ALL.map(|it| allowed(rule, it))))
         .collect();
     let hider = |(place, (rule, inner)): (usize, &(&'a Rule, [Allowed; 13]))| {
