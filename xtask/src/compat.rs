@@ -9,7 +9,7 @@ use std::process::Command;
 use anyhow::{Context, Result, ensure};
 use serde_json::Value;
 
-use crate::run::{self, Run};
+use crate::run::{self, Run, modest_cargo};
 use crate::toolchain::line;
 
 const RELEASES: [Release; 2] = [
@@ -24,13 +24,6 @@ const RELEASES: [Release; 2] = [
 ];
 const SEMVER_CHECKS: &str = "cargo-semver-checks@0.47.0";
 const LIBRARIES: [&str; 2] = ["rifo-common", "rifo-user"];
-
-/// It takes only the time that nothing else wants, so it can run beside the tests.
-fn modest_cargo() -> Command {
-    let mut cargo = run::cargo_under(&["chrt", "--idle", "0"]);
-    cargo.arg("--quiet");
-    cargo
-}
 
 fn git() -> Command {
     let mut git = Command::new("git");
@@ -119,7 +112,7 @@ impl Releases {
         let folder = run::emptied(&self.0.join("programs"))?;
         for Release { version, .. } in RELEASES {
             let package = format!("--package=rifo-user@{version}");
-            let built = run::executable(self.cargo(run::cargo()).args(["build", &package]))?;
+            let built = run::executable(self.cargo(modest_cargo()).args(["build", &package]))?;
             // The next release's will have the same name.
             let program = folder.join(format!("rifo-user-{version}"));
             fs::copy(built, &program)?;

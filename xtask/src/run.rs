@@ -42,7 +42,7 @@ pub fn cargo() -> Command {
 }
 
 /// cargo as the last argument of another command.
-pub fn cargo_under(wrapper: &[&str]) -> Command {
+fn cargo_under(wrapper: &[&str]) -> Command {
     let cargo = env::var_os("CARGO").unwrap_or_else(|| "cargo".into());
     let mut words = wrapper.iter().map(Into::into).chain([cargo]);
     let mut command = Command::new(words.next().unwrap_or_default());
@@ -124,4 +124,11 @@ impl Run for Command {
         );
         Ok(String::from_utf8_lossy(&output.stdout).into_owned())
     }
+}
+
+/// It takes only the time that nothing else wants, so it can run beside the tests.
+pub fn modest_cargo() -> Command {
+    let mut cargo = cargo_under(&["chrt", "--idle", "0"]);
+    cargo.arg("--quiet");
+    cargo
 }

@@ -1,8 +1,8 @@
 //! `cargo xtask test`.
 
-use std::fs;
 use std::path::PathBuf;
 use std::process::Command;
+use std::{env, fs};
 
 use anyhow::{Context, Result};
 use clap::ValueEnum;
@@ -18,6 +18,11 @@ use crate::{package, setup, vm};
 const KERNEL_TESTS: &str = "kernel";
 /// The one that tells those who run plain `cargo test` so.
 const NOTICE: &str = "skipped";
+/// The kernel tests that need the earlier releases' programs.
+const TAKE_OVERS: &str = "upgrade::";
+/// The kernel tests of what kernels differ in most. Emulation is slow, so a whole run gives only these to
+/// both of Debian's kernels, and deals the others out between the two.
+const ON_EVERY_KERNEL: &str = "^(datapath|random|random_service|verifier)::|two_cpus";
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -26,7 +31,7 @@ pub struct Options {
     /// Skip the virtual machines, and with them what this machine's kernel lacks
     #[arg(long)]
     no_vm: bool,
-    /// Run only the kernel tests, on this kernel
+    /// Run only the kernel tests, and all of them, on this kernel
     #[arg(long, value_name = "KERNEL", conflicts_with = "no_vm")]
     vm: Option<vm::Kernel>,
     /// For another architecture than this machine's, run only the kernel tests, under qemu
@@ -35,7 +40,7 @@ pub struct Options {
     /// The length of the sequence of random operations (default: a short one)
     #[arg(long, value_name = "N")]
     steps: Option<u32>,
-    /// The seed of that sequence
+    /// The seed of that sequence; an even one swaps the two emulated kernels' shares of the tests
     #[arg(long, value_name = "N", default_value_t = 1)]
     seed: u64,
 }
@@ -52,36 +57,43 @@ impl Options {
 }
 
 pub fn lint() -> Result<()> {
+    lints(run::cargo)?()
+}
+
+/// Installs what they need and checks the formatting, and returns the part that takes long.
+fn lints(cargo: fn() -> Command) -> Result<impl FnOnce() -> Result<()>> {
     setup::toolchain()?;
     let compiler = Compiler::find().context("no eBPF compiler; run `cargo xtask setup`")?;
     let linker = find_program("bpf-linker").context("no bpf-linker; run `cargo xtask setup`")?;
     let driver = setup::linters(&compiler)?;
     run::cargo().args(["fmt", "--all", "--check"]).run()?;
-    for targets in ["--all-targets", &format!("--test={KERNEL_TESTS}")] {
-        run::cargo()
-            .args(["clippy", "--workspace", targets, "--", "-Dwarnings"])
+    Ok(move || {
+        for targets in ["--all-targets", &format!("--test={KERNEL_TESTS}")] {
+            cargo()
+                .args(["clippy", "--workspace", targets, "--", "-Dwarnings"])
+                .run()?;
+        }
+        cargo()
+            .args([
+                "clippy",
+                "--workspace",
+                "--exclude=rifo-bench",
+                "--exclude=rifo-fuzz",
+                "--exclude=rifo-lab",
+                "--exclude=rifo-p4",
+                "--exclude=rifo-sim",
+            ])
+            .args(["--no-default-features", "--", "-Dwarnings"])
             .run()?;
-    }
-    run::cargo()
-        .args([
-            "clippy",
-            "--workspace",
-            "--exclude=rifo-bench",
-            "--exclude=rifo-fuzz",
-            "--exclude=rifo-lab",
-            "--exclude=rifo-p4",
-            "--exclude=rifo-sim",
-        ])
-        .args(["--no-default-features", "--", "-Dwarnings"])
-        .run()?;
-    compiler
-        .cargo("check", &linker, std::env::consts::ARCH)
-        .arg("--target-dir")
-        .arg(run::scratch("lint-bpf")?)
-        .current_dir(run::workspace())
-        .env("RUSTC_WORKSPACE_WRAPPER", driver)
-        .env("CLIPPY_ARGS", "-Dwarnings")
-        .run()
+        compiler
+            .cargo("check", &linker, std::env::consts::ARCH)
+            .arg("--target-dir")
+            .arg(run::scratch("lint-bpf")?)
+            .current_dir(run::workspace())
+            .env("RUSTC_WORKSPACE_WRAPPER", driver)
+            .env("CLIPPY_ARGS", "-Dwarnings")
+            .run()
+    })
 }
 
 pub fn tools() -> Result<()> {
@@ -136,16 +148,27 @@ fn without_privileges(options: &Options) -> Result<()> {
     cargo_test().arg("--doc").args(&options.filter).run()
 }
 
-/// `releases` is the folder that has the earlier releases' programs.
-fn on_this_kernel(program: &str, releases: Option<PathBuf>, options: &Options) -> Result<()> {
-    eprintln!("\nThe kernel tests, on this machine's kernel");
+/// The folder that has the API server. Only CI must have one.
+fn kubernetes() -> Result<Option<PathBuf>> {
+    let is_due = find_program("micromamba").is_some() || env::var_os("CI").is_some();
+    is_due.then(setup::kubernetes).transpose()
+}
+
+/// Runs the tests that `choice` picks, each of which has its variable among `tools`.
+fn on_this_kernel(
+    (program, choice): (&str, &[&str]),
+    tools: &[(&str, Option<PathBuf>)],
+    options: &Options,
+) -> Result<()> {
+    let variable = |(name, path): &(&str, Option<PathBuf>)| {
+        Some(format!("{name}={}", path.as_ref()?.display()))
+    };
     // One at a time: some of them measure shares of a link, and need the CPUs to fill it.
     run::as_root("env")
-        .arg(format!("RIFO_PROMTOOL={}", setup::promtool()?.display()))
-        .args(releases.map(|it| format!("RIFO_RELEASES={}", it.display())))
+        .args(tools.iter().filter_map(variable))
         .args(options.environment())
         .args([program, "--test-threads=1"])
-        .args(&options.filter)
+        .args(choice)
         .run()
 }
 
@@ -163,27 +186,46 @@ pub fn all(options: &Options) -> Result<()> {
         let why = Releases::MISSING;
         eprintln!("\nSKIPPED: the checks against the earlier releases, since {why}");
     }
-    if whole {
-        lint()?;
-    }
-    std::thread::scope(|scope| {
+    let lints = whole.then(|| lints(run::modest_cargo)).transpose()?;
+    let (program, programs) = std::thread::scope(|scope| {
         // It takes only the time that the tests leave, and they spend much of theirs waiting.
-        let compared = releases.as_ref().filter(|_| whole);
-        let comparison = compared.map(|it| scope.spawn(|| it.check_interfaces()));
-        test(releases.as_ref(), whole, options)?;
-        comparison.map_or(Ok(()), |it| it.join().expect("the comparison panicked"))
-    })
+        let aside = scope.spawn(|| {
+            lints.map_or(Ok(()), |it| it())?;
+            (releases.as_ref().filter(|_| whole)).map_or(Ok(()), Releases::check_interfaces)?;
+            releases.as_ref().map(Releases::programs).transpose()
+        });
+        let program = test(whole, options)?;
+        let programs = aside.join().expect("the checks beside the tests panicked");
+        anyhow::Ok((program, programs?))
+    })?;
+    if programs.is_some() {
+        eprintln!("\nThe take-overs from the earlier releases");
+        let filter = options.filter.as_deref().unwrap_or(TAKE_OVERS);
+        on_this_kernel(
+            (&program, &[filter]),
+            &[("RIFO_RELEASES", programs)],
+            options,
+        )?;
+    }
+    Ok(())
 }
 
-fn test(releases: Option<&Releases>, whole: bool, options: &Options) -> Result<()> {
+/// Returns the program of the kernel tests.
+fn test(whole: bool, options: &Options) -> Result<String> {
     if options.vm.is_none() {
         without_privileges(options)?;
     }
     let built = run::executables(cargo_test().args(["--no-run", "--test", KERNEL_TESTS]))?;
     let kernel_tests = named(&built, KERNEL_TESTS, true)?;
     if options.vm.is_none() {
-        let programs = releases.map(Releases::programs).transpose()?;
-        on_this_kernel(&kernel_tests, programs, options)?;
+        let tools = [
+            ("RIFO_PROMTOOL", Some(setup::promtool()?)),
+            ("RIFO_KUBERNETES", kubernetes()?),
+        ];
+        eprintln!("\nThe kernel tests, on this machine's kernel");
+        let mut choice = vec!["--skip", TAKE_OVERS];
+        choice.extend(options.filter.as_deref());
+        on_this_kernel((&kernel_tests, &choice), &tools, options)?;
     }
     if whole && find_program("dpkg-deb").is_some() {
         eprintln!("\nThe Debian package");
@@ -194,31 +236,43 @@ fn test(releases: Option<&Releases>, whole: bool, options: &Options) -> Result<(
 
     if options.no_vm {
         eprintln!("\nSKIPPED: the kernel tests on Debian's kernels (--no-vm)");
-        return Ok(());
+        return Ok(kernel_tests);
     }
     if whole {
         eprintln!("\nThe services, under systemd");
         package::deb::run_units(named(&built, "rifo-user", false)?.as_ref())?;
     }
-    in_machines(&kernel_tests, options)
+    in_machines(&kernel_tests, options).map(|()| kernel_tests)
 }
 
 /// A second emulated CPU halves the speed of the first, so only the tests that need it get one.
 fn in_machines(program: &str, options: &Options) -> Result<()> {
     let kernels = (options.vm.as_ref()).map_or(vm::Kernel::value_variants(), std::slice::from_ref);
     // The guest sorts the tests, since this machine may not be able to run their program.
-    let script = r#"cpus=$1 program=$2; shift 2
+    let script = r#"cpus=$1 program=$2 always=$3 share=$4; shift 4
         names=$("$program" --list --format=terse "$@" | sed -n "s/: test$//p")
         [ -n "$names" ] || [ $# != 0 ] || exit 1
+        names=$(echo "$names" | grep -E "$always"; echo "$names" | grep -vE "$always" | sed -n "$share"p)
         names=$(echo "$names" | grep $([ "$cpus" = 1 ] && echo -v) two_cpus)
         [ -z "$names" ] || exec "$program" --test-threads=1 --color=never --exact $names"#;
     for cpus in [1, 2] {
-        let mut command = vec!["env".into(), "RIFO_TEST_VM=1".into()];
-        command.extend(options.environment());
-        command.extend(["sh", "-c", script, "sh", &cpus.to_string(), program].map(String::from));
-        command.extend(options.filter.clone());
-        let (mut jobs, command, arch) = (Vec::new(), &command, options.arch);
-        for kernel in kernels {
+        let (mut jobs, arch) = (Vec::new(), options.arch);
+        for (kernel, place) in kernels.iter().zip(0..) {
+            // As sed counts lines.
+            let share = match (&options.vm, &options.filter) {
+                (None, None) => format!("{}~2", 1 + (place ^ options.seed) % 2),
+                _ => String::new(),
+            };
+            let mut command = vec!["env".into(), "RIFO_TEST_VM=1".into()];
+            command.extend(options.environment());
+            command.extend(["sh", "-c", script, "sh"].map(String::from));
+            command.extend([
+                cpus.to_string(),
+                program.into(),
+                ON_EVERY_KERNEL.into(),
+                share,
+            ]);
+            command.extend(options.filter.clone());
             let machine = vm::Machine::prepare(*kernel, arch, vm::Clock::Real(cpus))?;
             let name = format!("Linux {kernel} on {arch}, {cpus} CPU(s)");
             let log = run::scratch("vm")?.join(format!("tests-{kernel}-{arch}.log"));
@@ -227,7 +281,7 @@ fn in_machines(program: &str, options: &Options) -> Result<()> {
                 log.display()
             );
             jobs.push(move || {
-                let result = machine.run_into(command, &mut fs::File::create(&log)?);
+                let result = machine.run_into(&command, &mut fs::File::create(&log)?);
                 println!("\n{name}:{}", fs::read_to_string(&log)?);
                 result.with_context(|| format!("the tests failed on {name}"))
             });
