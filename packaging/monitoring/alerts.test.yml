@@ -63,3 +63,18 @@ tests:
           - {labels: '{alertname="RifoIsNotSetUp",instance="bare"}', value: 1}
           - {labels: '{alertname="RifoDiffersFromFile",instance="set"}', value: 1}
           - {labels: '{alertname="RifoDiffersFromFile",instance="left"}', value: 1}
+
+  # A restart of the API server is no fault.
+  - interval: 1m
+    input_series:
+      - {series: 'rifo_pods_in_sync{instance="well"}', values: 1x30}
+      - {series: 'rifo_pods_in_sync{instance="brief"}', values: 1x25 0x4}
+      - {series: 'rifo_pods_in_sync{instance="cut"}', values: 1x9 0x20}
+      - {series: 'rifo_pod_requests_refused{instance="well",namespace="modest"}', values: 0x30}
+      - {series: 'rifo_pod_requests_refused{instance="well",namespace="greedy"}', values: 2x30}
+    promql_expr_test:
+      - expr: count by (alertname, instance, namespace) (ALERTS{alertstate="firing"})
+        eval_time: 30m
+        exp_samples:
+          - {labels: '{alertname="RifoPodsAreOutOfDate",instance="cut"}', value: 1}
+          - {labels: '{alertname="RifoRefusesPodRequests",instance="well",namespace="greedy"}', value: 1}

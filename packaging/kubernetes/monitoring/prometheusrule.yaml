@@ -119,3 +119,21 @@ spec:
           annotations:
             summary: An interface has settings that are not in the file, or a pattern matches nothing.
             remedy: Run systemctl reload rifo, or bring the file up to date.
+
+        - alert: RifoPodsAreOutOfDate
+          expr: rifo_pods_in_sync == 0
+          for: 10m
+          labels:
+            severity: warning
+          annotations:
+            summary: RIFO cannot read the API server, so it does not learn of new pods and labels.
+            remedy: The log of RIFO's pod on that node says why.
+
+        - alert: RifoRefusesPodRequests
+          expr: rifo_pod_requests_refused > 0
+          for: 15m
+          labels:
+            severity: info
+          annotations:
+            summary: The namespace {{ $labels.namespace }} or its pods ask for what they do not get.
+            remedy: Run rifo-user rule list --json in RIFO's pod on that node, which has every refusal.
