@@ -6,7 +6,11 @@ metadata:
   namespace: rifo
 data:
   rifo.toml: |
-    version = 2
+    version = 3
+
+    # Pods and namespaces get classes and limits by their labels.
+    [pods]
+    urgent = ["kube-system"]    # the namespaces whose pods may be urgent
 
     [default_route]
     lanes = 2

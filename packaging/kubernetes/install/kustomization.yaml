@@ -5,4 +5,4 @@ images:
   # Set newName to where you have pushed the image.
   - name: rifo
     newName: localhost/rifo
-    newTag: 0.2.0
+    newTag: 0.3.0
