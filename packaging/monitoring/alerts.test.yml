@@ -72,9 +72,16 @@ tests:
       - {series: 'rifo_pods_in_sync{instance="cut"}', values: 1x9 0x20}
       - {series: 'rifo_pod_requests_refused{instance="well",namespace="modest"}', values: 0x30}
       - {series: 'rifo_pod_requests_refused{instance="well",namespace="greedy"}', values: 2x30}
+      - {series: 'rifo_state{instance="well",state="active"}', values: 1x30}
+      - {series: 'rifo_notice{instance="well",code="pod_refused"}', values: 1x30}
+      - {series: 'rifo_warnings{instance="well"}', values: 1x30}
+      - {series: 'rifo_state{instance="odd",state="active"}', values: 1x30}
+      - {series: 'rifo_notice{instance="odd",code="pod_refused"}', values: 1x30}
+      - {series: 'rifo_warnings{instance="odd"}', values: 2x30}
     promql_expr_test:
       - expr: count by (alertname, instance, namespace) (ALERTS{alertstate="firing"})
         eval_time: 30m
         exp_samples:
           - {labels: '{alertname="RifoPodsAreOutOfDate",instance="cut"}', value: 1}
           - {labels: '{alertname="RifoRefusesPodRequests",instance="well",namespace="greedy"}', value: 1}
+          - {labels: '{alertname="RifoNeedsAttention",instance="odd"}', value: 1}

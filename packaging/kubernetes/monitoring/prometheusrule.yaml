@@ -55,9 +55,11 @@ spec:
             summary: The qdisc of {{ $labels.interface }} drops packets whatever their rank.
             remedy: Raise its limit above B, or give ranks to the traffic that has none.
 
+        # A pod's mistaken label is no fault of the node, and has an alert of its own.
         - alert: RifoNeedsAttention
           expr: |
-            (rifo_warnings > 0 and ignoring (state) rifo_state{state=~"active|observing"} == 1)
+            (rifo_warnings > 0 and ignoring (state) rifo_state{state=~"active|observing"} == 1
+              unless rifo_warnings == ignoring (code) rifo_notice{code="pod_refused"})
               or rifo_unreadable == 1
           for: 15m
           labels:
