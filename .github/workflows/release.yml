@@ -29,7 +29,10 @@ jobs:
       - run: cargo xtask test --arch arm64
       - run: cargo xtask package --arch amd64 --check
       - run: cargo xtask package --arch arm64
-      - run: mkdir release && cp notes.md target/package/rifo[-_]* release/
+      - name: Each architecture has its Debian package and its RPM
+        run: |
+          mkdir release && cp notes.md target/package/rifo[-_]* release/
+          ls release/*_amd64.deb release/*_arm64.deb release/*.x86_64.rpm release/*.aarch64.rpm
       - uses: actions/upload-artifact@v4
         with:
           name: release

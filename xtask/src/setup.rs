@@ -21,12 +21,13 @@ const KUBERNETES: &str = "1.34";
 
 /// What other distributions call the packages that we ask for: Debian's name, Fedora's and Arch's.
 /// The rest have one name everywhere.
-const NAMES: [[&str; 3]; 7] = [
+const NAMES: [[&str; 3]; 8] = [
     ["iproute2", "iproute iproute-tc", "iproute2"],
     ["xz-utils", "xz", "xz"],
     ["promtool", "golang-github-prometheus", "prometheus"],
     ["python3-venv", "python3", "python"],
     ["llvm-dev", "llvm-devel", "llvm"],
+    ["rpm", "rpm-build", "rpm-tools"],
     ["g++", "gcc-c++", "gcc"],
     ["libc6-dev", "glibc-static", "glibc"],
 ];

@@ -1,8 +1,10 @@
 //! `attach`, `set` and `detach`.
 
 use clap::Args;
+use rifo_user::Error;
 use rifo_user::control::{self, Applied, Request};
 use rifo_user::settings::{Options, Rate, Setting, Tuning};
+use rifo_user::snapshot::Snapshot;
 use rifo_user::text::Plain;
 
 use super::output;
@@ -69,16 +71,41 @@ impl Set {
 #[derive(Args)]
 pub struct Detach {
     /// The interface
-    #[arg(value_name = "IFACE")]
-    interface: String,
+    #[arg(value_name = "IFACE", required_unless_present = "all")]
+    interface: Option<String>,
+    /// Every interface of this network namespace that has anything of RIFO's
+    #[arg(long, conflicts_with = "interface")]
+    all: bool,
 }
 
 impl Detach {
     pub fn run(self) -> anyhow::Result<()> {
-        output::warn(&control::detach(&self.interface)?);
-        output::tell(format_args!("{}: detached", Plain(&self.interface)));
+        if let Some(interface) = &self.interface {
+            return Ok(detach(interface)?);
+        }
+        let survey = Snapshot::survey()?;
+        let whole = survey.snapshots.into_iter().map(|it| it.interface);
+        let mut left = 0;
+        // One that fails is no reason to leave the others shaped.
+        for name in whole.chain(survey.problems.into_iter().map(|it| it.0)) {
+            match detach(&name) {
+                // An ifb that was left over goes with the first that is detached.
+                Ok(()) | Err(Error::NoInterface(_) | Error::NotAttached(_)) => {}
+                Err(error) => {
+                    output::tell(format_args!("{}: {}", Plain(&name), error.explained()));
+                    left += 1;
+                }
+            }
+        }
+        anyhow::ensure!(left == 0, "RIFO is still on {left} interface(s)");
         Ok(())
     }
+}
+
+fn detach(interface: &str) -> rifo_user::Result<()> {
+    output::warn(&control::detach(interface)?);
+    output::tell(format_args!("{}: detached", Plain(interface)));
+    Ok(())
 }
 
 fn report(interface: &str, applied: &Applied) {

@@ -1,4 +1,4 @@
-//! `cargo xtask package --check`: tries the tarball, the image and the manifests.
+//! `cargo xtask package --check`: tries the packages, the tarball, the image and the manifests.
 
 use std::fs;
 use std::path::Path;
@@ -12,6 +12,17 @@ use crate::run::{self, Run};
 use crate::{setup, test};
 
 const VALIDATOR: &str = "kubernetes-validate";
+
+/// Installs, runs, upgrades and removes a Debian package or an RPM, in a root of its own.
+pub fn lifecycle(package: &Path) -> Result<()> {
+    let name = package.file_name().unwrap_or_default().display();
+    eprintln!("\n{name}, in a scratch root");
+    test::tools()?;
+    run::as_root("sh")
+        .arg(run::workspace().join("xtask/src/package/lifecycle.sh"))
+        .args([package, &run::scratch("package/scratch")?])
+        .run()
+}
 
 /// Runs the demo in a root that has nothing but the tarball's files.
 pub fn tarball(archive: &Path) -> Result<()> {

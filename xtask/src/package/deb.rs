@@ -6,17 +6,17 @@ use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
 
-use super::{VERSION, tree};
+use super::tree::{self, SETTINGS};
+use super::{VERSION, check, rpm};
 use crate::cross::Arch;
 use crate::run::{self, Run};
 use crate::vm;
 
-const SETTINGS: &str = "etc/rifo/rifo.toml";
 const UNITS: &str = "lib/systemd/system";
 const FILES: [(&str, &str); 3] = [
     ("packaging/rifo.toml", SETTINGS),
-    ("packaging/debian/postinst", "DEBIAN/postinst"),
-    ("packaging/debian/prerm", "DEBIAN/prerm"),
+    ("packaging/scripts/postinst", "DEBIAN/postinst"),
+    ("packaging/scripts/prerm", "DEBIAN/prerm"),
 ];
 
 /// The newest version of the C library that the program names a symbol of.
@@ -50,18 +50,19 @@ pub fn build(program: &[u8], rifo: &Path, arch: Arch) -> Result<PathBuf> {
     Ok(package)
 }
 
-/// Builds the package, unpacks it, and tries what is in it.
+/// Builds the package, and the RPM that has the same files and scripts, and tries them.
 pub fn check(rifo: &Path) -> Result<()> {
+    let program = fs::read(rifo)?;
+    let package = build(&program, rifo, Arch::HERE)?;
+    check::lifecycle(&package)?;
+    check::lifecycle(&rpm::build(&program, rifo, Arch::HERE)?)?;
+
     let root = run::emptied(&run::scratch("package/unpacked")?)?;
     Command::new("dpkg-deb")
         .arg("--extract")
-        .args([&build(&fs::read(rifo)?, rifo, Arch::HERE)?, &root])
+        .args([&package, &root])
         .run()?;
     let program = root.join("usr/bin/rifo-user");
-    Command::new(&program)
-        .args(["apply", "--dry-run"])
-        .arg(root.join(SETTINGS))
-        .run()?;
     Command::new("bash")
         .arg("-n")
         .arg(root.join("usr").join(tree::FOR_BASH))

@@ -1,9 +1,10 @@
-//! `cargo xtask package`: a Debian package, a tarball and a container image. None of them needs
-//! anything of Rust or LLVM, and the last two need no C library either.
+//! `cargo xtask package`: a Debian package, an RPM, a tarball and a container image. None of them
+//! needs anything of Rust or LLVM, and the last three need no C library either.
 
 mod check;
 pub mod deb;
 pub mod image;
+mod rpm;
 mod tree;
 
 use std::fs;
@@ -24,7 +25,7 @@ pub struct Options {
     /// The architecture of the hosts that are to run it
     #[arg(long, default_value_t = Arch::HERE)]
     arch: Arch,
-    /// Also run the static program and the image, and validate the manifests for Kubernetes
+    /// Also run the packages, the static program and the image, and validate the manifests for Kubernetes
     #[arg(long)]
     check: bool,
 }
@@ -70,6 +71,7 @@ pub fn run(options: &Options) -> Result<()> {
 
     let image = image::build(&alone, arch)?;
     let mut files = vec![tarball(&alone, &rifo, arch)?, image.clone()];
+    files.push(rpm::build(&alone, &rifo, arch)?);
     if find_program("dpkg-deb").is_some() {
         files.push(deb::build(&shared, &rifo, arch)?);
     } else {
@@ -82,6 +84,7 @@ pub fn run(options: &Options) -> Result<()> {
         println!("{}", file.display());
     }
     if options.check {
+        files[2..].iter().try_for_each(|it| check::lifecycle(it))?;
         check::tarball(&files[0])?;
         check::image(&image)?;
         check::manifests()?;

@@ -10,6 +10,7 @@ use anyhow::{Context, Result};
 use crate::run::{self, Run};
 
 pub const UNITS: [&str; 2] = ["rifo.service", "rifo-export.service"];
+pub const SETTINGS: &str = "etc/rifo/rifo.toml";
 pub const FOR_BASH: &str = "share/bash-completion/completions/rifo-user";
 
 /// Files of the workspace, and where they go.

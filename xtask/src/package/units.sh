@@ -68,3 +68,8 @@ rm $root/usr/lib/systemd/network/00-rifo.network
 inside systemctl restart systemd-networkd
 check 'without our file networkd takes the ifb, and doctor says so' \
     "soon 'inside rifo-user doctor wan0 | grep 00-rifo.network' && ! online 3"
+
+dpkg-deb --info "$package" prerm > $root/run/prerm
+check 'removal stops the services and leaves nothing attached' \
+    'inside sh /run/prerm remove && ! inside systemctl is-active rifo rifo-export &&
+    ! tc qdisc | grep tbf && [ -z "$(ip -o link show type ifb)" ]'
