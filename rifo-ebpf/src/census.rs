@@ -3,6 +3,7 @@
 //! The hook sees what each flow offers and what RIFO drops. A qdisc drops later and elsewhere, so a
 //! second program counts on the kernel's tracepoint for dropped packets, in a table of its own.
 
+use core::marker::PhantomData;
 use core::mem::MaybeUninit;
 
 use aya_ebpf::bindings::{__sk_buff, BPF_NOEXIST};
@@ -12,10 +13,11 @@ use aya_ebpf::maps::{Array, LruHashMap};
 use rifo_common::census::{DropFilter, Ends, Entry, Sampler};
 use rifo_common::maps::Reason;
 use rifo_common::packet::Frame;
+use rifo_common::settings::Access;
 use rifo_common::sign::Sign;
 
 use crate::intrinsics::{add, opaque};
-use crate::kernel::{Memory, Probe};
+use crate::kernel::{Direct, Memory, Probe};
 use crate::settings::fixed;
 use crate::skb::{LANE_WORD, Skb};
 use crate::{cgroup, owner};
@@ -115,37 +117,47 @@ extern "C" fn rifo_count(context: *mut __sk_buff, rank: u32, dropped: u32, dscp:
 
 /// The address of a packet's first byte. Past its head this reads nonsense, which makes up a flow
 /// that the hook has not seen, and which is therefore never shown.
-struct Data(usize);
+struct Data<M>(usize, PhantomData<M>);
 
-#[expect(clippy::cast_possible_truncation, reason = "headers are short")]
-impl Frame for Data {
+#[expect(clippy::cast_possible_truncation, reason = "each cast picks a field")]
+impl<M: Memory> Frame for Data<M> {
     #[inline(always)]
     fn be16(&self, offset: usize) -> Option<u16> {
-        Some(u16::from_be(Probe::read(self.0, offset as u32)))
+        Some(u16::from_be(M::read_number(self.0, offset as u32) as u16))
     }
 
     #[inline(always)]
     fn be32(&self, offset: usize) -> Option<u32> {
-        Some(u32::from_be(Probe::read(self.0, offset as u32)))
+        Some(u32::from_be(M::read_number(self.0, offset as u32) as u32))
     }
 
     #[inline(always)]
     fn be64(&self, offset: usize) -> Option<u64> {
-        Some(u64::from_be(Probe::read(self.0, offset as u32)))
+        Some(u64::from_be(M::read_number(self.0, offset as u32) as u64))
     }
 }
 
 /// Counts a packet that the kernel is discarding, if it is the watched interface's.
 #[inline(always)]
 pub fn note_drop(skb: usize) {
+    if fixed().access == Access::Direct {
+        note_drop_with::<Direct>(skb);
+    } else {
+        note_drop_with::<Probe>(skb);
+    }
+}
+
+#[inline(always)]
+#[expect(clippy::cast_possible_truncation, reason = "each cast picks a field")]
+fn note_drop_with<M: Memory>(skb: usize) {
     // SAFETY: the loader writes a valid `DropFilter` here, and it lives as long as the program.
     let it: &DropFilter = unsafe { &*(&raw const RIFO_DROPS).cast() };
-    let device = Probe::read(skb, it.skb_dev);
+    let device = M::read_number(skb, it.skb_dev);
     if device == 0
-        || Probe::read::<u32>(device, it.dev_ifindex) != it.index
-        || Probe::read::<u32>(Probe::read(device, it.dev_net), it.net_inum) != it.namespace
+        || M::read_number(device, it.dev_ifindex) as u32 != it.index
+        || M::read_number(M::read_number(device, it.dev_net), it.net_inum) as u32 != it.namespace
         || matches!(
-            Sign(Probe::read(skb + 4 * LANE_WORD, it.skb_cb)),
+            Sign(M::read_number(skb + 4 * LANE_WORD, it.skb_cb) as u32),
             Sign::BLANK | Sign::BLANK_FOR_ONE
         )
     {
@@ -155,8 +167,9 @@ pub fn note_drop(skb: usize) {
     if weight == 0 {
         return;
     }
-    ends.read(&Data(Probe::read(skb, it.skb_data)), it.framing);
-    let bytes = u64::from(Probe::read::<u32>(skb, it.skb_len));
+    let data = Data::<M>(M::read_number(skb, it.skb_data), PhantomData);
+    ends.read(&data, it.framing);
+    let bytes = u64::from(M::read_number(skb, it.skb_len) as u32);
     // Packets that came in are discarded with the same device, and look like no IP at all.
     if ends.version != 0 {
         update(&ends, |it| {

@@ -58,10 +58,10 @@ pub extern "C" fn rifo_ancestor(cgroup: usize, level: u32) -> usize {
 #[inline(never)]
 #[unsafe(no_mangle)]
 pub extern "C" fn rifo_name_hash(name: usize) -> u64 {
-    if fixed().access == Access::Direct {
-        cgroup::name_hash(|index| Direct::read_number(name, 8 * index) as u64)
-    } else {
-        cgroup::name_hash(|index| Probe::read_number(name, 8 * index) as u64)
+    match fixed().access {
+        Access::Direct => cgroup::name_hash(|index| Direct::read_number(name, 8 * index) as u64),
+        Access::Probe => cgroup::name_hash(|index| Probe::read_number(name, 8 * index) as u64),
+        Access::Given => 0,
     }
 }
 

@@ -14,7 +14,7 @@ use crate::context::{Context, Shape};
 use crate::datapath::schedule;
 use crate::settings::fixed;
 use crate::skb::Skb;
-use crate::{census, filters, gate, maps, tap};
+use crate::{census, filters, fit, gate, maps, tap};
 
 // The three schedulers are one function. The verifier would remove what a queue does not need, but
 // not the registers that the compiler spilled for it, so the compiler is told the shape.
@@ -119,6 +119,12 @@ fn toll_of_rifo(ctx: TcContext) -> i32 {
     let matched =
         unsafe { maps::for_gate() }.is_some_and(|it| gate::collects(Skb::new(&ctx), it.0, it.1));
     -i32::from(matched)
+}
+
+/// Tries a file of BTF on the running kernel. It is never attached.
+#[classifier]
+fn fit_of_rifo(ctx: TcContext) -> i32 {
+    fit::follow(Skb::new(&ctx)).cast_signed()
 }
 
 /// The yardstick for the cost of the others.

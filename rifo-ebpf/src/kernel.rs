@@ -119,7 +119,8 @@ fn call<const FUNCTION: u32>(first: usize, second: usize) -> usize {
     result
 }
 
-/// A helper call for each read, for kernels before 6.2.
+/// A helper call for each read, for a kernel that lacks those functions or BTF of its own. Lockdown
+/// withholds the helper, so nothing may call it unless the loader has chosen this way.
 pub struct Probe;
 
 impl Memory for Probe {
@@ -153,10 +154,10 @@ impl Memory for Probe {
 /// loops: Linux 6.1 refuses those that the compiler makes of its two halves.
 #[inline(always)]
 pub fn word(object: usize, offset: u32) -> usize {
-    if fixed().access == Access::Direct {
-        Direct::read_number(object, offset)
-    } else {
-        Probe::read_number(object, offset)
+    match fixed().access {
+        Access::Direct => Direct::read_number(object, offset),
+        Access::Probe => Probe::read_number(object, offset),
+        Access::Given => 0,
     }
 }
 
@@ -169,8 +170,11 @@ pub fn now() -> Tick {
 
 /// A pointer's bits as a plain number.
 #[inline(always)]
-pub fn number(pointer: usize) -> usize {
-    Probe::read(&raw const pointer as usize, 0)
+pub fn number(mut pointer: usize) -> usize {
+    // SAFETY: the machine is little-endian, so this changes no bit, and compiles to nothing. The
+    // verifier takes the result of any such conversion for a number.
+    unsafe { asm!("{0} = le64 {0}", inout(reg) pointer, options(pure, nomem, nostack)) };
+    pointer
 }
 
 /// The distance between two pointers, which the verifier also treats as a plain number.

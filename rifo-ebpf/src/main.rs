@@ -31,6 +31,8 @@ mod entry;
 #[cfg(target_arch = "bpf")]
 mod filters;
 #[cfg(target_arch = "bpf")]
+mod fit;
+#[cfg(target_arch = "bpf")]
 mod flows;
 #[cfg(target_arch = "bpf")]
 mod gate;

@@ -130,10 +130,10 @@ pub extern "C" fn rifo_queued(context: *mut __sk_buff, number: u32, otherwise: u
         }
     }
     let (skb, handle) = (Skb::from_raw(context), bulk::handle(number));
-    if fixed().access == Access::Direct {
-        with::<Direct>(skb, handle, otherwise)
-    } else {
-        with::<Probe>(skb, handle, otherwise)
+    match fixed().access {
+        Access::Direct => with::<Direct>(skb, handle, otherwise),
+        Access::Probe => with::<Probe>(skb, handle, otherwise),
+        Access::Given => otherwise,
     }
 }
 

@@ -11,7 +11,7 @@ use aya_ebpf::helpers::generated::{bpf_ktime_get_ns, bpf_map_lookup_percpu_elem}
 use rifo_common::maps::{PerCpu, Shared};
 use rifo_common::queue::{Backlog, COUNTERS_A_STEP, MOST_CPUS};
 
-use crate::kernel::{Memory, Probe, Step, distance, field, number, repeat};
+use crate::kernel::{Memory, Step, distance, field, number, repeat};
 use crate::maps::COUNTERS;
 use crate::qdisc::{TCQ_F_CPUSTATS, TCQ_F_MQROOT, own_backlog};
 use crate::settings::fixed;
@@ -127,7 +127,7 @@ impl<M: Memory> Sum<'_, M> {
         } else {
             self.here.reads += fixed.cpus;
             if self.bias == 0 {
-                self.bias = per_cpu_bias();
+                self.bias = per_cpu_bias::<M>();
             }
             let counters = M::read_number(qdisc, fixed.layout.qdisc_cpu_qstats);
             let mut cpus = CpuSum::<M> {
@@ -167,9 +167,9 @@ impl<M: Memory> Step for Sum<'_, M> {
 /// A per-CPU pointer becomes an address by adding the CPU's offset, which no helper reveals. But
 /// our own per-CPU map has both: the pointer in its header, and the address from a lookup.
 #[inline(always)]
-fn per_cpu_bias() -> usize {
+fn per_cpu_bias<M: Memory>() -> usize {
     let map = number(&raw const COUNTERS as usize);
-    map.wrapping_sub(Probe::read(map, fixed().layout.array_pptrs))
+    map.wrapping_sub(M::read_number(map, fixed().layout.array_pptrs))
 }
 
 struct CpuSum<M> {

@@ -41,4 +41,6 @@ pub mod warning;
 pub mod watch;
 
 pub use error::{Error, Result, SwitchError};
+#[doc(hidden)]
+pub use kernel::bpf::source::use_btf;
 pub use kernel::privileges;

@@ -92,7 +92,7 @@ codes! {
     AmbiguousRate "ambiguous_rate" false,
     /// The kernel did not take all the displaced qdiscs back.
     NotRestored "not_restored" false,
-    /// The kernel is old, or has its compiler for eBPF turned off.
+    /// The kernel cannot read the queue directly, or has its compiler for eBPF turned off.
     SlowKernel "slow_kernel" false,
     /// The process lacks a privilege.
     NotPermitted "not_permitted" true,
@@ -128,6 +128,8 @@ codes! {
     RateTooHigh "rate_too_high" false,
     /// A pod or a namespace asks for something that it does not get.
     PodRefused "pod_refused" false,
+    /// The kernel lacks or withholds something that the program needs.
+    MissingFeature "missing_feature" true,
 }
 
 impl Serialize for Code {

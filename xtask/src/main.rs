@@ -8,6 +8,7 @@ mod debian;
 mod fuzz;
 mod p4;
 mod package;
+mod restricted;
 mod run;
 mod setup;
 mod test;
@@ -53,7 +54,7 @@ enum Task {
         #[arg(trailing_var_arg = true, allow_hyphen_values = true)]
         arguments: Vec<std::ffi::OsString>,
     },
-    /// Build a Debian package, a static tarball and a container image, and print their paths
+    /// Build a Debian package, an RPM, a static tarball and a container image, and print their paths
     Package(package::Options),
     /// Compile and check the switch program, and run it on BMv2, with the tools that you have
     P4,

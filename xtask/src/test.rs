@@ -241,6 +241,7 @@ fn test(whole: bool, options: &Options) -> Result<String> {
     if whole {
         eprintln!("\nThe services, under systemd");
         package::deb::run_units(named(&built, "rifo-user", false)?.as_ref())?;
+        crate::restricted::test(&kernel_tests)?;
     }
     in_machines(&kernel_tests, options).map(|()| kernel_tests)
 }

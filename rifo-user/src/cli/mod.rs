@@ -35,6 +35,9 @@ use rifo_user::settings::{Setting, Spelt, accept_auto, accept_shares};
 pub struct Cli {
     #[command(subcommand)]
     command: Command,
+    /// For a kernel without BTF of its own, a file that has it; after an attach, later commands remember it
+    #[arg(long, global = true, value_name = "FILE", hide_short_help = true)]
+    btf: Option<std::path::PathBuf>,
 }
 
 #[derive(Subcommand)]
@@ -157,6 +160,7 @@ impl Cli {
     }
 
     fn perform(self) -> anyhow::Result<ExitCode> {
+        self.btf.as_deref().map_or(Ok(()), rifo_user::use_btf)?;
         match self.command {
             Command::Attach(command) => command.run(),
             Command::Adapt(command) => command.run(),

@@ -12,6 +12,7 @@ mod section;
 
 use std::collections::HashMap;
 use std::io::Read;
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use clap::Args;
@@ -65,6 +66,14 @@ pub struct Config {
     access: Access,
     adapts: bool,
     pods: Option<Policy>,
+    /// Those of this host's sections. A host has one kernel, which each must fit.
+    btf: Vec<PathBuf>,
+}
+
+/// The service runs in another folder than whoever wrote the file.
+fn absolute(text: &str) -> Result<PathBuf, &'static str> {
+    let path = Some(PathBuf::from(text)).filter(|it| it.is_absolute());
+    path.ok_or("it is the whole path of a file, such as \"/boot/kernel.btf\"")
 }
 
 #[derive(Args, Default)]
@@ -75,6 +84,8 @@ struct Defaults {
     adapting: Adapting,
     #[command(flatten)]
     tuning: Tuning,
+    #[arg(long, value_parser = absolute)]
+    btf: Option<PathBuf>,
 }
 
 impl Defaults {
@@ -114,6 +125,8 @@ struct Interface {
     options: Options,
     #[command(flatten)]
     adapting: Adapting,
+    #[arg(long, value_parser = absolute)]
+    btf: Option<PathBuf>,
 }
 
 #[derive(Args)]
@@ -162,6 +175,16 @@ impl Config {
         self.pods.as_ref()
     }
 
+    /// Has this process use the files that the key `btf` names.
+    ///
+    /// # Errors
+    ///
+    /// If one does not fit the running kernel.
+    #[doc(hidden)]
+    pub fn use_btf(&self) -> crate::Result<()> {
+        self.btf.iter().try_for_each(|it| crate::use_btf(it))
+    }
+
     /// The switch, if [`Self::switch`] has an address.
     #[must_use]
     pub fn remote(&self) -> Option<Remote> {
@@ -207,8 +230,12 @@ impl Config {
             .get_key_value(rules::RULES)
             .map(|it| rules::read(&mut document, it, host));
         let common = common.unwrap_or_default();
-        let interface =
-            |document: &mut Document<'_>, item| interface(document, item, host, &common);
+        let mut interface = |document: &mut Document<'_>, item| {
+            let read = |document: &mut Document<'_>, item| interface(document, item, host, &common);
+            let (section, btf) = hosts::choose(document, item, host, read)?;
+            config.btf.extend(btf);
+            Some(section)
+        };
         for item in &top {
             match item.0.get_ref().as_ref() {
                 "version" | rules::RULES => {}
@@ -219,12 +246,12 @@ impl Config {
                 "interfaces" => {
                     for item in document.table(item).into_iter().flatten() {
                         let pattern = for_fleets.then(|| pattern(&mut document, item)).flatten();
-                        let section = hosts::choose(&mut document, item, host, interface);
+                        let section = interface(&mut document, item);
                         sections.extend(section.map(|it| (pattern, it)));
                     }
                 }
                 "default_route" if for_fleets => {
-                    uplink = hosts::choose(&mut document, item, host, interface);
+                    uplink = interface(&mut document, item);
                 }
                 "default_route" => document.complain(item, "[default_route] needs `version = 2`"),
                 "pods" if document.version >= 3 => {
@@ -247,6 +274,8 @@ impl Config {
                 ),
             }
         }
+        config.btf.extend(defaults.btf.take());
+        config.btf.dedup();
         let mut patterns = Vec::new();
         let all = sections.iter().map(|it| &it.1).chain(&uplink);
         config.adapts = (all.filter(|it| it.0.request.is_some()))
@@ -293,7 +322,7 @@ fn interface(
     item: Item<'_>,
     host: &str,
     common: &Arc<[Rule]>,
-) -> Option<Section> {
+) -> Option<(Section, Option<PathBuf>)> {
     let name: &str = item.0.get_ref();
     let forbidden = |it: char| it.is_whitespace() || "/\0\u{fffd}".contains(it);
     if name.is_empty() || name.contains(forbidden) {
@@ -330,6 +359,7 @@ fn interface(
             request,
             options,
             adapting,
+            btf,
         },
         spelt,
     ) = document.section_with(item, &[rules::RULES])?;
@@ -339,7 +369,7 @@ fn interface(
     };
     let options = adapting.note_in(spelt.note_in(options));
     let options = options.map_err(|why| document.complain(item, why)).ok()?;
-    Some((wish, options, own.map(|it| it.1)))
+    Some(((wish, options, own.map(|it| it.1)), btf))
 }
 
 /// `None` for a plain name, and for a pattern that is wrong, which is noted.

@@ -10,7 +10,7 @@ use super::plan::Plan;
 use super::{Applied, Session, download};
 use crate::kernel::attached::Attached;
 use crate::kernel::bpf::program::{Build, Program, Sorters, Spec};
-use crate::kernel::bpf::{config, maps, migrate, rules};
+use crate::kernel::bpf::{config, maps, migrate, rules, source};
 use crate::kernel::hook::{Place, Slot};
 use crate::kernel::netlink::qdisc::Node;
 use crate::kernel::queue::Tree;
@@ -244,6 +244,7 @@ pub fn load(session: &Session, mut record: Record, build: Build) -> Result<(Prog
     }
     record.read = read;
     program.bind_record(&record.encode()?)?;
+    source::keep()?;
     Ok((program, record))
 }
 

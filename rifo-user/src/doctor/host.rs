@@ -1,48 +1,52 @@
 //! What RIFO needs of the kernel and of the process.
 
-use std::fs;
-
-use aya::util::KernelVersion;
-
 use super::{Finding, Level};
-use crate::Error;
+use crate::kernel::bpf::features;
 use crate::kernel::bpf::layout::Kernel;
 use crate::kernel::lock;
 use crate::kernel::privileges::{self, NET_ADMIN, SYS_ADMIN};
 use crate::lab::rig::Rig;
 use crate::settings::Tuning;
+use crate::text::Plain;
 use crate::warning::Code;
+use crate::{Error, Result};
 
-fn kernel() -> Finding {
-    let release = fs::read_to_string("/proc/sys/kernel/osrelease").unwrap_or_default();
-    let found = format!("Linux {}", release.trim());
-    let is_from = |major, minor| {
-        KernelVersion::current().is_ok_and(|it| it >= KernelVersion::new(major, minor, 0))
-    };
-    let (cause, remedy) = if is_from(6, 2) {
-        return Finding::ok("kernel", found);
-    } else if is_from(6, 1) {
-        (
-            "needs a helper call for each read of the queue",
-            "from 6.2 a packet costs less",
-        )
-    } else {
-        (
-            "is older than any that RIFO is tested on",
-            "use 6.1 or later",
-        )
-    };
-    Finding::warning(
-        "kernel",
-        Code::SlowKernel.because(format!("{found} {cause}"), remedy),
-    )
+/// The kernel answers the probes truly only to a process that `may_load`.
+fn kernel(described: Option<&Kernel>, may_load: bool) -> Finding {
+    let found = format!("Linux {}", Plain(&features::release()));
+    if let Some(missing) = may_load.then(features::missing).flatten() {
+        return Finding::problem("kernel", missing);
+    }
+    let withheld = may_load.then(features::without_probe_reads).flatten();
+    let is_direct = described.map(|it| it.casts().is_some());
+    match (is_direct, withheld) {
+        (Some(true), Some(it)) => {
+            Finding::ok("kernel", format!("{found}; {}, which RIFO does without", it.cause))
+        }
+        (_, Some(it)) => Finding::problem("kernel", it),
+        (Some(false), None) => Finding::warning(
+            "kernel",
+            Code::SlowKernel.because(
+                format!("{found} needs a helper call for each read of the queue"),
+                "a packet costs less with bpf_rdonly_cast in the kernel's own BTF, as from Linux 6.2",
+            ),
+        ),
+        (_, None) => Finding::ok("kernel", found),
+    }
+}
+
+fn btf(described: Result<Kernel>) -> Finding {
+    match described.and_then(|it| it.layout(None).map(|_| it.file)) {
+        Ok(None) => Finding::ok("btf", "the kernel describes its queues"),
+        Ok(Some(file)) => {
+            let file = file.to_string_lossy();
+            Finding::ok("btf", format!("{} fits the running kernel", Plain(&file)))
+        }
+        Err(error) => Finding::problem("btf", error.into_warning()),
+    }
 }
 
 pub fn examine() -> Vec<Finding> {
-    let btf = match Kernel::open().and_then(|kernel| kernel.layout(None)) {
-        Ok(_) => Finding::ok("btf", "the kernel describes its queues"),
-        Err(error) => Finding::problem("btf", error.into_warning()),
-    };
     let missing = [NET_ADMIN, SYS_ADMIN]
         .into_iter()
         .filter(|it| privileges::lacks(*it));
@@ -57,8 +61,10 @@ pub fn examine() -> Vec<Finding> {
             Finding::problem("privileges", Code::NotPermitted.because(cause, remedy))
         }
     };
-    let may_load = btf.level == Level::Ok && privileges.level == Level::Ok;
-    let mut findings = vec![kernel(), btf, privileges];
+    let described = Kernel::open();
+    let kernel = kernel(described.as_ref().ok(), privileges.level == Level::Ok);
+    let mut findings = vec![kernel, btf(described), privileges];
+    let may_load = findings.iter().all(|it| it.level < Level::Problem);
     let lock = lock::open().err().filter(|_| may_load);
     findings.extend(lock.map(|it| Finding::problem("lock", it.into_warning())));
     // Loaded, attached to nothing, and dropped.
@@ -66,8 +72,7 @@ pub fn examine() -> Vec<Finding> {
         may_load.then(|| match Rig::on_interface("lo", &Tuning::default(), None) {
             Ok(_) => Finding::ok("program", "the kernel accepts it"),
             Err(Error::Privileges { .. }) => {
-                let remedy = "leave the user namespace, and check seccomp, the security module and \
-                              kernel lockdown";
+                let remedy = "leave the user namespace, and check seccomp and the security module";
                 Finding::problem(
                     "program",
                     Code::NotPermitted.because("the kernel forbids loading it", remedy),
@@ -76,12 +81,6 @@ pub fn examine() -> Vec<Finding> {
             Err(error) => Finding::problem("program", error.into_warning()),
         }),
     );
-    if fs::read_to_string("/proc/sys/net/core/bpf_jit_enable").is_ok_and(|it| it.trim() == "0") {
-        let warning = Code::SlowKernel.because(
-            "eBPF is interpreted, which is slow",
-            "run `sysctl net.core.bpf_jit_enable=1`",
-        );
-        findings.push(Finding::warning("program", warning));
-    }
+    findings.extend(features::interpreted().map(|it| Finding::warning("program", it)));
     findings
 }

@@ -10,8 +10,8 @@ use crate::text::Plain;
 use crate::warning::{Code, Warning};
 
 const AS_ROOT: &str = "run this as root, with sudo for instance";
-const NEEDS_BTF: &str =
-    "RIFO needs Linux 6.1 or later built with CONFIG_DEBUG_INFO_BTF, and /sys mounted";
+const NEEDS_BTF: &str = "use a kernel built with CONFIG_DEBUG_INFO_BTF, with /sys mounted, or give \
+                         --btf a file that was made from this very kernel";
 
 /// The result of anything that this library does.
 pub type Result<T, E = Error> = std::result::Result<T, E>;

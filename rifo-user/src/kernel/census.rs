@@ -7,16 +7,18 @@ use aya::maps::{self, Array, MapData};
 use aya::programs::RawTracePoint;
 use aya::{Ebpf, EbpfLoader};
 use rifo_common::census::{Ends, Entry, table_size};
-use rifo_common::layout::Layout;
+use rifo_common::settings::Access;
 
 use crate::Result;
 use crate::error::During;
 use crate::kernel::attached::Attached;
 use crate::kernel::bpf::layout::Kernel;
 use crate::kernel::bpf::maps::{CENSUS, PERMIT, Raw};
-use crate::kernel::bpf::object;
+use crate::kernel::bpf::{config, object};
 use crate::kernel::netlink::link::Link;
 use crate::kernel::process;
+use crate::kernel::record::Record;
+use crate::settings::Read;
 
 /// How long a watcher that was killed goes on costing anything.
 const PERMISSION: Duration = Duration::from_secs(3);
@@ -106,14 +108,21 @@ pub struct DropCounter {
 }
 
 impl DropCounter {
-    pub fn start(link: &Link) -> Result<Self> {
+    /// It reads the kernel in the same way as the program with this record.
+    pub fn start(link: &Link, record: &Record) -> Result<Self> {
         const ACTION: &str = "watch the kernel's drops";
         const BUILT_IN: &str = "the object has the program for drops and its table";
-        let filter = Kernel::open()?.drop_filter(link, process::namespace()?)?;
+        let kernel = Kernel::open()?;
+        let filter = kernel.drop_filter(link, process::namespace()?)?;
+        let casts = kernel.casts().filter(|_| record.read == Read::Direct);
+        let mut fixed = config::for_record(record, link)?.0;
+        fixed.layout = kernel.layout(None)?;
+        fixed.access = casts.map_or(Access::Probe, |_| Access::Direct);
         let mut ebpf = EbpfLoader::new()
+            .override_global("RIFO_FIXED", bytemuck::bytes_of(&fixed), true)
             .override_global("RIFO_DROPS", bytemuck::bytes_of(&filter), true)
             .map_max_entries(CENSUS, size())
-            .load(&object::linked(None, &Layout::default())?)
+            .load(&object::linked(casts, &fixed.layout)?)
             .during(ACTION)?;
         let program = ebpf.program_mut("drops_of_rifo").expect(BUILT_IN);
         let program: &mut RawTracePoint = program.try_into().during(ACTION)?;

@@ -107,7 +107,7 @@ pub fn choose(
         (None | Some(Hook::Tcx), Some(_)) => return Ok((Place::Tcx, false)),
         (Some(Hook::Tcx), None) => {
             return Err(Error::Refused(
-                "TCX needs Linux 6.6 or later; leave out --hook".into(),
+                "this kernel has no TCX, which came with Linux 6.6; leave out --hook".into(),
             ));
         }
         _ => {}

@@ -182,7 +182,7 @@ impl Census {
         let needs_a_swap = |old: &Attached| Ok(old.maps.get(CENSUS).is_none());
         let place = (&interface, incoming);
         let attached = control::swap_tracing(place, Build::Traced, needs_a_swap, census::renew)?;
-        let drops = DropCounter::start(&snapshot.link).ok();
+        let drops = DropCounter::start(&snapshot.link, &attached.record).ok();
         let mut census = Self {
             table: Table::of(&attached)?,
             rules: (attached.record.rules.iter())

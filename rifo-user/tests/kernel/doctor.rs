@@ -58,11 +58,6 @@ fn doctor_finds_what_is_missing() {
         "problem",
         "lacks CAP_SYS_ADMIN -> run it as root",
     );
-    let hidden = format!("mount -t tmpfs none /sys/kernel/btf; \"{RIFO}\" doctor || true");
-    assert!(
-        lab.sh(&format!("unshare --mount sh -c '{hidden}'"))
-            .contains("CONFIG_DEBUG_INFO_BTF")
-    );
     lab.rifo("doctor absent0").fails(1, &["no interface"]);
 }
 

@@ -85,21 +85,6 @@ fn without_privileges_it_says_so() {
 }
 
 #[test]
-fn without_btf_it_says_so() {
-    let lab = Lab::new();
-    let before = lab.tc();
-    let hidden = format!(
-        "mount -t tmpfs none /sys/kernel/btf; \"{RIFO}\" attach lab0 --rate 1mbit 2>&1; echo $?"
-    );
-    let shown = lab.sh(&format!("unshare --mount sh -c '{hidden}'"));
-    assert!(
-        shown.contains("CONFIG_DEBUG_INFO_BTF") && shown.ends_with("\n1\n"),
-        "{shown}"
-    );
-    assert_eq!(lab.tc(), before);
-}
-
-#[test]
 fn a_caller_can_tell_errors_apart_by_their_type() {
     let lab = Lab::new();
     let attach = |name| {

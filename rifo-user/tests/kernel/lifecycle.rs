@@ -3,7 +3,7 @@
 use serde_json::json;
 
 use crate::common::RIFO;
-use crate::support::{Lab, assert_freed, hooks, kernel_is_at_least, number};
+use crate::support::{Lab, assert_freed, hooks, number, reads};
 
 #[test]
 fn detach_leaves_the_interface_as_it_was() {
@@ -45,14 +45,7 @@ fn stats_has_the_promised_keys_and_the_kernel_gets_its_best_paths() {
     );
     assert_eq!(stats["queue"]["length"], 0);
     assert_eq!(stats["program"]["hook"], hooks()[0]);
-    assert_eq!(
-        stats["program"]["read"],
-        if kernel_is_at_least(6, 2) {
-            "direct"
-        } else {
-            "probe"
-        }
-    );
+    assert_eq!(stats["program"]["read"], reads()[0]);
     assert!(
         lab.ok("stats lab0")
             .out
@@ -237,4 +230,22 @@ fn a_hostile_interface_name_stays_text() {
         );
     }
     assert_eq!(lab.json("status")["interfaces"][0]["interface"], name);
+}
+
+#[test]
+fn detach_all_takes_whatever_there_is_from_every_interface() {
+    let lab = Lab::new();
+    lab.sh("ip link add lab1 type veth peer name lab2");
+    let before = lab.tc();
+    lab.ok("attach lab0 --rate 1mbit --download 1mbit --rank mark");
+    lab.ok("attach lab1 --rate 1mbit --rank mark --hook clsact");
+    // This leaves a shaper without its program.
+    lab.sh("exec tc qdisc del dev lab1 clsact");
+    lab.rifo("detach --all lab0").fails(2, &["--all"]);
+    assert_eq!(
+        lab.ok("detach --all").err,
+        "lab0: detached\nlab1: detached\n"
+    );
+    assert_eq!(lab.tc(), before);
+    assert_eq!(lab.ok("detach --all").err, "");
 }

@@ -4,6 +4,7 @@
 
 mod adapt;
 mod apply;
+mod btf;
 mod causes;
 mod cgroups;
 mod changes;
@@ -18,6 +19,7 @@ mod download;
 mod errors;
 mod export;
 mod faults;
+mod features;
 mod fleet;
 mod grades;
 mod harm;

@@ -53,7 +53,8 @@ fn every_flag_can_be_unset() {
     let offered = help
         .lines()
         .filter(|it| it.trim_start().starts_with('-') && it.contains('<'));
-    assert_eq!(offered.count(), keys.len() + 1, "{help}");
+    // `--unset` and `--btf` are no settings.
+    assert_eq!(offered.count(), keys.len() + 2, "{help}");
     lab.ok(&format!("set lab0 --unset {}", keys.join(",")));
     assert_eq!((lab.stats()["config"].clone(), lab.qdiscs("lab0")), before);
 }

@@ -49,13 +49,17 @@ pub fn hooks() -> &'static [&'static str] {
     }
 }
 
-/// The values of `--read` that this kernel has.
+pub const OWN_BTF: &str = "/sys/kernel/btf/vmlinux";
+
+pub fn is_locked_down() -> bool {
+    let levels = std::fs::read_to_string("/sys/kernel/security/lockdown");
+    levels.is_ok_and(|it| it.contains("[confidentiality]"))
+}
+
+/// The values of `--read` that this kernel has, the best first.
 pub fn reads() -> &'static [&'static str] {
-    if kernel_is_at_least(6, 2) {
-        &["direct", "probe"]
-    } else {
-        &["probe"]
-    }
+    let direct = kernel_is_at_least(6, 2) && std::fs::exists(OWN_BTF).unwrap();
+    &["direct", "probe"][usize::from(!direct)..2 - usize::from(is_locked_down())]
 }
 
 fn stay_on(cpu: usize) {

@@ -64,7 +64,7 @@ fn userland(arch: Arch, folder: &Path) -> Result<PathBuf> {
 
 /// Adds what unpacked packages lack for being a guest's root.
 pub fn make_root(root: &Path) -> Result<()> {
-    for name in ["dev", "proc", "run", "sys"] {
+    for name in ["boot", "dev", "proc", "run", "sys"] {
         fs::create_dir_all(root.join(name))?;
     }
     ["bin", "sbin", "lib", "lib64"]

@@ -8,7 +8,7 @@ use super::pods::Relay;
 use super::switch::Keeper;
 use super::systemd::{self, Status};
 use super::worker::{Order, Worker};
-use super::{Apply, comment};
+use super::{Apply, comment, with_btf};
 use crate::cli::janitor::Janitor;
 use crate::cli::watched::Watched;
 use crate::cli::{export, journal, output, signals};
@@ -43,6 +43,7 @@ pub async fn run(command: &Apply, mut stop: signals::Stop) -> anyhow::Result<()>
     let had_terminal = signals::has_terminal();
     let mut feeds = Feeds::default();
     let (mut file, config) = Watched::start(&command.file, command.reload, &feeds.file)?;
+    let config = with_btf(config);
     // With --reload there is a mended file to wait for.
     let config = if command.reload { config } else { Ok(config?) };
 
@@ -83,6 +84,7 @@ pub async fn run(command: &Apply, mut stop: signals::Stop) -> anyhow::Result<()>
             () = pods.node.news() => pods.pass_on(&worker),
             (config, asked_for) = file.changed() => {
                 output::tell(if asked_for { "reading the file again" } else { "the file has changed" });
+                let config = with_btf(config);
                 provide(&mut janitor, &config);
                 worker.order(order(&config, asked_for));
                 pods.obey(&config, &worker);

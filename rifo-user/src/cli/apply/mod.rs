@@ -54,6 +54,11 @@ pub fn parse(name: &str, input: impl Read) -> anyhow::Result<Config> {
     })
 }
 
+/// A file whose BTF does not fit is as bad as one with any other mistake.
+fn with_btf(config: anyhow::Result<Config>) -> anyhow::Result<Config> {
+    config.and_then(|it| Ok(it.use_btf().map(|()| it)?))
+}
+
 fn comment(config: &Config) {
     output::warn(&config.warnings);
     if config.switch.is_some() && config.remote().is_none() {
@@ -78,7 +83,7 @@ impl Apply {
         if self.follow && !self.dry_run {
             return signals::run(async |stop| follow::run(&self, stop).await);
         }
-        let config = read(&self.file)?;
+        let config = with_btf(read(&self.file))?;
         comment(&config);
         if self.follow {
             // The service is checked with this, and so it must not wait for a switch.

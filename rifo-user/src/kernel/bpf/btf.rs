@@ -10,12 +10,14 @@ const MAGIC: u16 = 0xeb9f;
 /// A type is its name, its kind and count, its size or referent, and then data by kind.
 const TYPE: usize = 12;
 const MEMBER: usize = 12;
+const PARAMETER: usize = 8;
 
 /// No structure of a kernel has as many bytes, or members with those inside its unnamed ones. Beyond
 /// that the types are damaged, and may contain themselves.
 const LARGEST: u32 = 1 << 24;
 const MOST_MEMBERS: u32 = 2000;
 
+const POINTER: u32 = 2;
 const ARRAY: u32 = 3;
 const STRUCT: u32 = 4;
 const UNION: u32 = 5;
@@ -37,9 +39,14 @@ pub struct Type<'a> {
 }
 
 impl Btf {
+    /// Whether BTF starts with these bytes.
+    pub fn starts(bytes: &[u8]) -> bool {
+        bytes.starts_with(&MAGIC.to_ne_bytes())
+    }
+
     /// `None` if the bytes are not BTF of a version that we know.
     pub fn new(bytes: Vec<u8>) -> Option<Self> {
-        if !bytes.starts_with(&MAGIC.to_ne_bytes()) {
+        if !Self::starts(&bytes) {
             return None;
         }
         let word = |at| Some(u32_at(&bytes, at)? as usize);
@@ -66,6 +73,31 @@ impl Btf {
             strings,
             types,
         })
+    }
+
+    pub fn bytes(&self) -> &[u8] {
+        &self.bytes
+    }
+
+    /// Whether all its names are there. They come last.
+    pub fn is_whole(&self) -> bool {
+        self.strings + self.word(20) as usize <= self.bytes.len()
+    }
+
+    /// The byte that says whether it is exported, of each function that takes a pointer to this structure.
+    pub fn linkages(&self, structure: &str) -> impl Iterator<Item = usize> {
+        let is_it = move |id| {
+            let pointer = self.get(id).filter(|it| it.kind() == POINTER);
+            (pointer.and_then(Type::referent)).is_some_and(|it| self.is_named(it.at, structure))
+        };
+        let takes_it = move |signature: Type<'_>| {
+            let count = self.word(signature.at + 4) as usize & 0xffff;
+            (0..count).any(|index| is_it(self.word(signature.at + TYPE + index * PARAMETER + 4)))
+        };
+        (1..)
+            .map_while(|id| self.get(id))
+            .filter(move |it| it.kind() == FUNC && it.referent().is_some_and(takes_it))
+            .map(|it| it.at + 4)
     }
 
     pub fn structure(&self, name: &str) -> Option<Type<'_>> {
@@ -101,6 +133,11 @@ impl Btf {
 impl Type<'_> {
     fn kind(self) -> u32 {
         self.btf.word(self.at + 4) >> 24 & 0x1f
+    }
+
+    /// What a pointer points to, or a function's signature.
+    fn referent(self) -> Option<Self> {
+        self.btf.get(self.btf.word(self.at + 8))
     }
 
     /// The size of a structure.

@@ -1,5 +1,8 @@
 //! The layout of the running kernel's structures.
 
+use std::path::PathBuf;
+use std::sync::Arc;
+
 use rifo_common::census::DropFilter;
 use rifo_common::layout::{CgroupLayout, GateLayout, Layout, NatLayout, TbfLayout};
 use rifo_common::packet::Framing;
@@ -9,8 +12,6 @@ use crate::kernel::netlink::link::Link;
 use crate::settings::Handle;
 use crate::{Error, Result};
 
-const VMLINUX: &str = "/sys/kernel/btf/vmlinux";
-
 /// The BTF numbers of the functions behind direct loads.
 #[derive(Clone, Copy, Debug)]
 pub struct Casts {
@@ -18,22 +19,26 @@ pub struct Casts {
     pub rdonly: u32,
 }
 
-pub struct Kernel(Btf);
+#[derive(Clone)]
+pub struct Kernel {
+    pub btf: Arc<Btf>,
+    /// Where that came from, unless it is the kernel's own.
+    pub file: Option<PathBuf>,
+}
 
 impl Kernel {
-    pub fn open() -> Result<Self> {
-        let bytes =
-            std::fs::read(VMLINUX).map_err(|error| Error::Btf(format!("{VMLINUX}: {error}")))?;
-        let unknown = || Error::Btf(format!("{VMLINUX} is not in a known format"));
-        Btf::new(bytes).map(Self).ok_or_else(unknown)
+    /// `None` if the kernel lacks them. It can call no function that only a file describes.
+    pub fn casts(&self) -> Option<Casts> {
+        self.file.is_none().then_some(())?;
+        Some(Casts {
+            to_kern_ctx: self.btf.function("bpf_cast_to_kern_ctx")?.id,
+            rdonly: self.btf.function("bpf_rdonly_cast")?.id,
+        })
     }
 
-    /// `None` before Linux 6.2.
-    pub fn casts(&self) -> Option<Casts> {
-        Some(Casts {
-            to_kern_ctx: self.0.function("bpf_cast_to_kern_ctx")?.id,
-            rdonly: self.0.function("bpf_rdonly_cast")?.id,
-        })
+    /// The offset of any field.
+    pub fn offset(&self, structure: &'static str, field: &str) -> Result<u32> {
+        self.structure(structure)?.offset(field)
     }
 
     pub fn layout(&self, chosen: Option<Handle>) -> Result<Layout> {
@@ -170,7 +175,7 @@ impl Kernel {
 
     fn structure(&self, name: &'static str) -> Result<Structure<'_>> {
         let it = self
-            .0
+            .btf
             .structure(name)
             .ok_or_else(|| Error::Btf(format!("there is no struct {name}")))?;
         Ok(Structure { name, it })

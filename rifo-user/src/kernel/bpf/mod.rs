@@ -2,12 +2,15 @@
 
 pub mod btf;
 pub mod config;
+pub mod features;
+mod fit;
 pub mod layout;
 pub mod maps;
 pub mod migrate;
 pub mod object;
 pub mod program;
 pub mod rules;
+pub mod source;
 pub mod sys;
 
 /// Holds signals back during a load. The verifier gives up as soon as one is pending, even one that

@@ -1,8 +1,11 @@
 //! The embedded object file, linked against the running kernel.
 
+use std::ops::Range;
+
 use object::{Object, ObjectSection, SectionKind};
 use rifo_common::layout::{CALL_CAST_TO_KERN_CTX, CALL_RDONLY_CAST, Layout, OFFSET_PLACEHOLDER};
 
+use super::btf::Btf;
 use super::layout::Casts;
 use crate::error::During;
 use crate::{Error, Result};
@@ -37,9 +40,7 @@ pub fn linked(casts: Option<Casts>, layout: &Layout) -> Result<Vec<u8>> {
     let mut bytes = OBJECT.to_vec();
     let file = object::File::parse(OBJECT).during("parse the embedded program")?;
     for section in file.sections().filter(|it| it.kind() == SectionKind::Text) {
-        let (start, size) = section.file_range().unwrap_or_default();
-        let [start, size] = [start, size].map(|it| usize::try_from(it).unwrap_or_default());
-        for instruction in bytes[start..start + size].as_chunks_mut().0 {
+        for instruction in bytes[range(&section)].as_chunks_mut().0 {
             if let Some((_, resolved)) = patches.iter().find(|(from, _)| from == instruction) {
                 *instruction = *resolved;
             } else {
@@ -48,6 +49,25 @@ pub fn linked(casts: Option<Casts>, layout: &Layout) -> Result<Vec<u8>> {
         }
     }
     Ok(bytes)
+}
+
+fn range<'a>(section: &impl ObjectSection<'a>) -> Range<usize> {
+    let (start, size) = section.file_range().unwrap_or_default();
+    let [start, size] = [start, size].map(|it| usize::try_from(it).unwrap_or_default());
+    start..start + size
+}
+
+/// The verifier checks an exported function by its signature, and it takes the kernel's own BTF to
+/// recognise the packet there. Without that, it must follow each call of those that take the packet.
+pub fn unexported(mut object: Vec<u8>) -> Result<Vec<u8>> {
+    const STATIC: u8 = 0;
+    let file = object::File::parse(OBJECT).during("parse the embedded program")?;
+    let section = file.section_by_name(".BTF");
+    let types = &mut object[section.as_ref().map_or(0..0, range)];
+    if let Some(btf) = Btf::new(types.into()) {
+        btf.linkages("__sk_buff").for_each(|at| types[at] = STATIC);
+    }
+    Ok(object)
 }
 
 fn resolve_load(instruction: &mut Instruction, layout: &Layout) -> Result<()> {

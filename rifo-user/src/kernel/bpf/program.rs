@@ -14,7 +14,7 @@ use rifo_common::settings::{Access, Fixed, Live};
 
 use super::layout::{Casts, Kernel};
 use super::maps::{self, Maps};
-use super::{config, object, sys};
+use super::{config, features, object, source, sys};
 use crate::error::During;
 use crate::settings::{Handle, Read};
 use crate::{Error, Result};
@@ -30,7 +30,18 @@ const TOLL: &str = "toll_of_rifo";
 const STATE_ALIAS: &str = ".data.state";
 
 /// How the verifier says no.
-const REJECTED: [i32; 3] = [libc::EACCES, libc::EINVAL, libc::E2BIG];
+fn is_rejection(error: &Error) -> bool {
+    [libc::EACCES, libc::EINVAL, libc::E2BIG]
+        .iter()
+        .any(|it| error.is(*it))
+}
+
+/// The verifier's log gives only the number of what is missing. Nothing is probed until it has
+/// refused, so a kernel that has everything pays nothing.
+fn explain(error: Error) -> Error {
+    let cause = is_rejection(&error).then(|| features::missing().or_else(features::interpreted));
+    (cause.flatten()).map_or(error, |it| Error::Refused(it.to_string()))
+}
 
 /// A program of the object file.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -145,26 +156,56 @@ impl Program {
             spec.fixed.access = Access::Direct;
             match Self::load(&spec, casts) {
                 // A verifier that disagrees with these loads still accepts the helper calls.
-                Err(error) if forced.is_none() && REJECTED.iter().any(|it| error.is(*it)) => {}
-                loaded => return Ok((loaded?, Read::Direct)),
+                Err(error)
+                    if forced.is_none()
+                        && is_rejection(&error)
+                        && features::without_probe_reads().is_none() => {}
+                loaded => return Ok((loaded.map_err(explain)?, Read::Direct)),
             }
         } else if forced == Some(Read::Direct) {
             return Err(Error::Refused(
-                "direct reads need Linux 6.2 or later; leave out --read".into(),
+                "direct reads need bpf_rdonly_cast in the kernel's own BTF, as from Linux 6.2; leave \
+                 out --read"
+                    .into(),
             ));
         }
         spec.fixed.access = Access::Probe;
-        Ok((Self::load(&spec, None)?, Read::Probe))
+        let loaded = Self::load(&spec, None).map_err(explain);
+        if loaded.as_ref().is_err_and(is_rejection) {
+            features::require_probe_reads(match forced {
+                Some(_) => "--read probe asks for that",
+                None => "it has no bpf_rdonly_cast either",
+            })?;
+        }
+        Ok((loaded?, Read::Probe))
     }
 
     /// Loads a program that reads no qdisc.
     pub fn apart(spec: &Spec<'_>) -> Result<Self> {
-        Self::load(spec, None)
+        Self::load(spec, None).map_err(explain)
     }
 
     fn load(spec: &Spec<'_>, casts: Option<Casts>) -> Result<Self> {
         crate::kernel::privileges::require_kernel_reads()?;
         let object = object::linked(casts, &spec.fixed.layout)?;
+        if source::is_built_in() {
+            return Self::load_from(spec, &object);
+        }
+        match Self::load_from(spec, &object::unexported(object.clone())?) {
+            // The kernel may have BTF that is only hidden from us, as in a container.
+            Err(error) if error.is(libc::E2BIG) => Self::load_from(spec, &object).map_err(|_| {
+                Error::Refused(
+                    "without BTF of its own the kernel must verify a function anew for each call, \
+                     and it gave up on this program; try --lanes 1, or use Linux 6.12 or a kernel \
+                     built with CONFIG_DEBUG_INFO_BTF"
+                        .into(),
+                )
+            }),
+            loaded => loaded,
+        }
+    }
+
+    fn load_from(spec: &Spec<'_>, object: &[u8]) -> Result<Self> {
         let mut loader = EbpfLoader::new();
         loader
             // The reason for a refusal, without megabytes of the way there.
@@ -183,7 +224,7 @@ impl Program {
         if spec.build == Build::Traced {
             loader.map_max_entries(maps::CENSUS, census::table_size(spec.fixed.cpus));
         }
-        let mut ebpf = loader.load(&object).during("create the eBPF maps")?;
+        let mut ebpf = loader.load(object).during("create the eBPF maps")?;
 
         // The instructions now name each map by its descriptor, so pointing that descriptor at the
         // old map is all it takes to share it.
