@@ -9,6 +9,7 @@ mod lanes;
 mod profile;
 mod rates;
 mod rules;
+mod settle;
 
 use std::collections::BTreeMap;
 
@@ -325,8 +326,7 @@ impl Snapshot {
 
     pub(crate) fn of(netlink: &Netlink, link: &Link) -> Result<Self> {
         ifb::refuse(netlink, link)?;
-        let tree = Tree::read_qdiscs(netlink, link)?;
-        Self::read(netlink, link, &tree)?.ok_or_else(|| Error::NotAttached(link.shown()))
+        (settle::Reader::new().read(netlink, link)?).ok_or_else(|| Error::NotAttached(link.shown()))
     }
 
     /// Reads the same interface anew, under whatever name, or if that has gone, its namesake.
@@ -359,7 +359,7 @@ impl Snapshot {
     /// If the interfaces cannot be listed, or the caller may not look.
     pub fn survey() -> Result<Survey> {
         let netlink = Netlink::with_listing()?;
-        let mut survey = Survey::default();
+        let (mut survey, reader) = (Survey::default(), settle::Reader::new());
         for link in netlink.links()? {
             if link.serves.is_some() {
                 let orphan = ifb::is_orphan(&netlink, &link);
@@ -367,7 +367,7 @@ impl Snapshot {
                 survey.problems.extend(problem.map(|it| (link.name, it)));
                 continue;
             }
-            match Self::read(&netlink, &link, &Tree::read_qdiscs(&netlink, &link)?) {
+            match reader.read(&netlink, &link) {
                 Ok(snapshot) => survey.snapshots.extend(snapshot),
                 Err(Error::NoInterface(_)) => {}
                 Err(error @ Error::Privileges { .. }) => return Err(error),

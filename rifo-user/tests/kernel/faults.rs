@@ -1,7 +1,10 @@
 //! Whatever goes wrong, `status` describes what is left and `detach` cleans it.
 
+use nix::sys::signal::Signal;
+
 use crate::common::{RIFO, Ran};
 use crate::support::{Lab, assert_freed, hooks, in_vm, number};
+use crate::tools::Running;
 
 /// The lines by which strace shows a call that changes the interface.
 const CHANGES: [&str; 9] = [
@@ -208,4 +211,22 @@ fn a_shaper_whose_program_was_removed_is_reported_and_cleaned() {
     assert_eq!(lab.json("status")["problems"][0]["interface"], "lab0");
     lab.ok("detach lab0");
     assert_eq!(lab.tc(), before);
+}
+
+#[test]
+fn a_reader_reports_no_half_of_a_change() {
+    let lab = Lab::new();
+    lab.ok("attach lab0 --rate 10mbit --rank mark");
+    lab.sh("exec tc qdisc change dev lab0 root tbf rate 5mbit burst 9000 limit 90000");
+    assert_eq!(lab.codes()[0], "shaper_changed");
+    // It has seen that, and is stopped where it would wait for whoever makes the change.
+    let stop = "-D -o /proc/self/fd/1 -P /run/rifo/lock -e inject=openat:signal=STOP";
+    let arguments = format!("{stop} {RIFO} stats lab0 --json");
+    let mut reader = Running::start_program(&lab, "strace", &arguments);
+    while !reader.line().contains("stopped by SIGSTOP") {}
+    lab.ok("set lab0 --rate 10mbit");
+    reader.signal(Signal::SIGCONT);
+    let mut lines = std::iter::repeat_with(|| reader.line());
+    let line = lines.find(|it| it.contains("\"warnings\"")).unwrap();
+    assert!(line.replace(' ', "").contains("\"warnings\":[]"), "{line}");
 }
