@@ -18,6 +18,7 @@ use crate::kernel::netlink::Netlink;
 use crate::kernel::netlink::link::Link;
 use crate::kernel::netlink::qdisc::{Node, ROOT};
 use crate::kernel::queue::Tree;
+use crate::kernel::rules::Limit;
 use crate::settings::{Class, Line};
 
 /// A transfer of this size is over before it is worth a queue.
@@ -42,14 +43,21 @@ pub(super) fn borrower(class: Class, grade: Grade, turn: u64) -> kinds::Class {
 }
 
 /// What a queue sends without borrowing, and so ahead of other transfers. It is what the urgent lane is to
-/// others, and must not make a large limit a privilege.
-fn own_rate(class: Class, grade: Grade, limit: u64, link: u64) -> u64 {
-    match (class, grade) {
-        (Class::Background, _) => (limit / 4).min(link / u64::from(BACKGROUND_SHARE)),
-        (_, Grade::Call) => (limit / 2).min(link / 4),
-        (_, Grade::Fresh) => (limit * 3 / 8).min(link / 8),
-        _ => (limit / 16).min(link / 32),
-    }
+/// others, and must not make a large limit a privilege, nor many. Each of `all` is a class and a rate.
+fn own_rate(grade: Grade, own: (Class, u64), all: &[(Class, u64)], link: u64) -> u64 {
+    let yields = |it: (Class, u64)| it.0 == Class::Background;
+    // Sixteenths of the limit, and the part of the link that all such queues may have together.
+    let (part, most) = match grade {
+        _ if yields(own) => (4, link / u64::from(BACKGROUND_SHARE)),
+        Grade::Call => (8, link / 4),
+        Grade::Fresh => (6, link / 8),
+        _ => (1, link / 32),
+    };
+    let wish = |it: (Class, u64)| u128::from((it.1 * part / 16).min(most));
+    let alike = all.iter().copied().filter(|it| yields(*it) == yields(own));
+    let sum = alike.map(wish).sum::<u128>().max(most.into());
+    let share = (wish(own) * u128::from(most)).checked_div(sum);
+    share.and_then(|it| it.try_into().ok()).unwrap_or(0)
 }
 
 /// The minor number of a limit's first queue.
@@ -157,7 +165,9 @@ pub(super) fn build(batch: &mut Batch<'_>, design: &Design<'_>, lane: u32) {
         batch.requests.push((DelTrafficClass(message), 0));
     }
     let (turn, link_rate) = (design.largest_buffer(batch.link), design.rate.bits() / 8);
-    for limit in &design.limits {
+    let terms = |it: &Limit| (it.class, design.line.layer.for_qdisc(it.rate).bits() / 8);
+    let all: Vec<_> = design.limits.iter().map(terms).collect();
+    for (limit, own) in design.limits.iter().zip(&all) {
         let rate = design.line.layer.for_qdisc(limit.rate);
         let whole = kinds::Class {
             rate: rate.bits() / 8,
@@ -172,7 +182,7 @@ pub(super) fn build(batch: &mut Batch<'_>, design: &Design<'_>, lane: u32) {
         for grade in GRADES {
             let number = first(limit.number) + grade.in_group();
             let mut terms = kinds::Class {
-                rate: own_rate(limit.class, grade, whole.rate, link_rate),
+                rate: own_rate(grade, *own, &all, link_rate).max(1),
                 burst: match grade {
                     Grade::Long => batch.link.frame().into(),
                     _ => rate.bytes_in(100_000).min(BRIEF_BYTES).max(whole.burst),
@@ -192,5 +202,19 @@ pub(super) fn build(batch: &mut Batch<'_>, design: &Design<'_>, lane: u32) {
             };
             leaf.build(batch, design);
         }
+    }
+}
+
+#[test]
+fn many_limits_go_ahead_of_others_with_no_more_than_one_can() {
+    const LINK: u64 = 3_200_000;
+    let ahead = |all: &[(Class, u64)]| -> u64 {
+        let of_one = |own| GRADES.map(|grade| own_rate(grade, own, all, LINK));
+        all.iter().copied().flat_map(of_one).sum()
+    };
+    for (class, most) in [(Class::Normal, 1_300_000), (Class::Background, 300_000)] {
+        assert_eq!(ahead(&[(class, 100 * LINK)]), most);
+        assert_eq!(ahead(&[(class, 100 * LINK); 32]), most);
+        assert_eq!(ahead(&[(class, 16_000); 4]), 4 * ahead(&[(class, 16_000)]));
     }
 }
