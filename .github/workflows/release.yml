@@ -25,6 +25,10 @@ jobs:
           grep --fixed-strings --line-regexp "version = \"$version\"" Cargo.toml
           awk -v heading="## $version" '/^## / { on = $0 == heading; next } on' CHANGELOG.md > notes.md
           test -s notes.md
+      - uses: mamba-org/setup-micromamba@v2
+        with:
+          init-shell: none
+          micromamba-binary-path: /usr/local/bin/micromamba
       - run: cargo xtask test
       - run: cargo xtask test --arch arm64
       - run: cargo xtask package --arch amd64 --check

@@ -104,6 +104,8 @@ pub fn manifests() -> Result<()> {
             "--strict",
             "install/namespace.yaml",
             "install/daemonset.yaml",
+            "install/priorityclass.yaml",
+            "install/rbac.yaml",
         ])
         .args(["install/configmap.yaml", "remove/configmap.yaml"])
         .current_dir(folder)
