@@ -15,4 +15,5 @@ data:
     [default_route]
     lanes = 2
     # rate = "950mbit"    # where the bottleneck is beyond the node, a little below that
+    # Limits need a rate, and so do classes on a card with more than eight transmit queues.
     # A bond, a bridge or a VLAN has no queue. Give it a rate, or name the cards under it.

@@ -88,14 +88,8 @@ pub(super) fn set_pods(session: &Session, name: &str, wanted: &[Rule]) -> Result
     let all = pods::join(before.plain_rules(), wanted);
     let plan = set::as_it_is(session)?.with_rules(session, &all)?;
     // The rest has been said before.
-    let concerns = |it: &Record| {
-        let idle = fitness::idle_rules(&session.link, it);
-        idle.into_iter()
-            .chain(rules::refusal(it.plain_rules()))
-            .collect::<Vec<_>>()
-    };
-    let (mut news, known) = (concerns(&plan.record), concerns(before));
-    news.retain(|it| !known.contains(it));
+    let [now, known] = [&plan.record, before].map(|it| fitness::refusals(&session.link, it));
+    let news = Vec::from_iter(fitness::refusal(&(&now - &known)));
     let mut change = Change::new(name, Effect::Changed, None, &news);
     change.rules = rules::differences(&before.rules, &plan.record.rules);
     commit::apply(session, plan).map(|_| change)

@@ -19,48 +19,57 @@ const METRICS: [(&str, &str); 2] = [
     ("namespace_drops_total", "Packets of theirs that RIFO or a limit dropped."),
 ];
 
-/// Each series with its total, and with what its rules had counted at the last scrape. Their plain sum would
-/// fall when one of them goes, and Prometheus would take that for a new start.
+/// A rule of one interface and direction.
+type Source = (String, bool, String);
+
 #[derive(Default)]
-pub struct Totals(Mutex<BTreeMap<Series, (Counts, HashMap<String, Counts>)>>);
+struct Sums {
+    totals: BTreeMap<Series, Counts>,
+    /// What each rule had counted at the last scrape.
+    before: HashMap<Source, Counts>,
+}
+
+impl Sums {
+    /// A plain sum would jump when a rule goes or changes its class, and Prometheus would take that for traffic.
+    fn advance(&mut self, now: Vec<(Series, &str, Counts)>) {
+        let old = std::mem::take(self);
+        for (series, rule, counts) in now {
+            let source = (series.0.clone(), series.1, rule.to_owned());
+            let before = old.before.get(&source).copied().unwrap_or_default();
+            let start = old.totals.get(&series).copied().unwrap_or_default();
+            let total = self.totals.entry(series).or_insert(start);
+            *total = [0, 1].map(|it| total[it] + counts[it].saturating_sub(before[it]));
+            self.before.insert(source, counts);
+        }
+    }
+}
+
+#[derive(Default)]
+pub struct Totals(Mutex<Sums>);
 
 impl Totals {
-    fn advance(&self, now: BTreeMap<Series, HashMap<String, Counts>>) -> Vec<(Series, Counts)> {
-        let mut all = self.0.lock().unwrap_or_else(PoisonError::into_inner);
-        all.retain(|series, _| now.contains_key(series));
-        let advance = |(series, rules): (Series, HashMap<String, Counts>)| {
-            let (total, before) = all.entry(series.clone()).or_default();
-            for (name, counts) in &rules {
-                let before = before.get(name).copied().unwrap_or_default();
-                *total = [0, 1].map(|it| total[it] + counts[it].saturating_sub(before[it]));
-            }
-            *before = rules;
-            (series, *total)
-        };
-        now.into_iter().map(advance).collect()
-    }
-
     pub fn add_to(&self, page: &mut Page, survey: &Survey) {
-        let mut now = BTreeMap::<_, HashMap<_, _>>::new();
-        let mut refusals = BTreeMap::<_, BTreeSet<_>>::new();
+        let (mut now, mut refusals) = (Vec::new(), BTreeMap::<_, BTreeSet<_>>::new());
         for snapshot in &survey.snapshots {
             for (direction, incoming) in snapshot.directions() {
                 for it in &direction.rules {
                     let Some(pods) = &it.rule.pods else { continue };
                     let class = it.rule.class.unwrap_or(Class::Normal).to_string();
                     let (interface, namespace) = (&snapshot.interface, &pods.namespace);
-                    let series = now.entry((interface.clone(), incoming, namespace.clone(), class));
-                    let counts = [it.seen.bytes, it.seen.drops];
-                    series.or_default().insert(it.rule.name.clone(), counts);
-                    let refusals = refusals.entry(namespace).or_default();
-                    refusals.extend(&pods.refusals);
+                    let series = (interface.clone(), incoming, namespace.clone(), class);
+                    now.push((series, &*it.rule.name, [it.seen.bytes, it.seen.drops]));
+                    refusals.entry(namespace).or_default();
                 }
             }
+            for (namespace, why) in &snapshot.refusals {
+                refusals.entry(namespace).or_default().insert(why);
+            }
         }
-        let totals = self.advance(now);
+        let mut sums = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        sums.advance(now);
         for (place, (name, help)) in METRICS.into_iter().enumerate() {
             for (prefix, way) in [("rifo", false), ("rifo_download", true)] {
-                for (series, counts) in totals.iter().filter(|it| it.0.1 == way) {
+                for (series, counts) in sums.totals.iter().filter(|it| it.0.1 == way) {
                     let (interface, _, namespace, class) = series;
                     let labels = [("namespace", &**namespace), ("class", class)];
                     page.start(
@@ -95,13 +104,16 @@ pub fn add_contact(page: &mut Page, contact: &Contact) {
 }
 
 #[test]
-fn a_total_keeps_what_a_rule_had_counted_when_that_goes() {
-    let totals = Totals::default();
-    let scrape = |rules: &[(&str, u64)]| {
-        let rules = rules.iter().map(|it| (it.0.into(), [it.1, 0]));
-        totals.advance([(Series::default(), rules.collect())].into())[0].1[0]
+fn a_total_does_not_jump_when_a_rule_goes_or_changes_its_class() {
+    let mut sums = Sums::default();
+    let mut scrape = |rules: &[(&str, &'static str, u64)]| {
+        let series = |class: &str| (String::new(), false, String::new(), class.into());
+        let now = rules.iter().map(|it| (series(it.0), it.1, [it.2, 0]));
+        sums.advance(now.collect());
+        sums.totals.values().map(|it| it[0]).collect::<Vec<_>>()
     };
-    assert_eq!(scrape(&[("a", 10), ("b", 500)]), 510);
-    assert_eq!(scrape(&[("a", 30)]), 530);
-    assert_eq!(scrape(&[("a", 30), ("b", 7)]), 537);
+    assert_eq!(scrape(&[("normal", "a", 10), ("normal", "b", 500)]), [510]);
+    assert_eq!(scrape(&[("normal", "a", 30)]), [530]);
+    assert_eq!(scrape(&[("normal", "a", 30), ("normal", "b", 7)]), [537]);
+    assert_eq!(scrape(&[("normal", "a", 30), ("urgent", "b", 9)]), [537, 2]);
 }

@@ -1,5 +1,7 @@
 //! What stands between RIFO and good use of an interface's qdiscs.
 
+use std::collections::BTreeSet;
+
 use rifo_common::gate::{Gate, MOST_DEVICES, Obstacle, Way};
 use rifo_common::queue::COUNTERS_A_STEP;
 
@@ -202,10 +204,33 @@ pub fn idle_rule(link: &Link, record: &Record, rule: &Rule) -> Option<Warning> {
 pub fn idle_rules(link: &Link, record: &Record) -> Option<Warning> {
     let mut rules = record
         .plain_rules()
-        .filter(|_| record.downloads_of.is_none())
-        // Pods that ask for nothing miss nothing.
-        .filter(|it| it.pods.is_none() || !it.effects().is_empty());
+        .filter(|it| record.downloads_of.is_none() && it.pods.is_none());
     rules.find_map(|it| idle_rule(link, record, it))
+}
+
+/// What pods and namespaces have asked for in vain, each with its namespace. It is no fault of the node.
+pub fn refusals(link: &Link, record: &Record) -> BTreeSet<(String, String)> {
+    let mut all = BTreeSet::new();
+    for rule in record
+        .plain_rules()
+        .filter(|_| record.downloads_of.is_none())
+    {
+        let Some(pods) = &rule.pods else { continue };
+        let asks = !rule.effects().is_empty() && !pods.members.is_empty();
+        let idle = idle_rule(link, record, rule).filter(|_| asks);
+        let causes = (pods.refusals.iter().cloned()).chain(idle.map(|it| it.cause));
+        all.extend(causes.map(|it| (pods.namespace.clone(), it)));
+    }
+    all
+}
+
+/// Says so of the first of those.
+pub fn refusal(all: &BTreeSet<(String, String)>) -> Option<Warning> {
+    let more = (all.len() > 1).then(|| format!(" (the first of {})", all.len()));
+    Some(Code::PodRefused.because(
+        format!("{}{}", Plain(&all.first()?.1), more.unwrap_or_default()),
+        "correct the label or annotation, or the node's settings",
+    ))
 }
 
 /// For lanes without a shaper, on a device that has never had a queue.

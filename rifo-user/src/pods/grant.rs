@@ -87,7 +87,7 @@ impl Terms {
     fn read(&mut self, key: &str, value: &str, may_be_urgent: bool) -> Result<(), Invalid> {
         match (key, Class::from_str(value, true)) {
             ("class", Ok(Class::Urgent)) if !may_be_urgent => {
-                Err(Invalid("`urgent` under [pods] does not name its namespace"))?
+                Err(Invalid("`urgent` under [pods] does not name its namespace"))?;
             }
             ("class", Ok(class)) => self.class = Some(class),
             ("class", Err(_)) => Err(Invalid("a class is urgent, normal or background"))?,
@@ -111,8 +111,9 @@ pub fn grant(cluster: &Cluster, policy: &Policy) -> Vec<Rule> {
         (pods.iter()).flat_map(|&(key, pod)| pod.addresses.iter().map(move |it| (it, key)));
     let owners: HashMap<_, _> = owners.collect();
 
-    // With their places. Where limits are too many, a namespace's come first and then the oldest pods'.
-    let mut rules = BTreeMap::new();
+    // With their places. Where limits are too many, the namespaces' come first, and then the namespaces take
+    // turns with their oldest pods.
+    let (mut rules, mut limited) = (BTreeMap::new(), HashMap::<_, u32>::new());
     for (key @ [namespace, name], pod) in pods {
         let addresses = pod.addresses.iter().filter(|it| owners[it] == key);
         let members: Vec<_> = addresses.map(|it| (*it, name.clone())).collect();
@@ -132,7 +133,13 @@ pub fn grant(cluster: &Cluster, policy: &Policy) -> Vec<Rule> {
         let own = Terms::new(&who, &pod.asked, may_be_urgent, barred);
         let class = own.class.or(common.class);
         let (group, place, [limit, download_limit]) = match class {
-            _ if own.is_limited() => (who, Some(pod.claim.1), own.limits),
+            _ if own.is_limited() => {
+                let turn = limited
+                    .entry(namespace)
+                    .and_modify(|it| *it += 1)
+                    .or_default();
+                (who, Some((*turn, pod.claim.1)), own.limits)
+            }
             Some(class) if !common.is_limited() => {
                 (format!("{namespace}:{class}"), None, [None; 2])
             }

@@ -14,7 +14,7 @@ mod tests;
 mod watcher;
 
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use tokio::sync::watch;
 use tokio::task::JoinHandle;
@@ -24,6 +24,9 @@ use self::grant::{Cluster, Departed, grant};
 #[cfg(feature = "pods")]
 use self::watcher::watch;
 use crate::settings::Rule;
+
+/// Each change of the rules loads a program, and anyone who may annotate a pod can cause one.
+const SPACING: Duration = Duration::from_secs(2);
 
 /// What the watcher knows.
 #[derive(Debug, Default)]
@@ -55,6 +58,8 @@ struct Watching {
     knowledge: watch::Receiver<Knowledge>,
     task: JoinHandle<()>,
     departed: Departed,
+    /// Before this, there is no further news.
+    resting: Instant,
 }
 
 /// Watches the cluster for as long as the file says so.
@@ -74,6 +79,7 @@ impl Node {
                     knowledge,
                     task: tokio::spawn(watch(sender)),
                     departed: Departed::default(),
+                    resting: Instant::now(),
                 });
             }
         }
@@ -81,10 +87,12 @@ impl Node {
 
     /// Waits until [`Self::rules`] or [`Self::contact`] may have changed.
     pub async fn news(&mut self) {
-        if let Some(watching) = &mut self.0
-            && watching.knowledge.changed().await.is_ok()
-        {
-            return;
+        if let Some(watching) = &mut self.0 {
+            tokio::time::sleep_until(watching.resting.into()).await;
+            if watching.knowledge.changed().await.is_ok() {
+                watching.resting = Instant::now() + SPACING;
+                return;
+            }
         }
         std::future::pending::<()>().await;
     }

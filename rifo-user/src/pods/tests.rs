@@ -104,6 +104,17 @@ fn no_pod_gets_out_of_its_namespaces_limit() {
 }
 
 #[test]
+fn namespaces_take_turns_at_the_limits_that_there_are() {
+    let rules = rules(&[
+        "a/1 10.0.0.1 limit=1mbit",
+        "a/2 10.0.0.2 limit=1mbit",
+        "b/3 10.0.0.3 limit=1mbit",
+    ]);
+    let names: Vec<_> = rules.iter().map(|it| &it.name).collect();
+    assert_eq!(names, ["pods:a/1", "pods:b/3", "pods:a/2"]);
+}
+
+#[test]
 fn a_mistake_costs_only_what_it_asks_for() {
     for (words, why) in [
         ("limit=10M", "a limit is a rate"),

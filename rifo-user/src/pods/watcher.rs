@@ -167,8 +167,12 @@ pub async fn watch(knowledge: Sender<Knowledge>) {
     let mut pause = RETRY[0];
     loop {
         let (start, Err(failure)) = (Instant::now(), follow(&knowledge).await);
-        knowledge.send_modify(|it| it.trouble = Some(explain(&*failure)));
-        if start.elapsed() > RETRY[1] {
+        let mut was_in_sync = false;
+        knowledge.send_modify(|it| {
+            was_in_sync = it.trouble.replace(explain(&*failure)).is_none();
+        });
+        // A server that is slow to fail is the one that needs the pauses most.
+        if was_in_sync && start.elapsed() > RETRY[1] {
             pause = RETRY[0];
         }
         // So that the nodes do not all come back at once.

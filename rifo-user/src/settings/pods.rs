@@ -66,9 +66,11 @@ fn pods_get_the_room_that_the_operator_leaves() {
         pods,
         ..Rule::default()
     };
-    let own = Vec::from_iter((1..MOST_LIMITS).map(|it| limited(it.to_string(), None)));
+    let own: Vec<_> = (1..MOST_LIMITS)
+        .map(|it| limited(it.to_string(), None))
+        .collect();
     let pods = (0..MOST_RULES).map(|it| limited(format!("pods:{it}"), Some(Pods::default())));
-    let all = join(&own, &Vec::from_iter(pods));
+    let all = join(&own, &pods.collect::<Vec<_>>());
     assert_eq!((all.len(), Rule::excess(&all)), (MOST_RULES, None));
     assert_eq!(all[..own.len()], own);
     let [granted, refused] = [0, 1].map(|it| &all[own.len() + it]);

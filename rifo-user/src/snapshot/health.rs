@@ -9,7 +9,7 @@ use crate::kernel::netlink::Netlink;
 use crate::kernel::netlink::link::Link;
 use crate::kernel::queue::Tree;
 use crate::kernel::record::{RateSource, Totals};
-use crate::kernel::{fitness, rules, shaper};
+use crate::kernel::{fitness, shaper};
 use crate::settings::{Discipline, Hook, Order, Rank};
 use crate::warning::{Code, Warning};
 
@@ -87,7 +87,7 @@ impl Case<'_> {
             self.neighbours(),
             self.strays(),
             fitness::idle_rules(link, record),
-            rules::refusal(record.plain_rules()).filter(|_| record.downloads_of.is_none()),
+            fitness::refusal(&fitness::refusals(link, record)),
             unranked(self.traffic, record.settings.rank).filter(|_| record.qdisc.is_none()),
         ];
         let doubts = (record.spellings()).filter_map(|(flag, rate, it)| it.doubt(flag, rate));

@@ -11,7 +11,7 @@ mod rates;
 mod rules;
 mod settle;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use rifo_common::maps::{CONTENDED, Counters, IMPOSSIBLE, Outcome, Reason, Tally};
 use rifo_common::queue::Backlog;
@@ -30,7 +30,7 @@ use crate::kernel::netlink::Netlink;
 use crate::kernel::netlink::link::Link;
 use crate::kernel::queue::Tree;
 use crate::kernel::record::{Choices, Record, Totals};
-use crate::kernel::{ifb, shaper};
+use crate::kernel::{fitness, ifb, shaper};
 use crate::settings::{
     Arithmetic, Between, Handle, Hook, LinkLayer, Order, Rank, Rate, Read, Settings,
 };
@@ -82,6 +82,9 @@ pub struct Snapshot {
     pub impossible_lengths: u64,
     /// The operator's rules, in their order.
     pub rules: Vec<RuleCount>,
+    /// What pods have asked for in vain, each with its namespace.
+    #[serde(skip)]
+    pub(crate) refusals: BTreeSet<(String, String)>,
     /// How the rate is found, if it is.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub adapt: Option<Adaptation>,
@@ -487,6 +490,7 @@ impl Snapshot {
             contended: tally(CONTENDED).packets,
             impossible_lengths: tally(IMPOSSIBLE).packets,
             rules: RuleCount::all(attached, tree)?,
+            refusals: fitness::refusals(link, record),
             adapt: None,
             download: None,
             settings,

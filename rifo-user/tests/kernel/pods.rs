@@ -191,6 +191,11 @@ fn labels_become_rules_that_top_and_the_exporter_show() {
     );
     assert_eq!(list(lab)[2]["class"], "urgent");
     assert_metric(&service, "rifo_config_unmet", "");
+
+    // A limit that the node cannot keep is the pod's concern, and no fault of the node.
+    service.write("[interfaces.lab0]; download = '10mbit'; [pods]; urgent = 'web'");
+    assert_metric(&service, "rifo_pod_requests_refused{namespace=web}", " 1");
+    eventually("it says so", || lab.codes() == ["pod_refused"]);
     service.write(&format!("{LINE}; {own}"));
     assert_rules(lab, &["own"]);
     assert_eq!(service.metrics("rifo_pod"), "");
@@ -240,9 +245,25 @@ fn rules_outlast_restarts_of_both_sides_and_a_new_pod_does_not_inherit_a_class()
     service = start_service(lab, &account, &file);
     assert_rules(lab, &["pods:batch:background next"]);
 
+    // A fault that leaves the qdiscs alone must not leave the old pod's class in force.
+    lab.sh("exec tc filter add dev lab0 ingress prio 1 u32 match u32 0 0 classid 1:1");
+    eventually("downloads pass RIFO by", || {
+        connection.send_both_ways(10);
+        lab.codes() == ["download_bypassed"]
+    });
+    set_status(&cluster, "batch/next", &json!({"phase": "Failed"}));
+    eventually("the address is free", || {
+        list(lab)
+            .iter()
+            .all(|it| it["pods"]["members"] == json!({}))
+    });
+    lab.sh("exec tc filter del dev lab0 ingress prio 1");
+    start_pod(&cluster, "batch/last", "here", &SECOND);
+    assert_rules(lab, &["pods:batch:background last"]);
+
     service.process.stop(Signal::SIGTERM);
     let stranger = cluster.kubeconfig("web", "default").unwrap();
     let service = start_service(lab, &stranger, &file);
     service.answers("/readyz", 200, "is forbidden");
-    assert_rules(lab, &["pods:batch:background next"]);
+    assert_rules(lab, &["pods:batch:background last"]);
 }

@@ -132,17 +132,22 @@ fn take(
 
 fn inspect(netlink: &Netlink, link: &Link, job: &Job, touched: &mut bool) -> Result<Outcome> {
     let left_alone = |warning| Ok(Outcome::Hindered(format!("left alone, although {warning}")));
-    let (mut has, pods) = (Vec::new(), job.pods.as_deref());
-    match trouble(netlink, link, &mut has)? {
-        None if pods.is_none_or(|it| has == pods::join(&has, it)) => return Ok(Outcome::Well),
+    let pods_due = |has: Option<Vec<Rule>>| {
+        let (has, wanted) = has.zip(job.pods.as_deref())?;
+        (has != pods::join(&has, wanted)).then_some(wanted)
+    };
+    let (fault, has) = trouble(netlink, link)?;
+    match fault {
+        _ if pods_due(has).is_some() => {}
+        None => return Ok(Outcome::Well),
         Some((warning, _)) if LASTING.contains(&warning.code) => return left_alone(warning),
-        _ => {}
+        Some(_) => {}
     }
     // Under the lock, no command is half done.
     let session = Session::hold(link, Duration::ZERO)?;
-    match trouble(&session.netlink, &session.link, &mut has)? {
-        // Only here, since qdiscs that someone has changed on purpose must not be made anew for a pod.
-        None if let Some(pods) = pods.filter(|it| has != pods::join(&has, *it)) => {
+    let (fault, has) = trouble(&session.netlink, &session.link)?;
+    match fault {
+        _ if let Some(pods) = pods_due(has) => {
             *touched = true;
             rules::set_pods(&session, &job.name, pods).map(Outcome::Granted)
         }
@@ -162,15 +167,17 @@ fn inspect(netlink: &Netlink, link: &Link, job: &Job, touched: &mut bool) -> Res
     }
 }
 
-/// The first thing that is wrong with an attachment, and whether it is ours to mend. It notes its rules in `has`.
-fn trouble(netlink: &Netlink, link: &Link, has: &mut Vec<Rule>) -> Result<Option<(Warning, bool)>> {
+/// Something that is wrong with an attachment, and whether it is ours to mend.
+type Fault = (Warning, bool);
+
+/// The first of those, and the attachment's rules unless a change of them would undo what someone has done.
+fn trouble(netlink: &Netlink, link: &Link) -> Result<(Option<Fault>, Option<Vec<Rule>>)> {
     let tree = Tree::read_qdiscs(netlink, link)?;
     let Some(Snapshot { notices, rules, .. }) = Snapshot::read(netlink, link, &tree)? else {
         let remedy = "attach it, or reload the service";
         let warning = Code::NotAttached.because("it has been detached", remedy);
-        return Ok(Some((warning, false)));
+        return Ok((Some((warning, false)), None));
     };
-    *has = rules.into_iter().map(|it| it.rule).collect();
     let find = |codes: &[Code]| notices.iter().find(|it| codes.contains(&it.code)).cloned();
     // Mending our own qdiscs must not undo what someone has done to them on purpose.
     let as_built = find(&[Code::ShaperChanged]).is_none();
@@ -184,9 +191,12 @@ fn trouble(netlink: &Netlink, link: &Link, has: &mut Vec<Rule>) -> Result<Option
     ]);
     let stale = find(&[Code::FramesTooLarge, Code::LinkChanged]);
     let downloads = find(&[Code::DownloadBroken, Code::DownloadStale]);
-    Ok((broken.map(|it| (it, untouched)))
+    let is_whole = as_built && broken.is_none() && downloads.is_none();
+    let rules = is_whole.then(|| rules.into_iter().map(|it| it.rule).collect());
+    let first = (broken.map(|it| (it, untouched)))
         .or(downloads.map(|it| (it, as_built)))
         .or(idle.map(|it| (it, false)))
         .or(stale.map(|it| (it, true)))
-        .or(find(&LASTING).map(|it| (it, false))))
+        .or(find(&LASTING).map(|it| (it, false)));
+    Ok((first, rules))
 }

@@ -2,7 +2,7 @@
 
 mod sieve;
 
-use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
+use std::collections::{BTreeMap, HashMap, HashSet};
 
 use rifo_common::bulk::LIMITS;
 use rifo_common::hint::Hint;
@@ -128,17 +128,6 @@ pub fn differences(before: &[Numbered], after: &[Numbered]) -> Vec<(&'static str
     }
     all.extend(left.into_keys().map(|it| ("removed", it.clone())));
     all
-}
-
-/// Says what pods have asked for in vain, if anything.
-pub fn refusal<'a>(rules: impl Iterator<Item = &'a Rule>) -> Option<Warning> {
-    let all = rules.flat_map(|it| &it.pods).flat_map(|it| &it.refusals);
-    let all: BTreeSet<_> = all.collect();
-    let more = (all.len() > 1).then(|| format!(" (the first of {})", all.len()));
-    Some(Code::PodRefused.because(
-        format!("{}{}", Plain(all.first()?), more.unwrap_or_default()),
-        "correct the label or annotation; `rifo-user rule list --json` has every refusal",
-    ))
 }
 
 /// Says so of one of [`hidden`].
