@@ -138,8 +138,10 @@ impl Line {
         let (Rates { up, down }, link) = (self.shaped, Pair::LINK);
         let framing = self.if_atm(format!("overhead {OVERHEAD} atm"));
         let cake = format!("root cake diffserv4 nat {framing} bandwidth");
+        // Acknowledgements then take a third of the way up, or more.
+        let thinning = if down >= 16 * up { "ack-filter" } else { "" };
         format!(
-            "qdisc add dev {link} {cake} {up} dual-srchost\n\
+            "qdisc add dev {link} {cake} {up} dual-srchost {thinning}\n\
              qdisc add dev ifb9 {cake} {down} dual-dsthost ingress\n\
              qdisc add dev {link} ingress\n\
              filter add dev {link} ingress u32 match u32 0 0 action mirred egress redirect dev ifb9"
