@@ -5,7 +5,7 @@ use std::io::{self, Write};
 use anyhow::{Context, Result};
 
 use crate::cross::Arch;
-use crate::vm::{self, Clock, Kernel, Machine};
+use crate::vm::{Clock, Kernel, Machine};
 
 /// Between them they load every program, and take every way through the kernel's structures. None
 /// depends on a rate in real time.
@@ -44,7 +44,7 @@ pub fn test(program: &str) -> Result<()> {
         (Kernel::Linux6_1, "under lockdown", LOCK, &[WITHHELD]),
     ];
     eprintln!("\nStarting the kernel tests without BTF and under lockdown");
-    let mut jobs = Vec::new();
+    // One at a time, since other tests have the other CPU.
     for (kernel, how, restrict, tests) in guests {
         let machine = Machine::prepare(kernel, Arch::HERE, Clock::Real(1))?;
         let script = format!(
@@ -52,20 +52,17 @@ pub fn test(program: &str) -> Result<()> {
         );
         let command = [&["sh", "-ec", &script, program], tests].concat();
         let command: Vec<_> = command.into_iter().map(String::from).collect();
-        jobs.push(move || {
-            let mut log = Vec::new();
-            let result = machine.run_into(&command, &mut log);
-            let log = String::from_utf8_lossy(&log);
-            writeln!(io::stdout(), "\nLinux {kernel} {how}:{log}")?;
-            result.with_context(|| format!("the tests failed on Linux {kernel} {how}"))?;
-            // The harness passes over a name that it does not know.
-            anyhow::ensure!(
-                log.contains(&format!("ok. {} passed", tests.len())),
-                "a test that {} names has been renamed; give it the new name",
-                file!()
-            );
-            Ok(())
-        });
+        let mut log = Vec::new();
+        let result = machine.run_into(&command, &mut log);
+        let log = String::from_utf8_lossy(&log);
+        writeln!(io::stdout(), "\nLinux {kernel} {how}:{log}")?;
+        result.with_context(|| format!("the tests failed on Linux {kernel} {how}"))?;
+        // The harness passes over a name that it does not know.
+        anyhow::ensure!(
+            log.contains(&format!("ok. {} passed", tests.len())),
+            "a test that {} names has been renamed; give it the new name",
+            file!()
+        );
     }
-    vm::together(jobs).map(drop)
+    Ok(())
 }

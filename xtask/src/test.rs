@@ -135,6 +135,12 @@ fn named(built: &[Value], name: &str, tests: bool) -> Result<String> {
 fn cargo_test() -> Command {
     let mut command = run::cargo();
     command.args(["test", "--release", "--workspace", "--exclude=rifo-fuzz"]);
+    // Only a benchmark's call uses these, and they take as long to optimise as our own library.
+    for name in ["str0m", "dimpl", "sctp-proto"] {
+        command.arg(format!(
+            "--config=profile.release.package.{name}.opt-level=0"
+        ));
+    }
     command
 }
 
@@ -175,7 +181,7 @@ fn on_this_kernel(
 pub fn all(options: &Options) -> Result<()> {
     setup::toolchain()?;
     if options.arch != Arch::HERE {
-        return in_machines(&build_kernel_tests(options.arch)?, options);
+        return in_machines(&build_kernel_tests(options.arch)?, options, || Ok(()));
     }
     tools()?;
     let whole = options.vm.is_none() && options.filter.is_none();
@@ -238,16 +244,25 @@ fn test(whole: bool, options: &Options) -> Result<String> {
         eprintln!("\nSKIPPED: the kernel tests on Debian's kernels (--no-vm)");
         return Ok(kernel_tests);
     }
-    if whole {
+    let others = || {
+        if !whole {
+            return Ok(());
+        }
         eprintln!("\nThe services, under systemd");
         package::deb::run_units(named(&built, "rifo-user", false)?.as_ref())?;
-        crate::restricted::test(&kernel_tests)?;
-    }
-    in_machines(&kernel_tests, options).map(|()| kernel_tests)
+        crate::restricted::test(&kernel_tests)
+    };
+    in_machines(&kernel_tests, options, others).map(|()| kernel_tests)
 }
 
-/// A second emulated CPU halves the speed of the first, so only the tests that need it get one.
-fn in_machines(program: &str, options: &Options) -> Result<()> {
+/// A second emulated CPU halves the speed of the first, so only the tests that need it get one. The first
+/// kernel is the quicker, so `others` has its CPU when it is done.
+fn in_machines(
+    program: &str,
+    options: &Options,
+    others: impl FnOnce() -> Result<()> + Send,
+) -> Result<()> {
+    let mut others = Some(others);
     let kernels = (options.vm.as_ref()).map_or(vm::Kernel::value_variants(), std::slice::from_ref);
     // The guest sorts the tests, since this machine may not be able to run their program.
     let script = r#"cpus=$1 program=$2 always=$3 share=$4; shift 4
@@ -281,10 +296,12 @@ fn in_machines(program: &str, options: &Options) -> Result<()> {
                 "\nStarting the kernel tests of {name}; {} shows how far they are",
                 log.display()
             );
+            let others = others.take();
             jobs.push(move || {
                 let result = machine.run_into(&command, &mut fs::File::create(&log)?);
                 println!("\n{name}:{}", fs::read_to_string(&log)?);
-                result.with_context(|| format!("the tests failed on {name}"))
+                result.with_context(|| format!("the tests failed on {name}"))?;
+                others.map_or(Ok(()), |it| it())
             });
         }
         vm::together(jobs)?;

@@ -14,6 +14,8 @@ mkdir $root/etc/systemd/network
 : > $root/etc/fstab
 echo 0123456789abcdef0123456789abcdef > $root/etc/machine-id
 mount -t tmpfs none $root/run
+# systemd empties it at the start, which takes minutes if this machine's is full.
+mount -t tmpfs none $root/tmp
 mount -t devtmpfs none $root/dev
 # Where /sys is read-only, networkd waits for no udev.
 mount -t sysfs none $root/sys
