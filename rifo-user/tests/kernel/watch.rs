@@ -184,7 +184,12 @@ fn bulk_is_seen_to_wait_longer_in_both_directions() {
             let [urgent, bulk] = [0, 1].map(|lane| real(&it["lanes"][lane]["wait_ms"]));
             assert!(urgent < bulk / 2.0, "{it}");
 
-            let page = scrape(&lab);
+            // On a slow machine the exporter's looks are far apart.
+            let mut page = String::new();
+            eventually("the exporter has both waits", || {
+                page = scrape(&lab);
+                page.matches(&format!("\n{metric}{{")).count() == 2
+            });
             let [urgent, bulk] = ["urgent", "bulk"].map(|lane| {
                 let start = format!("{metric}{{interface=\"lab0\",lane=\"{lane}\"}} ");
                 let sample = page.lines().find_map(|it| it.strip_prefix(&start));
