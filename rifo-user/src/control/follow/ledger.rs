@@ -45,6 +45,8 @@ pub enum Outcome {
     Well,
     Granted(Change),
     Mended(Change),
+    /// Only the pods' rules have changed.
+    PodsSet(Change),
     /// RIFO is on an interface of which the file does not speak.
     Unmanaged,
     /// Something is in the way, and nothing has been touched.
@@ -221,16 +223,15 @@ impl Ledger {
         let period = PERIOD.as_secs();
         let round = Duration::from_secs((now.as_secs() / period + 1) * period);
         let (busy, failures) = (entry.busy + 1, entry.failures + 1);
-        let changed = matches!(outcome, Outcome::Granted(_) | Outcome::Mended(_));
-        if matches!(outcome, Outcome::Mended(_)) {
-            entry.repairs.push_back(now);
-        } else if changed && matches!(entry.step(), Step::Grant(_)) {
-            entry.reached = Some(entry.port.carrier);
+        match outcome {
+            Outcome::Granted(_) => entry.reached = Some(entry.port.carrier),
+            Outcome::Mended(_) => entry.repairs.push_back(now),
+            _ => {}
         }
         (entry.busy, entry.failures) = (0, 0);
         let (next, remark) = match outcome {
             Outcome::Overtaken(port) => return self.see(index, port, now),
-            Outcome::Granted(change) | Outcome::Mended(change) => {
+            Outcome::Granted(change) | Outcome::Mended(change) | Outcome::PodsSet(change) => {
                 let known = std::mem::replace(&mut entry.reported, true);
                 let is_news = !known || change.effect != Effect::Unchanged;
                 self.news.extend(is_news.then_some(Ok(change)));

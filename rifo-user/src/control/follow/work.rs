@@ -149,7 +149,7 @@ fn inspect(netlink: &Netlink, link: &Link, job: &Job, touched: &mut bool) -> Res
     match fault {
         _ if let Some(pods) = pods_due(has) => {
             *touched = true;
-            rules::set_pods(&session, &job.name, pods).map(Outcome::Granted)
+            rules::set_pods(&session, &job.name, pods).map(Outcome::PodsSet)
         }
         None => Ok(Outcome::Well),
         Some((warning, false)) => left_alone(warning),
