@@ -1,5 +1,7 @@
 //! Compares what was attached with what the interface has become since.
 
+use std::collections::BTreeSet;
+
 use rifo_common::queue::MOST_CPUS;
 use serde::{Serialize, Serializer};
 
@@ -65,6 +67,8 @@ pub struct Case<'a> {
     pub traffic: Totals,
     /// Whether the latest packet found a length that cannot be true.
     pub misread: bool,
+    /// Those of [`fitness::refusals`].
+    pub refusals: &'a BTreeSet<(String, String)>,
 }
 
 impl Case<'_> {
@@ -87,7 +91,7 @@ impl Case<'_> {
             self.neighbours(),
             self.strays(),
             fitness::idle_rules(link, record),
-            fitness::refusal(&fitness::refusals(link, record)),
+            fitness::refusal(self.refusals),
             unranked(self.traffic, record.settings.rank).filter(|_| record.qdisc.is_none()),
         ];
         let doubts = (record.spellings()).filter_map(|(flag, rate, it)| it.doubt(flag, rate));

@@ -430,6 +430,7 @@ impl Snapshot {
         let backlog = qdisc.map_or_else(Backlog::default, |qdisc| qdisc.backlog);
         let length = backlog.length(settings.buffer.unit, || link.frame());
         let totals = Totals::new(&counters, link.sent_packets);
+        let refusals = fitness::refusals(link, record);
         let case = health::Case {
             netlink,
             attached,
@@ -437,6 +438,7 @@ impl Snapshot {
             tree,
             traffic: totals.since(record.start),
             misread: last_seen.is_none(),
+            refusals: &refusals,
         };
         let mut notices = case.warnings()?;
         let condition = Condition::of(&notices, settings.observe);
@@ -490,7 +492,7 @@ impl Snapshot {
             contended: tally(CONTENDED).packets,
             impossible_lengths: tally(IMPOSSIBLE).packets,
             rules: RuleCount::all(attached, tree)?,
-            refusals: fitness::refusals(link, record),
+            refusals,
             adapt: None,
             download: None,
             settings,
