@@ -16,7 +16,7 @@ use crate::warning::Code;
 /// For all the interfaces of one reading. A command that takes longer is reported as it is found.
 const PATIENCE: Duration = Duration::from_secs(1);
 
-/// What half of a change looks like.
+/// What half of a change looks like, if it can be read at all.
 const DOUBTFUL: [Code; 9] = [
     Code::AttachedTwice,
     Code::DownloadBroken,
@@ -38,16 +38,19 @@ impl Reader {
 
     /// Reads an interface, and again between two changes if that is in doubt.
     pub fn read(&self, netlink: &Netlink, link: &Link) -> Result<Option<Snapshot>> {
-        let first = Snapshot::read(netlink, link, &Tree::read_qdiscs(netlink, link)?)?;
-        let mut notices = first.iter().flat_map(|it| &it.notices);
-        if notices.any(|it| DOUBTFUL.contains(&it.code))
+        let first = look(netlink, link);
+        let mut notices = first.iter().flatten().flat_map(|it| &it.notices);
+        if (first.is_err() || notices.any(|it| DOUBTFUL.contains(&it.code)))
             && let Ok(_lock) = Lock::take(link, self.0.saturating_duration_since(Instant::now()))
         {
             // The first may answer from a listing.
             let netlink = Netlink::open()?;
-            let link = netlink.refresh(link)?;
-            return Snapshot::read(&netlink, &link, &Tree::read_qdiscs(&netlink, &link)?);
+            return look(&netlink, &netlink.refresh(link)?);
         }
-        Ok(first)
+        first
     }
+}
+
+fn look(netlink: &Netlink, link: &Link) -> Result<Option<Snapshot>> {
+    Snapshot::read(netlink, link, &Tree::read_qdiscs(netlink, link)?)
 }

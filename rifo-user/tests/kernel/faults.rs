@@ -213,20 +213,35 @@ fn a_shaper_whose_program_was_removed_is_reported_and_cleaned() {
     assert_eq!(lab.tc(), before);
 }
 
+/// The list under `key` of a reader that has looked once, and is stopped where it would wait for
+/// whoever makes a change until `change` has been made.
+fn read_across(lab: &Lab, (command, key): (&str, &str), change: &str) -> String {
+    let stop = "-D -o /proc/self/fd/1 -P /run/rifo/lock -e inject=openat:signal=STOP";
+    let arguments = format!("{stop} {RIFO} {command} --json");
+    let mut reader = Running::start_program(lab, "strace", &arguments);
+    while !reader.line().contains("stopped by SIGSTOP") {}
+    lab.ok(change);
+    reader.signal(Signal::SIGCONT);
+    let (key, mut lines) = (
+        format!("\"{key}\":"),
+        std::iter::repeat_with(|| reader.line()),
+    );
+    let line = lines.find(|it| it.contains(&key)).unwrap();
+    let rest = line.split_once(&key).unwrap().1;
+    rest.split_inclusive(']').next().unwrap().trim().into()
+}
+
 #[test]
 fn a_reader_reports_no_half_of_a_change() {
     let lab = Lab::new();
-    lab.ok("attach lab0 --rate 10mbit --rank mark");
+    lab.ok("attach lab0 --rate 10mbit --rank mark --hook clsact");
     lab.sh("exec tc qdisc change dev lab0 root tbf rate 5mbit burst 9000 limit 90000");
     assert_eq!(lab.codes()[0], "shaper_changed");
-    // It has seen that, and is stopped where it would wait for whoever makes the change.
-    let stop = "-D -o /proc/self/fd/1 -P /run/rifo/lock -e inject=openat:signal=STOP";
-    let arguments = format!("{stop} {RIFO} stats lab0 --json");
-    let mut reader = Running::start_program(&lab, "strace", &arguments);
-    while !reader.line().contains("stopped by SIGSTOP") {}
-    lab.ok("set lab0 --rate 10mbit");
-    reader.signal(Signal::SIGCONT);
-    let mut lines = std::iter::repeat_with(|| reader.line());
-    let line = lines.find(|it| it.contains("\"warnings\"")).unwrap();
-    assert!(line.replace(' ', "").contains("\"warnings\":[]"), "{line}");
+    let warnings = read_across(&lab, ("stats lab0", "warnings"), "set lab0 --rate 10mbit");
+    assert_eq!(warnings, "[]");
+
+    // The qdiscs from before a `detach` and no program from after it look like this.
+    lab.sh("exec tc qdisc del dev lab0 clsact");
+    let problems = read_across(&lab, ("status", "problems"), "detach lab0");
+    assert_eq!(problems, "[]");
 }
