@@ -12,6 +12,8 @@ use crate::support::{Lab, eventually, number};
 /// The ports of the flows that [`marked`] calls `R` and `D`.
 const RULED: u8 = b'R';
 const OTHER: u8 = b'D';
+/// Where the long transfers of the first limit wait.
+const LONG_QUEUE: &str = "handle 7040:";
 
 fn each_kind(mut check: impl FnMut(&Lab, LaneKinds)) {
     for kinds in [LaneKinds::fair("prio"), LaneKinds::fifo("htb")] {
@@ -99,13 +101,18 @@ fn a_limit_that_goes_lets_its_packets_out() {
 #[test]
 fn a_call_passes_the_transfers_that_fill_its_limit() {
     each_kind(|lab, kinds| {
-        kinds.attach(lab, "--rate 100mbit");
-        kinds.run(lab, "rule add lab0 all --protocol udp --limit 100mbit");
+        // The first of these use up what a call may send at once. A sender that pauses earns more.
+        eventually("most of a burst is taken for a transfer", || {
+            lab.rifo("detach lab0");
+            kinds.attach(lab, "--rate 100mbit");
+            kinds.run(lab, "rule add lab0 all --protocol udp --limit 100mbit");
+            let sluice = Sluice::outward(lab);
+            sluice.open();
+            sluice.close();
+            sluice.queue(&many(RULED, 200));
+            lab.backlog("lab0", LONG_QUEUE).0 > 100
+        });
         let sluice = Sluice::outward(lab);
-        sluice.open();
-        sluice.close();
-        // The first of these use up what a call may send at once.
-        sluice.queue(&many(RULED, 200));
         sluice.allow(100);
         sluice.labels().take(100).for_each(drop);
         sluice.queue(&[Datagram::udp(7, &payload(0, b'C')).frame()]);

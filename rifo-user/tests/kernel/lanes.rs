@@ -8,7 +8,7 @@ use rifo_user::lab::udp::{Flow, Traffic};
 use serde_json::{Value, json};
 use socket2::SockRef;
 
-use crate::support::{Lab, in_vm, number};
+use crate::support::{Lab, in_vm, number, unstalled};
 
 /// The urgent and the bulk lane's figure.
 fn both(stats: &Value, key: &str) -> [u64; 2] {
@@ -165,7 +165,8 @@ fn a_call_beside_uploads_loses_next_to_nothing_with_one_lane_or_two() {
         lab.ok(&format!("attach lab0 --rate 12mbit --lanes {lanes}"));
         let mut mix = Mix::new(Duration::from_secs(1), Duration::from_secs(3));
         (mix.uploads, mix.streams) = (2, vec![Stream::Voice, Stream::BurstVideo]);
-        let outcome = mix.run(&lab.0).unwrap();
+        // A video that is this late sends more at once than a light flow may.
+        let outcome = unstalled(Duration::from_millis(150), || mix.run(&lab.0).unwrap());
         assert!(outcome.uploads.iter().all(|bytes| *bytes > 0));
         for heard in &outcome.streams {
             assert!(lost_percent(heard) <= 2, "{lanes}: {}", lost_percent(heard));

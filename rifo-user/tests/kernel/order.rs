@@ -1,12 +1,14 @@
 //! Who leaves first. Each test holds the queue still, fills it, and then lets it go.
 
+use std::time::Duration;
+
 use bytes::Bytes;
 use rifo_common::rank::DEFAULT_HEADER_PORT;
 use rifo_user::lab::frame::Datagram;
 
 use crate::kinds::LaneKinds;
 use crate::sluice::{Sluice, payload};
-use crate::support::{Lab, hooks, skip};
+use crate::support::{Lab, hooks, skip, unstalled};
 use crate::wire::frame;
 
 const HEAVY: u8 = b'H';
@@ -17,8 +19,9 @@ const BACKLOG: usize = 48;
 /// would only alternate with the backlog.
 const BURST: usize = 24;
 
-/// RIFO forgives a flow its past at the rate that it was given. At this one that takes minutes,
-/// however slowly the test runs.
+/// RIFO forgets a flow that is silent for two seconds, and the commands between two bursts take the rest.
+const STALL: Duration = Duration::from_secs(1);
+/// RIFO forgives a flow its past at the rate that it was given. At this one that takes minutes.
 const BOTH_WAYS: &str = "--rate 8kbit --download 8kbit";
 /// The rule admits everything, so that the lanes alone decide.
 const ROOMY: &str = "-B 1mb -k 100%";
@@ -64,12 +67,14 @@ fn ahead_both_ways(lab: &Lab, kinds: Option<LaneKinds>, ranked: bool) -> [usize;
 
 #[track_caller]
 fn assert_light_leaves_first(kinds: LaneKinds, flags: &str) {
-    let lab = Lab::new();
-    if !kinds.exist_or_skip(&lab) {
+    if !kinds.exist_or_skip(&Lab::new()) {
         return;
     }
-    kinds.attach(&lab, &format!("{BOTH_WAYS} {flags}"));
-    let ahead = ahead_both_ways(&lab, Some(kinds), flags.contains("--rank"));
+    let ahead = unstalled(STALL, || {
+        let lab = Lab::new();
+        kinds.attach(&lab, &format!("{BOTH_WAYS} {flags}"));
+        ahead_both_ways(&lab, Some(kinds), flags.contains("--rank"))
+    });
     // `htb` gives bulk its eighth, in turns of a few packets.
     let most = if kinds.order == "prio" { 0 } else { BURST / 2 };
     assert!(
@@ -192,12 +197,14 @@ fn a_connection_whose_rank_improves_does_not_overtake_its_own_packets() {
     LaneKinds::fifo("htb").attach(&lab, &flags);
     for way in [Sluice::outward, Sluice::inward] {
         let sluice = way(&lab);
-        sluice.close();
-        sluice.queue(&own(0, 0..40));
-        sluice.queue(&own(46, 40..48));
-        sluice.queue(&[segment(2, 46, OTHER)]);
-        sluice.open();
-        let mut labels = sluice.labels().take(49).collect::<Vec<_>>();
+        let mut labels = unstalled(STALL, || {
+            sluice.close();
+            sluice.queue(&own(0, 0..40));
+            sluice.queue(&own(46, 40..48));
+            sluice.queue(&[segment(2, 46, OTHER)]);
+            sluice.open();
+            sluice.labels().take(49).collect::<Vec<_>>()
+        });
         // The better rank does pass the backlog, where that reorders nothing.
         let other = labels.iter().position(|it| *it == OTHER).unwrap();
         assert!(other < 40, "{labels:?}");

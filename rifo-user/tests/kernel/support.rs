@@ -6,6 +6,7 @@ use std::os::unix::net::UnixDatagram;
 use std::panic::AssertUnwindSafe;
 use std::process::Command;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::{Duration, Instant};
 
 use nix::sched::{CpuSet, sched_getaffinity, sched_getcpu, sched_setaffinity};
@@ -111,6 +112,31 @@ pub fn eventually(what: &str, mut happened: impl FnMut() -> bool) {
         );
         std::thread::sleep(Duration::from_millis(20));
     }
+}
+
+/// Measures anew if the machine stood still for `stall` meanwhile, as an emulated one may. A sender
+/// is then silent and catches up in a burst, which is other traffic than the test means to send. The clock
+/// decides and never the result, and the third attempt stands whatever happens.
+pub fn unstalled<T>(stall: Duration, mut measure: impl FnMut() -> T) -> T {
+    for _ in 0..2 {
+        let (running, ended) = mpsc::channel::<()>();
+        let watchdog = std::thread::spawn(move || {
+            loop {
+                let since = Instant::now();
+                let is_over = ended.recv_timeout(stall / 10) == Err(RecvTimeoutError::Disconnected);
+                let has_stalled = since.elapsed() > stall;
+                if is_over || has_stalled {
+                    return has_stalled;
+                }
+            }
+        });
+        let outcome = measure();
+        drop(running);
+        if !watchdog.join().unwrap() {
+            return outcome;
+        }
+    }
+    measure()
 }
 
 pub fn number(value: &Value) -> u64 {
