@@ -184,18 +184,17 @@ fn bulk_is_seen_to_wait_longer_in_both_directions() {
             let [urgent, bulk] = [0, 1].map(|lane| real(&it["lanes"][lane]["wait_ms"]));
             assert!(urgent < bulk / 2.0, "{it}");
 
-            // On a slow machine the exporter's looks are far apart.
+            // On a slow machine the exporter's looks are far apart, and its first figure rests on one.
             let mut page = String::new();
-            eventually("the exporter has both waits", || {
+            eventually("the exporter sees bulk wait longer", || {
                 page = scrape(&lab);
-                page.matches(&format!("\n{metric}{{")).count() == 2
+                let waits = ["urgent", "bulk"].map(|lane| {
+                    let start = format!("{metric}{{interface=\"lab0\",lane=\"{lane}\"}} ");
+                    let sample = page.lines().find_map(|it| it.strip_prefix(&start));
+                    sample.map(|it| it.parse::<f64>().unwrap())
+                });
+                matches!(waits, [Some(urgent), Some(bulk)] if urgent < bulk / 2.0)
             });
-            let [urgent, bulk] = ["urgent", "bulk"].map(|lane| {
-                let start = format!("{metric}{{interface=\"lab0\",lane=\"{lane}\"}} ");
-                let sample = page.lines().find_map(|it| it.strip_prefix(&start));
-                sample.expect(&page).parse::<f64>().unwrap()
-            });
-            assert!(urgent < bulk / 2.0, "{page}");
             assert!(!page.contains("192.0.2."), "a flow has a label");
         });
     }
